@@ -1,0 +1,167 @@
+/* Answers a plain request in the kernel, by the plan that Rust has worked out. */
+#pragma once
+
+#include "packet.h"
+#include "shared.h"
+
+#define HAND_TO_WORKER -1
+#define TIME_MASK ((1ULL << 48) - 1)
+
+MAP(rules, BPF_MAP_TYPE_LPM_TRIE, struct RuleKey, __u32, 262144, BPF_F_NO_PREALLOC);
+/* The loader sizes these two. */
+MAP(cells, BPF_MAP_TYPE_ARRAY, __u32, __u64, 1, 0);
+MAP(counts, BPF_MAP_TYPE_ARRAY, __u32, struct Counts, 1, BPF_F_MMAPABLE);
+
+/* The place of the highest set bit, with no branch for the verifier to follow. */
+INLINE __u64 top_bit(__u64 value)
+{
+	__u64 place = 0;
+
+#pragma unroll
+	for (int log = 5; log >= 0; log--) {
+		__u64 above = -(value >> (1 << log));
+
+		barrier_var(above);
+		above = above >> 63 << log;
+		value >>= above;
+		place += above;
+	}
+	return place;
+}
+
+INLINE __u64 hash_client(const struct Plan *plan, const struct packet *packet)
+{
+	const __u32 *half = packet->is_ipv6 ? packet->source : packet->source + 2;
+	__u64 hash = ((__u64)bpf_ntohl(half[0]) << 32 | bpf_ntohl(half[1])) ^ plan->hash_keys[0];
+
+	hash *= plan->hash_keys[1];
+	return (hash ^ hash >> 32) * plan->hash_keys[2];
+}
+
+INLINE bool is_within_limit(const struct Limits *limits, __u64 hash, __u64 now)
+{
+	__u64 *cell = element(&cells, hash >> 48);
+	__u64 tag = hash << 16 & ~TIME_MASK;
+
+	if (!cell)
+		return true;
+	__u64 old = *cell;
+	__u64 debt = (old & TIME_MASK) > now ? (old & TIME_MASK) - now : 0;
+
+	if ((old & ~TIME_MASK) != tag) {
+		/* A heavy sender keeps its cell, and the newcomer goes untracked. */
+		if (debt > limits->max_debt / 2)
+			return true;
+		debt = 0;
+	}
+	if (debt > limits->max_debt)
+		return false;
+	*cell = tag | (now + debt + limits->interval);
+	return true;
+}
+
+INLINE __u32 rule_for(const struct packet *packet)
+{
+	struct RuleKey key = { .prefix_length = 128 };
+
+	__builtin_memcpy(key.address, packet->source, 16);
+	__u32 *rule = bpf_map_lookup_elem(&rules, &key);
+
+	return rule ? *rule : 0;
+}
+
+INLINE void count_client(struct Counts *tally, __u64 hash)
+{
+	__u64 *seen = &tally->sketch[hash >> (64 - SKETCH_BITS)];
+	__u64 rest = hash << SKETCH_BITS | 1;
+
+	if (rest <= ~0ULL >> (*seen & 63))
+		*seen = 64 - top_bit(rest);
+}
+
+INLINE void count_latency(struct Counts *tally, __u64 nanos)
+{
+	__u64 shift = top_bit(nanos >> LATENCY_SUB_BITS);
+	__u64 bucket = (shift << LATENCY_SUB_BITS) + (nanos >> shift);
+
+	barrier_var(bucket);
+	if (bucket < LATENCY_BUCKETS)
+		tally->latency[bucket]++;
+	tally->latency_sum += nanos;
+}
+
+INLINE int answer(struct packet *packet, struct Board *board, struct Arrival *arrival)
+{
+	__u64 generation = *(volatile __u64 *)&board->generation;
+	const struct Plan *plan = &board->plans[generation % PLANS];
+	struct ntp *ntp = packet->ntp;
+	__u8 version = ntp->flags >> 3 & 7;
+	__s64 arrived = arrival->monotonic - plan->start;
+
+	if ((__u64)arrived >= plan->span || ntp_length(packet) != sizeof(*ntp) ||
+	    (ntp->flags & 7) != MODE_CLIENT || version < 1 || version > 4)
+		return HAND_TO_WORKER;
+	struct Counts *tally = element(&counts, bpf_get_smp_processor_id());
+
+	if (!tally)
+		return HAND_TO_WORKER;
+
+	__u32 stamp = STAMP_XDP;
+
+	if (HARDWARE_STAMPS && arrival->hardware && plan->max_lag) {
+		__s64 on_card = arrival->hardware - plan->nic_start;
+		__s64 at = on_card + (on_card * plan->nic_rate >> 32);
+
+		if (arrived - at <= plan->max_lag && at - arrived <= plan->max_lead) {
+			stamp = STAMP_HARDWARE;
+			arrived = at < arrived ? at : arrived;
+		}
+	}
+	if (plan->needs_hardware && stamp != STAMP_HARDWARE)
+		return HAND_TO_WORKER;
+
+	__u32 rule = plan->has_rules ? rule_for(packet) : 0;
+
+	if (rule & RULE_DENY) {
+		tally->outcomes[OUTCOME_DENIED]++;
+		return XDP_DROP;
+	}
+	__u64 hash = hash_client(plan, packet);
+
+	count_client(tally, hash);
+	if (plan->limits.interval && !(rule & RULE_EXEMPT) &&
+	    !is_within_limit(&plan->limits, hash, arrival->monotonic >> LIMIT_TICK_SHIFT)) {
+		if (plan->limits.kiss) {
+			arrival->monotonic |= ARRIVAL_OVER_LIMIT;
+			return HAND_TO_WORKER;
+		}
+		if (bpf_get_prandom_u32() >= plan->limits.leak) {
+			tally->outcomes[OUTCOME_LIMITED]++;
+			return XDP_DROP;
+		}
+	}
+
+	struct ntp reply;
+	__s64 leaving = bpf_ktime_get_ns() - plan->start;
+
+	__builtin_memcpy(&reply, __builtin_assume_aligned(plan->header, 8), sizeof(plan->header));
+	reply.flags |= version << 3 | MODE_SERVER;
+	reply.poll = ntp->poll;
+	reply.origin = ntp->transmit;
+	/* The lowest bits let an interleaved client be told from a basic one. */
+	reply.receive = bpf_cpu_to_be64((plan->time + (arrived * plan->rate >> 32)) | 1);
+	reply.transmit = bpf_cpu_to_be64((plan->time + (leaving * plan->rate >> 32) + 2) & ~1ULL);
+	/* Only a CPU that was stalled for many plans can have read one that was being rewritten. */
+	if ((__u64)leaving >= plan->span || *(volatile __u64 *)&board->generation - generation >= PLANS / 2)
+		return HAND_TO_WORKER;
+
+	*ntp = reply;
+	turn_around(packet, sum_words(ntp, 12));
+	if (plan->next_hop[6])
+		__builtin_memcpy(packet->ethernet->h_dest, plan->next_hop, ETH_ALEN);
+	tally->outcomes[OUTCOME_TIME]++;
+	tally->versions[version]++;
+	tally->stamps[stamp]++;
+	count_latency(tally, leaving - arrived);
+	return XDP_TX;
+}

@@ -1,0 +1,234 @@
+/* One bounds-checked parser a layer, and the rewriting of a request into its reply. */
+#pragma once
+
+#include <stdbool.h>
+#include <linux/bpf.h>
+#include <linux/if_ether.h>
+#include <linux/in.h>
+#include <linux/ip.h>
+#include <linux/ipv6.h>
+#include <linux/udp.h>
+#include <bpf/bpf_endian.h>
+#include <bpf/bpf_helpers.h>
+
+#define INLINE static __always_inline
+#define DONT_FRAGMENT 0x4000
+#define REPLY_TTL 64
+#define MODE_CLIENT 3
+#define MODE_SERVER 4
+
+/* The stamps are byte-swapped as a whole, so they need only the alignment that frames have. */
+struct ntp {
+	__u8 flags, stratum, poll, precision;
+	__u8 description[20];
+	__u64 origin, receive, transmit;
+} __attribute__((packed, aligned(4)));
+
+struct packet {
+	void *at, *end;
+	struct ethhdr *ethernet;
+	void *ip;
+	struct udphdr *udp;
+	struct ntp *ntp;
+	bool is_ipv6, is_tagged;
+	__u32 udp_length;
+	__u32 source[4], destination[4];
+};
+
+INLINE void *take(struct packet *packet, __u32 size)
+{
+	void *header = packet->at;
+
+	if (header + size > packet->end)
+		return 0;
+	packet->at += size;
+	return header;
+}
+
+INLINE __u64 sum_words(const void *start, const int count)
+{
+	const __u32 *words = start;
+	__u64 sum = 0;
+
+#pragma unroll
+	for (int i = 0; i < count; i++)
+		sum += words[i];
+	return sum;
+}
+
+/* The checksum field for a sum; zero if the sum covered a correct one. */
+INLINE __u16 fold(__u64 sum)
+{
+	__u32 half = (sum + (sum << 32 | sum >> 32)) >> 32;
+
+	return ~((half + (half << 16 | half >> 16)) >> 16);
+}
+
+/* Gives the EtherType behind up to two VLAN tags. */
+INLINE __u16 parse_ethernet(struct packet *packet)
+{
+	if (!(packet->ethernet = take(packet, sizeof(struct ethhdr))))
+		return 0;
+	__u16 type = packet->ethernet->h_proto;
+
+#pragma unroll
+	for (int i = 0; i < 2; i++) {
+		if (type != bpf_htons(ETH_P_8021Q) && type != bpf_htons(ETH_P_8021AD))
+			break;
+		__u16 *tag = take(packet, 4);
+
+		if (!tag)
+			return 0;
+		type = tag[1];
+		packet->is_tagged = true;
+	}
+	return type;
+}
+
+INLINE bool parse_ipv4(struct packet *packet)
+{
+	struct iphdr *ip = take(packet, sizeof(*ip));
+
+	if (!ip || *(__u8 *)ip != 0x45 || ip->protocol != IPPROTO_UDP ||
+	    ip->frag_off & ~bpf_htons(DONT_FRAGMENT) || fold(sum_words(ip, 5)))
+		return false;
+	packet->ip = ip;
+	packet->udp_length = bpf_ntohs(ip->tot_len) - sizeof(*ip);
+	packet->source[2] = packet->destination[2] = bpf_htonl(0xffff);
+	packet->source[3] = ip->saddr;
+	packet->destination[3] = ip->daddr;
+	return true;
+}
+
+INLINE bool parse_ipv6(struct packet *packet)
+{
+	struct ipv6hdr *ip = take(packet, sizeof(*ip));
+
+	if (!ip || ip->version != 6 || ip->nexthdr != IPPROTO_UDP)
+		return false;
+	packet->ip = ip;
+	packet->is_ipv6 = true;
+	packet->udp_length = bpf_ntohs(ip->payload_len);
+	__builtin_memcpy(packet->source, &ip->saddr, 16);
+	__builtin_memcpy(packet->destination, &ip->daddr, 16);
+	return true;
+}
+
+/* Whether the frame holds a whole UDP datagram with room for an NTP header. */
+INLINE bool parse(struct xdp_md *context, struct packet *packet)
+{
+	packet->at = (void *)(long)context->data;
+	packet->end = (void *)(long)context->data_end;
+	__u16 type = parse_ethernet(packet);
+
+	if (!(type == bpf_htons(ETH_P_IP) ? parse_ipv4(packet) :
+					    type == bpf_htons(ETH_P_IPV6) && parse_ipv6(packet)))
+		return false;
+	if (!(packet->udp = take(packet, sizeof(struct udphdr))) ||
+	    !(packet->ntp = take(packet, sizeof(struct ntp))))
+		return false;
+	return bpf_ntohs(packet->udp->len) == packet->udp_length &&
+	       packet->udp_length >= sizeof(struct udphdr) + sizeof(struct ntp) &&
+	       packet->udp_length <= packet->end - (void *)packet->udp;
+}
+
+INLINE __u32 ntp_length(const struct packet *packet)
+{
+	return packet->udp_length - sizeof(struct udphdr);
+}
+
+/* The sum of the pseudo-header and the UDP header. */
+INLINE __u64 sum_headers(const struct packet *packet)
+{
+	__u64 addresses = packet->is_ipv6 ? sum_words(packet->source, 4) + sum_words(packet->destination, 4) :
+					    (__u64)packet->source[3] + packet->destination[3];
+
+	return addresses + bpf_htons(IPPROTO_UDP) + packet->udp->len + sum_words(packet->udp, 2);
+}
+
+/* The folded sum of part of the frame, or -1. Not inlined, so that it is verified only once. */
+__noinline int sum_span(struct xdp_md *context, __u32 offset, __u32 length)
+{
+	__u32 chunk[32];
+	__u64 sum = 0;
+
+	for (int i = 0; i < 14 && length; i++) {
+		__u64 size = length < sizeof(chunk) ? length : sizeof(chunk);
+
+		barrier_var(size);
+		if (size < 4 || size > sizeof(chunk) || bpf_xdp_load_bytes(context, offset, chunk, size))
+			return -1;
+		sum += (__u32)bpf_csum_diff(0, 0, chunk, size, 0);
+		offset += size;
+		length -= size;
+	}
+	return length ? -1 : (__u16)~fold(sum);
+}
+
+INLINE bool has_good_checksum(struct xdp_md *context, const struct packet *packet)
+{
+	__u32 rest = ntp_length(packet) - sizeof(struct ntp);
+	int rest_sum = 0;
+
+	if (rest % 4)
+		return false;
+	if (!packet->udp->check)
+		return !packet->is_ipv6;
+	if (rest)
+		rest_sum = sum_span(context, packet->at - (void *)packet->ethernet, rest);
+	return rest_sum >= 0 && !fold(sum_headers(packet) + sum_words(packet->ntp, 12) + rest_sum);
+}
+
+/* Sends the packet back whence it came, given the sum of its new payload. */
+INLINE void turn_around(struct packet *packet, __u64 payload_sum)
+{
+	struct udphdr *udp = packet->udp;
+	__u16 *macs = (__u16 *)packet->ethernet;
+	__u16 port = udp->source;
+
+#pragma unroll
+	for (int i = 0; i < 3; i++) {
+		__u16 ours = macs[i];
+
+		macs[i] = macs[i + 3];
+		macs[i + 3] = ours;
+	}
+	if (packet->is_ipv6) {
+		struct ipv6hdr *ip = packet->ip;
+
+		*(__u32 *)ip = bpf_htonl(6 << 28);
+		ip->hop_limit = REPLY_TTL;
+		__builtin_memcpy(&ip->saddr, packet->destination, 16);
+		__builtin_memcpy(&ip->daddr, packet->source, 16);
+	} else {
+		struct iphdr *ip = packet->ip;
+
+		ip->tos = ip->id = ip->check = 0;
+		ip->frag_off = bpf_htons(DONT_FRAGMENT);
+		ip->ttl = REPLY_TTL;
+		ip->saddr = packet->destination[3];
+		ip->daddr = packet->source[3];
+		ip->check = fold(sum_words(ip, 5));
+	}
+	udp->source = udp->dest;
+	udp->dest = port;
+	udp->check = 0;
+	udp->check = fold(sum_headers(packet) + payload_sum) ?: 0xffff;
+}
+
+#define MAP(name, kind, key_type, value_type, entries, flags) \
+	struct {                                              \
+		__uint(type, kind);                           \
+		__uint(key_size, sizeof(key_type));           \
+		__uint(value_size, sizeof(value_type));       \
+		__uint(max_entries, entries);                 \
+		__uint(map_flags, flags);                     \
+	} name SEC(".maps")
+
+INLINE void *element(void *array, __u32 index)
+{
+	return bpf_map_lookup_elem(array, &index);
+}
+
+/* The kernel lends its stamps only to programs whose licence it can combine with its own. */
+char LICENSE[] SEC("license") = "Dual MIT/GPL";

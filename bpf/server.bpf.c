@@ -1,0 +1,95 @@
+/* Stamps NTP requests to this host and steers them to AF_XDP. When unsure it leaves a frame alone. */
+#include "answer.h"
+
+MAP(sockets, BPF_MAP_TYPE_XSKMAP, __u32, __u32, MAX_QUEUES, 0);
+MAP(addresses, BPF_MAP_TYPE_HASH, struct AddressKey, __u32, 4096, 0);
+MAP(board, BPF_MAP_TYPE_ARRAY, __u32, struct Board, 1, BPF_F_MMAPABLE);
+
+/* What fits an AF_XDP frame, with its arrival record. */
+#define MAX_FRAME (2048 - XDP_PACKET_HEADROOM - sizeof(struct Arrival))
+
+#if HARDWARE_STAMPS
+extern int bpf_xdp_metadata_rx_timestamp(const struct xdp_md *context, __u64 *stamp) __ksym;
+#endif
+
+INLINE __u32 *find_address(const __u32 address[4], __u16 port)
+{
+	struct AddressKey key = { .port = bpf_ntohs(port) };
+
+	__builtin_memcpy(__builtin_assume_aligned(key.address, 4), address, 16);
+	return bpf_map_lookup_elem(&addresses, &key);
+}
+
+INLINE bool is_for_us(const struct packet *packet, const struct Board *state)
+{
+	const __u16 *to = (__u16 *)packet->ethernet->h_dest, *ours = (__u16 *)state->mac;
+
+	if ((to[0] ^ ours[0]) | (to[1] ^ ours[1]) | (to[2] ^ ours[2]))
+		return false;
+	/* An IPv6 packet must not pass for IPv4 by naming a mapped address. */
+	if (packet->is_ipv6 && !packet->destination[0])
+		return false;
+	__u32 *flags = find_address(packet->destination, packet->udp->dest);
+
+	return flags && *flags & ADDRESS_SERVED && (packet->is_tagged || !(*flags & ADDRESS_NEEDS_TAG));
+}
+
+INLINE bool has_possible_source(const struct packet *packet)
+{
+	__u8 first = bpf_ntohl(packet->is_ipv6 ? packet->source[0] : packet->source[3]) >> 24;
+
+	if (!packet->udp->source || packet->ethernet->h_source[0] & 1)
+		return false;
+	if (packet->is_ipv6 ? !packet->source[0] || first == 0xff : !first || first == 127 || first >= 224)
+		return false;
+	return !find_address(packet->source, packet->udp->dest);
+}
+
+/* Only sockets learn when a reply really left, which an interleaved client is asking for. */
+INLINE bool wants_interleaving(const struct ntp *ntp)
+{
+	return (ntp->flags & 7) == MODE_CLIENT && ntp->origin & bpf_cpu_to_be64(1) &&
+	       ntp->receive && ntp->receive != ntp->transmit;
+}
+
+/* Moves the end of the frame, which ends the life of every pointer into it. */
+INLINE bool resize(struct xdp_md *context, const struct packet *packet, __u32 size)
+{
+	int change = size - (packet->end - (void *)packet->ethernet);
+
+	return !change || !bpf_xdp_adjust_tail(context, change);
+}
+
+SEC("xdp")
+int tockd(struct xdp_md *context)
+{
+	struct packet packet = {};
+	struct Board *state = element(&board, 0);
+
+	if (!state || !parse(context, &packet))
+		return XDP_PASS;
+	struct Arrival arrival = { .monotonic = bpf_ktime_get_ns() };
+
+	if (!is_for_us(&packet, state) || !has_possible_source(&packet) ||
+	    wants_interleaving(packet.ntp) || !has_good_checksum(context, &packet))
+		return XDP_PASS;
+#if HARDWARE_STAMPS
+	if (bpf_xdp_metadata_rx_timestamp(context, &arrival.hardware))
+		arrival.hardware = 0;
+#endif
+	__u32 size = (void *)packet.udp - (void *)packet.ethernet + packet.udp_length;
+	int action = answer(&packet, state, &arrival);
+
+	if (action == XDP_TX)
+		return resize(context, &packet, size) ? XDP_TX : XDP_DROP;
+	if (action != HAND_TO_WORKER)
+		return action;
+
+	size = packet.end - (void *)packet.ethernet;
+	if (size > MAX_FRAME || !element(&sockets, context->rx_queue_index) ||
+	    !resize(context, &packet, size + sizeof(arrival)))
+		return XDP_PASS;
+	if (bpf_xdp_store_bytes(context, size, &arrival, sizeof(arrival)))
+		return XDP_DROP;
+	return bpf_redirect_map(&sockets, context->rx_queue_index, XDP_PASS);
+}

@@ -1,0 +1,122 @@
+/* What the XDP programs and Rust both know. Rust's types are generated from this file. */
+#pragma once
+
+#include <linux/types.h>
+
+#define MAX_QUEUES 1024
+
+/* Appended to each request that is steered to a worker. */
+struct Arrival {
+	__u64 monotonic;
+	__u64 hardware; /* zero if there is none */
+};
+
+/* Set in Arrival.monotonic when the sender has been charged already and is over its limit. */
+#define ARRIVAL_OVER_LIMIT (1ULL << 62)
+
+/* An address that no client can have. IPv4 addresses are in their IPv6-mapped form. */
+struct AddressKey {
+	__u8 address[16];
+	__u32 port;
+};
+
+#define ADDRESS_SERVED 1
+/* It is on a VLAN device, so an untagged request has had its tag stripped by the card. */
+#define ADDRESS_NEEDS_TAG 2
+
+struct RuleKey {
+	__u32 prefix_length;
+	__u8 address[16];
+};
+
+#define RULE_DENY 1
+#define RULE_EXEMPT 2
+
+/* Rate-limit times are in ticks of 1024 ns. A cell is a 16-bit tag above a 48-bit time. */
+#define LIMIT_TICK_SHIFT 10
+#define LIMIT_CELLS 65536
+
+struct Limits {
+	__u64 interval; /* zero: no limit */
+	__u64 max_debt;
+	__u64 leak;     /* out of 2^32 */
+	__u64 kiss;
+};
+
+/* How to answer from `start` for `span` ns of CLOCK_MONOTONIC. Rates are 32.32 numbers. */
+struct Plan {
+	__u64 start;
+	__u64 span;
+	__u64 time;
+	__s64 rate; /* NTP units per ns */
+	__u8 header[24];
+	__u64 nic_start; /* the card's clock at `start` */
+	__s64 nic_rate;  /* what the monotonic clock gains on it */
+	__s64 max_lag;   /* zero: the card's stamps are not usable */
+	__s64 max_lead;
+	__u64 needs_hardware;
+	__u64 has_rules;
+	__u64 hash_keys[3];
+	struct Limits limits;
+	__u8 next_hop[8]; /* a MAC address, then 1 if it is set */
+};
+
+/* The writer fills the next plan and then counts it, so a reader never waits or retries. */
+#define PLANS 8
+
+struct Board {
+	__u8 mac[8];
+	__u64 generation;
+	struct Plan plans[PLANS];
+};
+
+/* The places that the kernel uses in the arrays of a tally. */
+#define OUTCOME_TIME 0
+#define OUTCOME_LIMITED 4
+#define OUTCOME_DENIED 5
+#define STAMP_HARDWARE 0
+#define STAMP_XDP 1
+
+/* 32 buckets to each doubling of nanoseconds. */
+#define LATENCY_SUB_BITS 5
+#define LATENCY_BUCKETS 1024
+#define SKETCH_BITS 9
+
+/* One CPU's or one worker's counts. Its size is a whole number of cache-line pairs. */
+struct Counts {
+	__u64 outcomes[15];
+	__u64 versions[8];
+	__u64 stamps[4];
+	__u64 features[4];
+	__u64 latency_sum;
+	__u64 latency[LATENCY_BUCKETS];
+	__u64 sketch[1 << SKETCH_BITS];
+};
+
+/* The load generator's closed loop. Addresses and ports are in network order. */
+#define LOOP_MAX_REQUEST 256
+
+struct Loop {
+	__u64 is_running;
+	__u64 salt;
+	__u64 next_client;
+	__u64 valid;
+	__u64 invalid;
+	__u64 unsynchronised;
+	__u32 first_client; /* in host order */
+	__u32 client_mask;
+	__u8 server[16];
+	__u16 server_port;
+	__u16 client_port;
+	__u32 request_length; /* above 48, `request` is signed and goes out unchanged */
+	__u64 request_sum;
+	__u8 request[LOOP_MAX_REQUEST];
+};
+
+/* One timed exchange. The local times are monotonic, and `sent` keeps only its low half. */
+struct Timing {
+	__u64 sent;
+	__u64 receive;
+	__u64 transmit;
+	__u64 returned;
+};

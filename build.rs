@@ -1,0 +1,47 @@
+//! Compiles the XDP programs, and gives Rust the types that it shares with them.
+
+use std::error::Error;
+use std::path::PathBuf;
+
+use bindgen::callbacks::{DeriveInfo, ParseCallbacks, TypeKind};
+use libbpf_cargo::SkeletonBuilder;
+
+#[derive(Debug)]
+struct PlainData;
+
+impl ParseCallbacks for PlainData {
+    fn add_derives(&self, info: &DeriveInfo<'_>) -> Vec<String> {
+        let derives = ["zerocopy::FromBytes", "zerocopy::IntoBytes", "zerocopy::Immutable"];
+        derives.into_iter().filter(|_| info.kind == TypeKind::Struct).map(Into::into).collect()
+    }
+}
+
+fn main() -> Result<(), Box<dyn Error>> {
+    println!("cargo:rerun-if-changed=bpf");
+    let out = PathBuf::from(std::env::var("OUT_DIR")?);
+    // Debian keeps <asm/types.h> here, where clang does not look when its target is BPF.
+    let system_headers = format!("-I/usr/include/{}-linux-gnu", std::env::var("CARGO_CFG_TARGET_ARCH")?);
+    for (source, object, hardware) in [
+        ("bpf/server.bpf.c", "server.o", "-DHARDWARE_STAMPS=0"),
+        ("bpf/server.bpf.c", "server-hardware.o", "-DHARDWARE_STAMPS=1"),
+        ("bpf/load.bpf.c", "load.o", "-DHARDWARE_STAMPS=0"),
+        ("bench/echo.bpf.c", "echo.o", "-DHARDWARE_STAMPS=0"),
+    ] {
+        println!("cargo:rerun-if-changed={source}");
+        SkeletonBuilder::new()
+            .source(source)
+            .obj(out.join(object))
+            .clang_args(["-Wall", "-Werror", "-mcpu=v3", "-Ibpf", &system_headers, hardware])
+            .build()?;
+    }
+    bindgen::Builder::default()
+        .header("bpf/shared.h")
+        .allowlist_file("bpf/shared.h")
+        .prepend_enum_name(false)
+        .layout_tests(false)
+        .formatter(bindgen::Formatter::None)
+        .parse_callbacks(Box::new(PlainData))
+        .generate()?
+        .write_to_file(out.join("shared.rs"))?;
+    Ok(())
+}

@@ -1,0 +1,103 @@
+//! `tockd check`
+
+mod devices;
+mod findings;
+mod network;
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+
+use self::findings::Findings;
+use super::flags::ServeFlags;
+use crate::config::Settings;
+use crate::config::import::translate;
+use crate::daemon::materials::Materials;
+use crate::host::files;
+use crate::sys::clock;
+use crate::sys::opener::Opener;
+use crate::text::printable;
+use crate::time::calendar::date_of;
+
+#[derive(clap::Args)]
+pub struct Check {
+    #[command(flatten)]
+    flags: ServeFlags,
+    /// Listen for a receiver on this serial port, in place of searching them all; repeatable
+    #[arg(long, value_name = "TTY")]
+    device: Vec<PathBuf>,
+    /// Print a configuration for what was found, and the findings on standard error
+    #[arg(long)]
+    print_config: bool,
+    /// Print a configuration that does what this chrony.conf or ntp.conf does
+    #[arg(long, value_name = "FILE", exclusive = true)]
+    translate: Option<PathBuf>,
+}
+
+impl Check {
+    pub fn run(self) -> Result<()> {
+        if let Some(path) = &self.translate {
+            return print_translation(path);
+        }
+        let (opener, file) = (Opener::default(), self.flags.file());
+        let mut layers = self.flags.layers(&opener, file.as_deref())?;
+        let (settings, mut findings) = (layers.finish()?, Findings::default());
+        findings.good(file.map_or("there is no configuration file, and the flags are valid".into(), |file| {
+            format!("{} is valid", file.display())
+        }));
+        check_files(&settings, &mut findings);
+        let sources = devices::check(&settings, &self.device, &mut findings);
+        network::check_ports(&settings, &mut findings);
+        let interfaces = network::check_interfaces(&settings, &mut findings);
+
+        if self.print_config {
+            std::io::stderr().write_all(findings.to_string().as_bytes())?;
+            for (key, found, is_unset) in [
+                ("source", sources, settings.source.is_empty()),
+                ("interface", interfaces, settings.interface.is_empty()),
+            ] {
+                if is_unset && !found.is_empty() {
+                    layers.set(key, found.into())?;
+                }
+            }
+            ensure!(
+                !layers.finish()?.source.is_empty(),
+                "no receiver was found, so there is no configuration to print; add --source ntp:HOST to use a server"
+            );
+            std::io::stdout().write_all(layers.to_toml().as_bytes())?;
+        } else {
+            std::io::stdout().write_all(findings.to_string().as_bytes())?;
+        }
+        ensure!(!findings.has_problems(), "the server would not start until each problem above is mended");
+        Ok(())
+    }
+}
+
+fn check_files(settings: &Settings, findings: &mut Findings) {
+    let Some(materials) = findings.require(Materials::load(&Opener::default(), settings, None)) else {
+        return;
+    };
+    let now = clock::real().whole_seconds();
+    let mut expiry = |what: &str, expires: i64, mend: &str| match expires > now {
+        true => findings.good(format!("the {what} is good until {}", date_of(expires))),
+        false => findings.advise(format!("the {what} expired on {}; {mend}", date_of(expires))),
+    };
+    materials.certificate.iter().for_each(|certificate| expiry("NTS certificate", certificate.expires, "renew it"));
+    match materials.leap_table {
+        Some(table) => expiry("leap file", table.expires, "update tzdata, or set clock.leap_file to a newer one"),
+        None => findings.advise("there is no leap file, so only the sources can warn of a leap second; install tzdata"),
+    }
+    if settings.keys.file.is_some() {
+        findings.good(format!("keys in use: {}", materials.policy.keys.len()));
+    }
+}
+
+fn print_translation(path: &Path) -> Result<()> {
+    let translation = files::parse(&Opener::default(), path, translate)?;
+    let mut out = std::io::stdout();
+    for remark in &translation.remarks {
+        writeln!(out, "# {}", printable(remark))?;
+    }
+    Ok(write!(out, "{}", translation.toml)?)
+}

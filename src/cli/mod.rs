@@ -1,0 +1,91 @@
+//! The command lines, one file to a command.
+
+mod check;
+mod decode;
+mod demo;
+mod flags;
+mod manual;
+mod query;
+mod replay;
+mod serve;
+mod status;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{CommandFactory, Parser};
+
+use crate::host::logging;
+use crate::{load, sim};
+
+/// A stratum-1 NTP server that answers through AF_XDP
+#[derive(Parser)]
+#[command(name = "tockd", version)]
+enum Command {
+    /// Run the server with a simulated receiver, on loopback, with no root or hardware
+    Demo(demo::Demo),
+    /// Run the server in the foreground
+    Serve(flags::ServeFlags),
+    /// Ask any NTP server for its offset, delay and error bound
+    Query(query::Query),
+    /// Show the running server's sources, clock and traffic
+    Status(status::Show),
+    /// Validate the configuration, and say what this host's cards, kernel and devices allow
+    Check(check::Check),
+    /// Print the distinct valid UTC seconds in a receiver's capture
+    Decode(decode::Decode),
+    /// Run a recorded trace through the timekeeper
+    Replay(replay::Replay),
+    /// Write man pages and shell completions, for packaging
+    #[command(hide = true)]
+    Manual(manual::Manual),
+}
+
+pub fn tockd() -> ExitCode {
+    run(|command| match command {
+        Command::Demo(demo) => demo.run(),
+        Command::Serve(flags) => serve::run(flags),
+        Command::Query(query) => query.run(),
+        Command::Status(show) => show.run(),
+        Command::Check(check) => check.run(),
+        Command::Decode(decode) => decode.run(),
+        Command::Replay(replay) => replay.run(),
+        Command::Manual(manual) => {
+            manual.write([Command::command(), load::Options::command(), sim::Options::command()])
+        }
+    })
+}
+
+pub fn tockd_load() -> ExitCode {
+    run(|options| load::run(&options))
+}
+
+pub fn tockd_sim() -> ExitCode {
+    run(sim::run)
+}
+
+fn run<Arguments: Parser>(work: impl FnOnce(Arguments) -> Result<()>) -> ExitCode {
+    logging::start();
+    // A thread that panics must not leave the others serving.
+    let report_panic = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report_panic(panic);
+        std::process::abort();
+    }));
+    match work(Arguments::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        // The reader has seen enough, as with `| head`.
+        Err(error)
+            if error
+                .downcast_ref::<std::io::Error>()
+                .is_some_and(|error| error.kind() == std::io::ErrorKind::BrokenPipe)
+                && error.chain().count() == 1 =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            log::error!("{error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

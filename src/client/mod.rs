@@ -1,0 +1,8 @@
+//! Asking other servers: the sockets behind `tockd query`, `tockd-load` and upstream sources.
+
+pub mod key_exchange;
+mod options;
+mod probe;
+
+pub use options::ClientOptions;
+pub use probe::{Heard, Probe, nonce};

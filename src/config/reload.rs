@@ -1,0 +1,51 @@
+//! Which settings a running server can take on.
+
+use std::collections::BTreeMap;
+
+use serde_json::Value;
+
+use super::Settings;
+
+impl Settings {
+    pub fn with_reloadable_parts_of(&self, new: &Self) -> Self {
+        let mut next = Self { access: new.access.clone(), limit: new.limit.clone(), drain: new.drain, ..self.clone() };
+        // These two decide what is opened at the start, so they can be changed but not switched on or off.
+        if new.keys.peers.is_empty() == self.keys.peers.is_empty() {
+            next.keys.peers = new.keys.peers.clone();
+        }
+        if new.nts.cert.is_some() == self.nts.cert.is_some() {
+            (next.nts.cert, next.nts.key, next.nts.secret) =
+                (new.nts.cert.clone(), new.nts.key.clone(), new.nts.secret.clone());
+        }
+        (next.keys.file, next.keys.format, next.keys.trusted) =
+            (new.keys.file.clone(), new.keys.format, new.keys.trusted.clone());
+        next.clock.leap_file = new.clock.leap_file.clone();
+        next.workers.max_age = new.workers.max_age;
+        next.timestamps.max_lag = new.timestamps.max_lag;
+        next.xdp.next_hop = new.xdp.next_hop;
+        next
+    }
+
+    /// Every key by its dotted name.
+    pub(super) fn by_name(&self) -> BTreeMap<String, Value> {
+        let Ok(Value::Object(top)) = serde_json::to_value(self) else {
+            return BTreeMap::new();
+        };
+        let flatten = |(name, value)| match value {
+            Value::Object(section) => {
+                section.into_iter().map(|(key, value)| (format!("{name}.{key}"), value)).collect()
+            }
+            value => vec![(name, value)],
+        };
+        top.into_iter().flat_map(flatten).collect()
+    }
+
+    pub fn differences(&self, other: &Self) -> Vec<String> {
+        let theirs = other.by_name();
+        self.by_name()
+            .into_iter()
+            .filter(|(name, value)| theirs.get(name) != Some(value))
+            .map(|(name, _)| name)
+            .collect()
+    }
+}

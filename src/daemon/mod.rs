@@ -1,0 +1,13 @@
+//! Starts and supervises the threads of `tockd serve`.
+
+mod cards;
+mod confinement;
+mod host_clock;
+pub mod materials;
+mod post;
+mod recorder;
+mod startup;
+mod supervisor;
+mod timekeeping;
+
+pub use startup::Daemon;

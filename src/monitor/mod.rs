@@ -1,0 +1,9 @@
+//! What operators see: status, metrics, the dashboard and mode 6.
+
+mod history;
+pub mod http;
+mod metrics;
+pub mod ntpq;
+mod observer;
+pub mod status;
+pub mod terminal;

@@ -1,0 +1,67 @@
+//! The shape of `/status.json`. Durations are in seconds, and dates are Unix times.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::live::InterfaceStatus;
+use crate::stats::histogram::Summary;
+use crate::timekeeper::report::Report;
+
+pub type Counts = BTreeMap<String, u64>;
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Status {
+    pub version: String,
+    pub uptime: f64,
+    pub healthy: bool,
+    #[serde(flatten)]
+    pub report: Report,
+    pub interfaces: Vec<InterfaceStatus>,
+    /// For each card that was asked to stamp, whether it does.
+    pub hardware_stamps: BTreeMap<String, bool>,
+    pub nts: Option<NtsStatus>,
+    pub traffic: Traffic,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct NtsStatus {
+    pub certificate_expires: i64,
+    pub connections: u64,
+    pub key_exchanges: u64,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Traffic {
+    pub replies: u64,
+    pub replies_per_second: f64,
+    /// Distinct IPv4 addresses and IPv6 /64s in the last hour, estimated.
+    pub clients: u64,
+    pub outcomes: Counts,
+    pub versions: Counts,
+    pub paths: Counts,
+    pub stamps: Counts,
+    pub features: Counts,
+    pub workers: Vec<WorkerStatus>,
+    /// Arrival to departure, since the start.
+    pub latency: Summary,
+    pub recent_latency: RecentLatency,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct WorkerStatus {
+    pub path: String,
+    pub worker: String,
+    pub outcomes: Counts,
+}
+
+/// Over the last one to two minutes.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct RecentLatency {
+    #[serde(flatten)]
+    pub summary: Summary,
+    /// The top of each bin, and its count.
+    pub bins: Vec<(f64, u64)>,
+    /// Quantiles and their values.
+    pub percentiles: Vec<(f64, f64)>,
+}

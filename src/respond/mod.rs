@@ -1,0 +1,21 @@
+//! Request to reply, with access rules, limits and authentication. No I/O, lock or allocation.
+
+mod access;
+pub mod arrival;
+pub mod departure;
+pub mod frames;
+pub mod inbox;
+pub mod interleave;
+mod limiter;
+pub mod plan;
+mod policy;
+mod responder;
+
+#[cfg(test)]
+pub mod tests;
+
+pub use policy::Policy;
+pub use responder::{Commons, Incoming, Moment, Reply, Responder};
+
+/// The most requests handled at once, which is also what the kernel sends in one AF_XDP call.
+pub const BATCH: usize = 32;

@@ -1,0 +1,48 @@
+//! Keeps the XDP programs supplied with plans, so that they can answer by themselves.
+
+use std::mem::offset_of;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use arc_swap::ArcSwapOption;
+
+use crate::host::threads;
+use crate::live::Live;
+use crate::respond::Policy;
+use crate::respond::arrival::Card;
+use crate::respond::plan::{SPAN, plan};
+use crate::sys::bpf::Memory;
+use crate::sys::clock;
+use crate::time::nic_clock::NicMap;
+use crate::time::seqlock::Reader;
+use crate::wire::kernel::{Board, PLANS, Plan};
+
+pub type Desk = (Arc<Memory>, Option<Reader<NicMap>>);
+
+/// `installed` is the policy whose access rules are in the programs' tables.
+pub fn spawn(live: &Arc<Live>, mut desks: Vec<Desk>, installed: Arc<ArcSwapOption<Policy>>) -> Result<()> {
+    let (live, heartbeat) = (live.clone(), live.watchdog.watch("planner"));
+    let run = move || {
+        let (mut snapshot, mut last) = (live.snapshot.clone(), clock::read());
+        loop {
+            std::thread::sleep(Duration::from_secs_f64(SPAN / 4.0));
+            heartbeat.beat();
+            let now = clock::read();
+            let mono_gain = now.raw.since(last.raw) / now.mono.since(last.mono) - 1.0;
+            last = now;
+            let Some(policy) = installed.load_full() else { continue };
+            for (board, map) in &mut desks {
+                let card = map.as_mut().map_or_else(Card::default, |map| Card::new(map.latest(), &policy, now.raw));
+                post(board, &plan(snapshot.latest(), &policy, &card, live.commons.hash_keys(), now, mono_gain));
+            }
+        }
+    };
+    threads::spawn("planner", &[], run).map(drop)
+}
+
+pub fn post(board: &Memory, plan: &Plan) {
+    let generation = board.read::<u64>(offset_of!(Board, generation)) + 1;
+    board.write(offset_of!(Board, plans) + (generation % u64::from(PLANS)) as usize * size_of::<Plan>(), plan);
+    board.write(offset_of!(Board, generation), &generation);
+}

@@ -1,0 +1,262 @@
+//! UDP in IPv4 or IPv6 in Ethernet, with up to two VLAN tags.
+
+use std::net::{IpAddr, SocketAddr};
+
+use zerocopy::big_endian::U16;
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
+
+use super::checksum::{finish, sum};
+
+pub type MacAddress = [u8; 6];
+
+const ETHERNET_LEN: usize = 14;
+const ETHERTYPE_IPV4: u16 = 0x0800;
+const ETHERTYPE_IPV6: u16 = 0x86dd;
+const UDP: u8 = 17;
+const UDP_LEN: usize = 8;
+const TTL: u8 = 64;
+const DONT_FRAGMENT: u16 = 0x4000;
+
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct Ipv4 {
+    version_and_length: u8,
+    class: u8,
+    total_length: U16,
+    id: U16,
+    fragment: U16,
+    ttl: u8,
+    protocol: u8,
+    checksum: [u8; 2],
+    addresses: [[u8; 4]; 2],
+}
+
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct Ipv6 {
+    version_and_flow: [u8; 4],
+    payload_length: U16,
+    protocol: u8,
+    ttl: u8,
+    addresses: [[u8; 16]; 2],
+}
+
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct Udp {
+    ports: [U16; 2],
+    length: U16,
+    checksum: [u8; 2],
+}
+
+/// Where a frame's parts lie, and who sent it to whom. Pairs are source, then destination.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Layout {
+    /// IPv4 addresses are in their IPv6-mapped form.
+    pub addresses: [u128; 2],
+    pub ports: [u16; 2],
+    ip_start: u8,
+    is_ipv6: bool,
+    payload_len: u16,
+}
+
+/// An address in the one form that access rules and the limiter use.
+#[inline]
+pub fn address_bits(address: IpAddr) -> u128 {
+    match address {
+        IpAddr::V4(address) => address.to_ipv6_mapped().to_bits(),
+        IpAddr::V6(address) => address.to_bits(),
+    }
+}
+
+pub fn address_from_bits(bits: u128) -> IpAddr {
+    std::net::Ipv6Addr::from_bits(bits).to_canonical()
+}
+
+impl Layout {
+    /// Checks structure and lengths, which come from the headers and never from padding.
+    #[inline]
+    pub fn parse(frame: &[u8]) -> Option<Self> {
+        let mut ip_start = ETHERNET_LEN;
+        let ethertype = |end: usize| Some(u16::from_be_bytes(*frame.get(end - 2..)?.first_chunk()?));
+        while ip_start < ETHERNET_LEN + 8 && matches!(ethertype(ip_start)?, 0x8100 | 0x88a8) {
+            ip_start += 4;
+        }
+        let packet = frame.get(ip_start..)?;
+        let (addresses, udp_len, rest, is_ipv6) = match ethertype(ip_start)? {
+            ETHERTYPE_IPV4 => {
+                let (ip, rest) = Ipv4::ref_from_prefix(packet).ok()?;
+                let is_whole = ip.fragment.get() & !DONT_FRAGMENT == 0;
+                (ip.version_and_length == 0x45 && ip.protocol == UDP && is_whole).then_some(())?;
+                let udp_len = ip.total_length.get().checked_sub(size_of::<Ipv4>() as u16)?;
+                (ip.addresses.map(|octets| address_bits(octets.into())), udp_len, rest, false)
+            }
+            ETHERTYPE_IPV6 => {
+                let (ip, rest) = Ipv6::ref_from_prefix(packet).ok()?;
+                (ip.version_and_flow[0] >> 4 == 6 && ip.protocol == UDP).then_some(())?;
+                (ip.addresses.map(u128::from_be_bytes), ip.payload_length.get(), rest, true)
+            }
+            _ => return None,
+        };
+        let (udp, payload) = Udp::ref_from_prefix(rest.get(..udp_len.into())?).ok()?;
+        (udp.length.get() == udp_len).then_some(Self {
+            addresses,
+            ports: udp.ports.map(U16::get),
+            ip_start: ip_start as u8,
+            is_ipv6,
+            payload_len: payload.len() as u16,
+        })
+    }
+
+    #[inline]
+    fn udp_start(&self) -> usize {
+        usize::from(self.ip_start) + if self.is_ipv6 { size_of::<Ipv6>() } else { size_of::<Ipv4>() }
+    }
+
+    #[inline]
+    pub fn payload(&self) -> std::ops::Range<usize> {
+        let start = self.udp_start() + UDP_LEN;
+        start..start + usize::from(self.payload_len)
+    }
+
+    pub fn has_valid_checksums(&self, frame: &[u8]) -> bool {
+        let ip = frame.get(self.ip_start.into()..self.udp_start()).unwrap_or_default();
+        let datagram = frame.get(self.udp_start()..self.payload().end).unwrap_or_default();
+        let addresses = ip.get(if self.is_ipv6 { 8.. } else { 12.. }).unwrap_or_default();
+        let pseudo_header = sum(addresses) + pseudo_header_tail(datagram.len() as u16);
+        let udp_is_good = match datagram.get(6..8) {
+            Some([0, 0]) => !self.is_ipv6,
+            _ => finish(pseudo_header + sum(datagram)) == [0; 2],
+        };
+        udp_is_good && (self.is_ipv6 || finish(sum(ip)) == [0; 2])
+    }
+
+    /// Turns a request's headers into those of a reply whose `payload_len` bytes are in place,
+    /// and gives the frame's new length. VLAN tags stay.
+    #[inline]
+    pub fn turn_around(&self, frame: &mut [u8], payload_len: usize, next_hop: Option<MacAddress>) -> Option<usize> {
+        let macs = <[MacAddress; 2]>::mut_from_prefix(frame).ok()?.0;
+        *macs = [next_hop.unwrap_or(macs[1]), macs[0]];
+        let [client, server] = self.addresses;
+        let [client_port, server_port] = self.ports;
+        let reply = Self {
+            addresses: [server, client],
+            ports: [server_port, client_port],
+            payload_len: payload_len as u16,
+            ..*self
+        };
+        reply.write_headers(frame)
+    }
+
+    #[inline]
+    fn write_headers(&self, frame: &mut [u8]) -> Option<usize> {
+        let end = self.payload().end;
+        let packet = frame.get_mut(self.ip_start.into()..end)?;
+        let udp_len = self.payload_len + UDP_LEN as u16;
+        let (address_sum, datagram) = if self.is_ipv6 {
+            let (ip, rest) = Ipv6::mut_from_prefix(packet).ok()?;
+            let addresses = self.addresses.map(u128::to_be_bytes);
+            *ip = Ipv6 {
+                version_and_flow: [0x60, 0, 0, 0],
+                payload_length: udp_len.into(),
+                protocol: UDP,
+                ttl: TTL,
+                addresses,
+            };
+            (sum(addresses.as_bytes()), rest)
+        } else {
+            let (ip, rest) = Ipv4::mut_from_prefix(packet).ok()?;
+            let addresses = self.addresses.map(|bits| (bits as u32).to_be_bytes());
+            let address_sum = sum(addresses.as_bytes());
+            let total_length = udp_len + size_of::<Ipv4>() as u16;
+            let constant_sum = sum(&[0x45, 0, (DONT_FRAGMENT >> 8) as u8, 0, TTL, UDP]);
+            *ip = Ipv4 {
+                version_and_length: 0x45,
+                class: 0,
+                total_length: total_length.into(),
+                id: 0.into(),
+                fragment: DONT_FRAGMENT.into(),
+                ttl: TTL,
+                protocol: UDP,
+                checksum: finish(constant_sum + u64::from(total_length.to_be()) + address_sum),
+                addresses,
+            };
+            (address_sum, rest)
+        };
+        let (udp, payload) = Udp::mut_from_prefix(datagram).ok()?;
+        // The usual length gets an unrolled sum.
+        let payload_sum = <&[u8; 48]>::try_from(&*payload).map_or_else(|_| sum(payload), |plain| sum(plain));
+        let header_sum: u64 = [self.ports[0], self.ports[1], udp_len].iter().map(|word| u64::from(word.to_be())).sum();
+        let checksum = finish(address_sum + pseudo_header_tail(udp_len) + header_sum + payload_sum);
+        *udp = Udp {
+            ports: self.ports.map(U16::new),
+            length: udp_len.into(),
+            // Zero would mean that there is no checksum.
+            checksum: if checksum == [0; 2] { [0xff; 2] } else { checksum },
+        };
+        Some(end)
+    }
+}
+
+#[inline]
+fn pseudo_header_tail(udp_len: u16) -> u64 {
+    u64::from(u16::from(UDP).to_be()) + u64::from(udp_len.to_be())
+}
+
+/// Writes an untagged frame. Pairs are source, then destination.
+pub fn build(frame: &mut Vec<u8>, macs: [MacAddress; 2], ends: [SocketAddr; 2], payload: &[u8]) {
+    let layout = Layout {
+        addresses: ends.map(|end| address_bits(end.ip())),
+        ports: ends.map(|end| end.port()),
+        ip_start: ETHERNET_LEN as u8,
+        is_ipv6: ends[1].is_ipv6(),
+        payload_len: payload.len() as u16,
+    };
+    frame.clear();
+    frame.extend([macs[1], macs[0]].as_flattened());
+    frame.extend(if layout.is_ipv6 { ETHERTYPE_IPV6 } else { ETHERTYPE_IPV4 }.to_be_bytes());
+    frame.resize(layout.payload().start, 0);
+    frame.extend(payload);
+    layout.write_headers(frame);
+}
+
+pub fn parse_mac(text: &str) -> Option<MacAddress> {
+    hex::FromHex::from_hex(text.replace([':', '-'], "")).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn request(client: &str, server: &str, payload: &[u8]) -> Vec<u8> {
+        let mut frame = Vec::new();
+        build(&mut frame, [[2; 6], [4; 6]], [client, server].map(|end| end.parse().unwrap()), payload);
+        frame
+    }
+
+    #[test]
+    fn a_reply_keeps_its_tags_and_ignores_padding() {
+        for (client, server) in [("192.0.2.9:4000", "192.0.2.1:123"), ("[2001:db8::9]:4000", "[2001:db8::1]:123")] {
+            let mut frame = request(client, server, &[7; 76]);
+            frame.splice(12..12, [0x88, 0xa8, 0, 5, 0x81, 0, 0, 6]);
+            frame.extend([0xee; 9]);
+            let layout = Layout::parse(&frame).unwrap();
+            assert!(layout.has_valid_checksums(&frame));
+            assert_eq!(layout.payload().len(), 76);
+            let length = layout.turn_around(&mut frame, 48, None).unwrap();
+            let reply = Layout::parse(&frame[..length]).unwrap();
+            assert!(reply.has_valid_checksums(&frame));
+            assert_eq!((reply.ports, reply.addresses[1]), ([123, 4000], layout.addresses[0]));
+            assert_eq!(frame[..20], [2, 2, 2, 2, 2, 2, 4, 4, 4, 4, 4, 4, 0x88, 0xa8, 0, 5, 0x81, 0, 0, 6]);
+        }
+    }
+
+    #[test]
+    fn a_checksum_is_never_sent_as_zero() {
+        let checksums = (0..=u16::MAX).map(|word| {
+            let frame = request("192.0.2.9:4000", "192.0.2.1:123", &word.to_be_bytes());
+            u16::from_be_bytes([frame[40], frame[41]])
+        });
+        assert_eq!(checksums.fold((u16::MAX, 0), |(low, high), c| (low.min(c), high.max(c))), (1, 0xffff));
+    }
+}
