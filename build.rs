@@ -31,7 +31,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         SkeletonBuilder::new()
             .source(source)
             .obj(out.join(object))
-            .clang_args(["-Wall", "-Werror", "-mcpu=v3", "-Ibpf", &system_headers, hardware])
+            .clang_args(["-Wall", "-Werror", "-mcpu=v3", "-fno-strict-aliasing", "-Ibpf", &system_headers, hardware])
             .build()?;
     }
     bindgen::Builder::default()

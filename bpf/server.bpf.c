@@ -52,14 +52,6 @@ INLINE bool wants_interleaving(const struct ntp *ntp)
 	       ntp->receive && ntp->receive != ntp->transmit;
 }
 
-/* Moves the end of the frame, which ends the life of every pointer into it. */
-INLINE bool resize(struct xdp_md *context, const struct packet *packet, __u32 size)
-{
-	int change = size - (packet->end - (void *)packet->ethernet);
-
-	return !change || !bpf_xdp_adjust_tail(context, change);
-}
-
 SEC("xdp")
 int tockd(struct xdp_md *context)
 {
@@ -77,19 +69,26 @@ int tockd(struct xdp_md *context)
 	if (bpf_xdp_metadata_rx_timestamp(context, &arrival.hardware))
 		arrival.hardware = 0;
 #endif
-	__u32 size = (void *)packet.udp - (void *)packet.ethernet + packet.udp_length;
+	__u64 padding = packet.end - (void *)packet.udp;
+
+	/* Keeps the compiler from subtracting pointers in 32 bits, which the verifier refuses. */
+	barrier_var(padding);
+	padding -= packet.udp_length;
 	int action = answer(&packet, state, &arrival);
 
 	if (action == XDP_TX)
-		return resize(context, &packet, size) ? XDP_TX : XDP_DROP;
+		return padding && bpf_xdp_adjust_tail(context, -padding) ? XDP_DROP : XDP_TX;
 	if (action != HAND_TO_WORKER)
 		return action;
 
-	size = packet.end - (void *)packet.ethernet;
-	if (size > MAX_FRAME || !element(&sockets, context->rx_queue_index) ||
-	    !resize(context, &packet, size + sizeof(arrival)))
+	/* In front, since XDP always has room there. Not every kernel has the metadata area, or room behind. */
+	if (packet.end - (void *)packet.ethernet > MAX_FRAME || !element(&sockets, context->rx_queue_index) ||
+	    bpf_xdp_adjust_head(context, -(int)sizeof(arrival)))
 		return XDP_PASS;
-	if (bpf_xdp_store_bytes(context, size, &arrival, sizeof(arrival)))
+	struct Arrival *record = (void *)(long)context->data;
+
+	if ((void *)(record + 1) > (void *)(long)context->data_end)
 		return XDP_DROP;
-	return bpf_redirect_map(&sockets, context->rx_queue_index, XDP_PASS);
+	*record = arrival;
+	return bpf_redirect_map(&sockets, context->rx_queue_index, XDP_DROP);
 }

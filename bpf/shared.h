@@ -5,7 +5,7 @@
 
 #define MAX_QUEUES 1024
 
-/* Appended to each request that is steered to a worker. */
+/* Put in front of each request that is steered to a worker. */
 struct Arrival {
 	__u64 monotonic;
 	__u64 hardware; /* zero if there is none */

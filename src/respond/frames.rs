@@ -28,7 +28,7 @@ pub struct FrameBatch {
 }
 
 impl FrameBatch {
-    /// Takes frames that end in the XDP program's arrival record, and whose checksums it has checked.
+    /// Takes frames that begin with the XDP program's arrival record, and whose checksums it has checked.
     pub fn prepare(&mut self, responder: &mut Responder, setting: &Setting<'_>, frames: &mut [&mut [u8]]) {
         self.pending = (0, 0);
         for (frame, slot) in frames.iter_mut().zip(&mut self.replies) {
@@ -77,8 +77,10 @@ impl FrameBatch {
 
 #[inline]
 fn prepare_one(responder: &mut Responder, setting: &Setting<'_>, frame: &mut [u8]) -> Result<(Layout, Reply), Outcome> {
-    let (body, arrival) = Arrival::read_from_suffix(frame).map_err(|_| Outcome::Malformed)?;
+    let (arrival, body) = Arrival::read_from_prefix(frame).map_err(|_| Outcome::Malformed)?;
     let layout = Layout::parse(body).ok_or(Outcome::Malformed)?;
+    // The reply must start where the frame does.
+    frame.copy_within(size_of::<Arrival>().., 0);
     let software = setting.clocks.raw_of_mono(Stamp::new((arrival.monotonic & !ARRIVAL_OVER_LIMIT) as i64));
     let (age_nanos, stamp) =
         setting.card.age(Some((software, StampKind::Xdp)), Stamp::new(arrival.hardware as i64), setting.moment.raw)?;

@@ -21,7 +21,7 @@ use crate::host::logging::Complaint;
 use crate::host::{addresses, threads};
 use crate::live::{Counted, Counters, InterfaceStatus, Live};
 use crate::respond::{BATCH, Policy, plan};
-use crate::sys::bpf::{CAPABILITIES, Mode};
+use crate::sys::bpf::Mode;
 use crate::sys::udp;
 use crate::sys::xsk::{Options, Xsk};
 use crate::time::nic_clock::NicMap;
@@ -270,7 +270,11 @@ fn open_socket(interface: &str, queue: u32, options: &mut Options) -> Result<Xsk
                     "there are too few huge pages; reserve two for each queue with `sysctl vm.nr_hugepages`"
                 ));
             }
-            _ => return Err(anyhow!("cannot open an AF_XDP socket ({error}); {CAPABILITIES}")),
+            _ => {
+                return Err(anyhow!(
+                    "cannot open an AF_XDP socket ({error}); it needs CAP_NET_RAW, and CAP_IPC_LOCK or 4 MiB of lockable memory"
+                ));
+            }
         }
     }
 }

@@ -4,14 +4,29 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use caps::Capability::{CAP_BPF, CAP_NET_ADMIN, CAP_NET_RAW, CAP_PERFMON, CAP_SYS_ADMIN};
 use libbpf_rs::{Map, MapCore, MapFlags, Object, ObjectBuilder, libbpf_sys};
 use nix::errno::Errno;
 use nix::sys::mman;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-pub const CAPABILITIES: &str =
-    "run as root, or grant CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN, CAP_NET_RAW and CAP_IPC_LOCK";
+pub fn require_capabilities() -> Result<()> {
+    let has = |capability| super::privileges::has(capability);
+    let is_missing =
+        |&capability: &_| !(has(capability) || matches!(capability, CAP_BPF | CAP_PERFMON) && has(CAP_SYS_ADMIN));
+    let missing: Vec<_> = [CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN, CAP_NET_RAW]
+        .into_iter()
+        .filter(is_missing)
+        .map(|capability| capability.to_string())
+        .collect();
+    ensure!(
+        missing.is_empty(),
+        "AF_XDP needs {}, which this user lacks; run as root, or grant them",
+        missing.join(", ")
+    );
+    Ok(())
+}
 
 /// An object file that `build.rs` made, aligned as libelf wants it.
 #[macro_export]
@@ -54,9 +69,9 @@ impl Program {
                 map.set_max_entries(entries)?;
             }
         }
-        let object = open.load().map_err(|error| match error.kind() {
-            libbpf_rs::ErrorKind::PermissionDenied => anyhow!("the kernel refused the XDP program; {CAPABILITIES}"),
-            _ => anyhow!("the kernel refused the XDP program ({error}); it needs Linux 6.1 or later"),
+        let object = open.load().or_else(|error| {
+            require_capabilities()?;
+            bail!("the kernel refused the XDP program ({error}); it needs Linux 6.1 or later, and TOCKD_LOG=debug shows more")
         })?;
         Ok(Self { object, name, link: None })
     }

@@ -4,17 +4,16 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::io::ErrorKind;
 
-use anyhow::{Result, anyhow, ensure};
-use caps::Capability::{CAP_BPF, CAP_NET_ADMIN, CAP_NET_RAW, CAP_PERFMON, CAP_SYS_ADMIN, CAP_SYS_TIME};
+use anyhow::anyhow;
+use caps::Capability::CAP_SYS_TIME;
 
 use super::findings::Findings;
 use crate::config::{Hardware, Settings};
 use crate::host::{addresses, tcp};
 use crate::serve::Interface;
 use crate::serve::listeners::{explain, wanted};
-use crate::sys::bpf::CAPABILITIES;
 use crate::sys::nic::Nic;
-use crate::sys::{privileges, udp};
+use crate::sys::{bpf, privileges, udp};
 use crate::wire::ntp;
 
 const ZERO_COPY_DRIVERS: &[&str] = &["i40e", "ice", "igc", "ixgbe", "mlx5_core", "st_gmac", "stmmac"];
@@ -60,7 +59,7 @@ fn time_daemons() -> Vec<String> {
 
 /// Gives the interfaces on which AF_XDP would be of use.
 pub fn check_interfaces(settings: &Settings, findings: &mut Findings) -> Vec<String> {
-    let can_use_xdp = xdp_is_allowed();
+    let can_use_xdp = bpf::require_capabilities().and_then(|()| Interface::try_loading(None));
     let is_allowed =
         if settings.interface.is_empty() { findings.suggest(can_use_xdp) } else { findings.require(can_use_xdp) }
             .is_some();
@@ -81,19 +80,6 @@ pub fn check_interfaces(settings: &Settings, findings: &mut Findings) -> Vec<Str
                 && is_allowed
         })
         .collect()
-}
-
-fn xdp_is_allowed() -> Result<()> {
-    let is_missing = |&capability: &_| {
-        !(privileges::has(capability) || matches!(capability, CAP_BPF | CAP_PERFMON) && privileges::has(CAP_SYS_ADMIN))
-    };
-    let missing: Vec<_> = [CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN, CAP_NET_RAW]
-        .into_iter()
-        .filter(is_missing)
-        .map(|capability| capability.to_string())
-        .collect();
-    ensure!(missing.is_empty(), "AF_XDP needs {}, which this user lacks; {CAPABILITIES}", missing.join(", "));
-    Interface::try_loading(None)
 }
 
 /// Says whether the driver has native XDP.

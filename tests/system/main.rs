@@ -1,0 +1,23 @@
+//! Tests through the real programs, on test hosts, with real peers.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+#[path = "../support/needs.rs"]
+mod needs;
+#[macro_use]
+mod gate;
+mod clients;
+mod frames;
+
+mod anycast;
+mod associations;
+mod commands;
+mod daemon;
+mod dashboard;
+mod limits;
+mod load;
+mod monitoring;
+mod receivers;
+mod security;
+mod xdp;
