@@ -23,6 +23,8 @@ mod serve;
 mod sim;
 mod stats;
 mod sys;
+#[cfg(test)]
+mod testing;
 mod text;
 mod time;
 mod timekeeper;

@@ -50,9 +50,9 @@ pub fn printable(text: &str) -> String {
 /// A duration in the unit that suits its size.
 pub fn duration(seconds: f64) -> String {
     match seconds.abs() {
-        size if size < 1e-6 => format!("{:.0} ns", seconds * 1e9),
-        size if size < 1e-3 => format!("{:.1} us", seconds * 1e6),
-        size if size < 1.0 => format!("{:.2} ms", seconds * 1e3),
+        size if size < 0.9995e-6 => format!("{:.0} ns", seconds * 1e9),
+        size if size < 0.99995e-3 => format!("{:.1} us", seconds * 1e6),
+        size if size < 0.999995 => format!("{:.2} ms", seconds * 1e3),
         _ => format!("{seconds:.3} s"),
     }
 }

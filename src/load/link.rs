@@ -6,8 +6,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use zerocopy::{FromZeros, IntoBytes};
 
-use crate::bpf_object;
 use crate::client::{Heard, Probe};
+use crate::sys::bpf::bpf_object;
 use crate::sys::bpf::{Memory, Program};
 use crate::sys::nic::Nic;
 use crate::wire::frame::{self, MacAddress, address_bits};

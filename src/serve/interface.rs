@@ -10,10 +10,10 @@ use ipnet::IpNet;
 use libbpf_rs::{MapCore, MapFlags};
 use zerocopy::IntoBytes;
 
-use crate::bpf_object;
 use crate::config;
 use crate::host::addresses::LocalAddress;
 use crate::respond::Policy;
+use crate::sys::bpf::bpf_object;
 use crate::sys::bpf::{Memory, Mode, Program};
 use crate::sys::nic::Nic;
 use crate::wire::frame::{MacAddress, address_bits};

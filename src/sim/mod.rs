@@ -1,6 +1,6 @@
 //! `tockd-sim`: a simulated receiver. Its time is made up, and must never be served as real.
 
-mod encode;
+pub mod encode;
 mod options;
 mod player;
 mod receiver;

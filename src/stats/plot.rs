@@ -34,6 +34,14 @@ pub fn linear(title: &str, axes: [&str; 2], curves: &[Curve]) -> Result<String> 
     draw(title, axes, curves, true, [&|x| format!("{x:.0}"), &|y| format!("{y:.0}")])
 }
 
+/// From positions and seconds, with time on a logarithmic scale.
+#[cfg(feature = "internals")]
+pub fn durations(title: &str, x_name: &str, curves: &[Curve]) -> Result<String> {
+    let curves: Vec<_> =
+        curves.iter().map(|curve| curve.mapped(|(x, seconds)| (x, seconds.max(1e-8).log10()))).collect();
+    draw(title, [x_name, ""], &curves, false, [&|x| format!("{x:.0}"), &|exponent| duration(10f64.powf(*exponent))])
+}
+
 /// From quantiles and seconds, with the tail stretched and time on a logarithmic scale.
 pub fn percentiles(title: &str, curves: &[Curve]) -> Result<String> {
     let stretch = |(quantile, seconds): (f64, f64)| (-(1.0 - quantile).log10(), seconds.max(1e-8).log10());

@@ -29,8 +29,6 @@ pub fn require_capabilities() -> Result<()> {
 }
 
 /// An object file that `build.rs` made, aligned as libelf wants it.
-#[macro_export]
-#[doc(hidden)]
 macro_rules! bpf_object {
     ($name:literal) => {{
         #[repr(C, align(8))]
@@ -39,6 +37,7 @@ macro_rules! bpf_object {
         &OBJECT.0
     }};
 }
+pub(crate) use bpf_object;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Mode {

@@ -129,7 +129,7 @@ mod tests {
 
     #[test]
     fn the_outlier_is_cast_out_and_the_rest_are_weighed() {
-        let survivors = cluster(candidates(&[(8.0, 10.0), (0.0, 10.0), (1.0, 20.0)]), None);
+        let survivors = cluster(candidates(&[(8.0, 20.0), (0.0, 10.0), (1.0, 20.0)]), None);
         let combined = combine(&survivors[0].estimate, &survivors);
         assert_eq!(sources(survivors), [1, 2]);
         assert!((combined.offset - 0.2e-3).abs() < 1e-9 && combined.radius > 10.1e-3);

@@ -52,17 +52,17 @@ impl Host {
     pub fn link(&self, name: &str, other: &Self, other_name: &str, queues: u32) {
         let queues = format!("numrxqueues {queues} numtxqueues {queues}");
         self.ip(&format!(
-            "link add {name} {queues} type veth peer name {other_name} {queues} netns {}",
+            "link add name {name} {queues} type veth peer name {other_name} {queues} netns {}",
             other.namespace(0)
         ));
         for (host, name) in [(self, name), (other, other_name)] {
             // Otherwise checksums arrive unfinished, and XDP_TX has nowhere to go.
             host.run(&format!("ethtool -K {name} tx off gro on")).success();
-            host.ip(&format!("link set {name} up"));
+            host.ip(&format!("link set dev {name} up"));
         }
         for (host, name) in [(self, name), (other, other_name)] {
             super::eventually("the link is up", 5, || {
-                host.ip(&format!("-6 address show {name}")).contains("fe80::").then_some(())
+                host.ip(&format!("-6 address show dev {name}")).contains("fe80::").then_some(())
             });
         }
     }

@@ -1,1 +1,77 @@
+//! Floods, access rules and reloads, on every path.
 
+use nix::sys::signal::Signal;
+
+use crate::clients::{PATHS, query};
+use crate::support::host::{CLIENT, CROWD, Host, SERVER};
+use crate::support::process::Process;
+use crate::support::server::Server;
+
+/// Below what even an unoptimised build can answer.
+const FLOOD: &str = "--rate 20000 --duration 3";
+
+#[test]
+fn an_ordinary_client_is_answered_through_a_flood_and_through_a_crowd() {
+    on_test_hosts!(alone);
+    for (path, flags) in PATHS {
+        let (host, client) = Host::pair(1);
+        client.ip("route add local 198.18.0.0/24 dev lo");
+        host.ip(&format!("route add 198.18.0.0/24 via {CLIENT}"));
+        let server = Server::start(&host, &format!("--source local {flags}")).synchronised(5);
+        let log = server.process.await_log("locked", 5) + &server.process.log();
+        for (from, expected_share) in [("10.64.0.1", 0.10..0.16), (CROWD, 0.99..1.01)] {
+            let (flood, ordinary) = std::thread::scope(|scope| {
+                let flood =
+                    scope.spawn(|| client.run(&format!("tockd-load {SERVER} --json {FLOOD} --from {from}")).json());
+                let ordinary = client
+                    .run(&format!("tockd-load {SERVER} --json --rate 1000 --duration 3 --from 198.18.0.0/24"))
+                    .json();
+                (flood.join().unwrap(), ordinary)
+            });
+            let share = 1.0 - flood["loss"].as_f64().unwrap();
+            println!(
+                "{path}, from {from}: the flood got {:.2}%, and ordinary clients lost {} of {}",
+                100.0 * share,
+                ordinary["lost"],
+                ordinary["sent"]
+            );
+            assert!(expected_share.contains(&share) && ordinary["loss"].as_f64().unwrap() <= 0.001);
+            assert!(flood["invalid"] == 0 && flood["kisses"] == 0 && ordinary["invalid"] == 0);
+        }
+        assert!(log.ends_with(&server.process.log()), "no packet may cause a line");
+        assert!(server.number("/traffic/outcomes/limited") > 0.0 && server.number("/traffic/clients") > 30_000.0);
+    }
+}
+
+#[test]
+fn a_reload_changes_the_rules_drops_nothing_and_survives_a_bad_file() {
+    on_test_hosts!();
+    for (_, flags) in PATHS {
+        let (host, client) = Host::pair(1);
+        let settings = "source = 'local'\nclock.leap_file = ''\nkeys.file = 'keys'\n";
+        host.write("tockd.toml", settings);
+        let (keys, new_keys) = (host.write("keys", "1 MD5 one"), "1 MD5 one\n2 SHA1 two");
+        let server = Server::start(&host, &format!("--config tockd.toml {flags}")).synchronised(5);
+        let reload = |text: &str, expected: &str| {
+            host.write("tockd.toml", text);
+            server.process.signal(Signal::SIGHUP);
+            server.process.await_log(expected, 5)
+        };
+        let mut steady =
+            Process::start(client.command(&format!("tockd-load {SERVER} --rate 500 --duration 3 --from {CROWD}")));
+        crate::support::eventually("the load begins", 5, || (server.number("/traffic/replies") > 0.0).then_some(()));
+
+        host.write("keys", new_keys);
+        assert!(reload(&format!("{settings}drain = 0\nclock.step = 1"), "need a restart").ends_with("clock.step"));
+        server.process.await_log("reloaded", 5);
+        assert!(query(&client, &format!("{SERVER} --key 2 --key-file {keys}")).is_some());
+        reload(
+            &format!("{settings}access.deny = '{CLIENT}'\nlimit.burst = 'many'"),
+            "keeping the old settings: tockd.toml: line 5",
+        );
+        assert!(query(&client, SERVER).is_some());
+        reload(&format!("{settings}access.deny = '{CLIENT}'"), "reloaded");
+        crate::support::eventually("it is denied", 5, || query(&client, SERVER).is_none().then_some(()));
+        assert!(steady.wait(10).success() && steady.log().contains("lost        0 "), "{}", steady.log());
+    }
+}

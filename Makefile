@@ -1,0 +1,60 @@
+# Each target installs the Debian packages that it needs and lacks, and says which.
+
+BUILD_PACKAGES = ca-certificates gcc libc6-dev clang libclang-dev m4 pkg-config libelf-dev zlib1g-dev
+HOST_PACKAGES = iproute2 ethtool openssl util-linux
+TEST_PACKAGES = chromium curl python3 systemd tshark tzdata
+PEERS = chrony ntpsec python3-ntp gpsd bird2 prometheus
+# Cargo runs as the user; only the programs that make test hosts run as root.
+AS_ROOT = $(if $(filter 0,$(shell id -u)),,--config "target.'cfg(all())'.runner = ['sudo', '--preserve-env']")
+BENCH = cargo bench --locked --features internals $(AS_ROOT)
+
+.PHONY: build demo test test-guest test-package lint bench soak fuzz deb peers peers-extra tools
+
+build: tools
+	cargo build --locked --release
+
+demo: build
+	target/release/tockd demo
+
+# Most of the tests wait on real clocks, so more of them run at once than there are cores.
+test: tools peers
+	@scripts/install-packages $(TEST_PACKAGES)
+	cargo test --locked --no-fail-fast $(AS_ROOT) -- --test-threads 8
+
+test-guest: tools peers
+	cargo build --locked
+	tests/guest/run target/debug
+
+test-package: deb
+	tests/package/run target/deb/*.deb
+
+lint: tools
+	scripts/lint
+
+bench: tools peers
+	$(BENCH) --bench compare -- $(PART)
+	$(if $(PART),,$(BENCH) --bench frame_path)
+
+soak: tools peers
+	$(BENCH) --bench compare -- soak $(or $(DURATION),600)
+
+fuzz: tools
+	@scripts/install-packages g++ tzdata
+	fuzz/run $(DURATION)
+
+deb: build
+	@scripts/install-packages dpkg-dev
+	deploy/debian/build target/release target/deb
+
+tools:
+	@command -v cargo >/dev/null || { echo "Rust 1.88 or later is needed: https://rustup.rs installs it" >&2; exit 1; }
+	@scripts/install-packages $(BUILD_PACKAGES)
+
+# ntpq looks for its library beside its own modules.
+peers:
+	@scripts/install-packages $(HOST_PACKAGES)
+	@scripts/unpack-packages target/peers $(PEERS)
+	@ln -sfr target/peers/usr/lib/*/ntp/libntpc.so target/peers/usr/lib/python3/dist-packages/ntp/
+
+peers-extra: peers
+	cargo install --locked --root target/peers ntpd

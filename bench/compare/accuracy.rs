@@ -1,0 +1,63 @@
+//! The offset that a client measures where the true offset is zero, idle and under load.
+
+use serde_json::Value;
+use tockd::internals::plot::{self, Curve};
+
+use crate::contenders::{CHRONY, Running, TOCKD};
+use crate::{median, save_plot};
+
+const ROUNDS: usize = 3;
+/// With the kernel's stamps at both ends of the client's side.
+const PROBE: &str = "--rate 200 --duration 5";
+const LOADS: [(&str, u32); 2] = [("idle", 0), ("loaded", 50_000)];
+
+pub fn run(only: &str) {
+    let contenders: Vec<_> = [CHRONY].into_iter().chain(TOCKD.into_iter().filter(|one| one.is_among(only))).collect();
+    for (title, rate) in LOADS {
+        let mut results = vec![Vec::new(); contenders.len()];
+        for _ in 0..ROUNDS {
+            contenders
+                .iter()
+                .zip(&mut results)
+                .for_each(|(contender, results)| results.push(probe(&Running::start(*contender).unwrap(), rate)));
+        }
+        println!(
+            "\n| At {rate} requests/s | Offset error, median | 99th percentile | Round trip, median | 99th percentile |\n|---|--:|--:|--:|--:|"
+        );
+        for (contender, results) in contenders.iter().zip(&results) {
+            let micros = |pointer| {
+                median(results.iter().map(|result| result.pointer(pointer).unwrap().as_f64().unwrap() * 1e6).collect())
+            };
+            let cells = ["/offset/p50", "/offset/p99", "/round_trip/p50", "/round_trip/p99"]
+                .map(|pointer| format!("{:.2} us", micros(pointer)));
+            println!("| {} | {} |", contender.name, cells.join(" | "));
+        }
+        for (field, what) in [("offset", "Offset error"), ("round_trip", "Round trip")] {
+            let points = |results: &[Value]| {
+                serde_json::from_value::<Vec<(f64, f64)>>(results[ROUNDS - 1][format!("{field}_percentiles")].clone())
+                    .unwrap()
+            };
+            let curves: Vec<_> = contenders
+                .iter()
+                .zip(&results)
+                .map(|(contender, results)| Curve::new(contender.name, points(results)))
+                .collect();
+            save_plot(
+                &format!("{}-{title}", field.replace('_', "-")),
+                plot::percentiles(&format!("{what}, {title}"), &curves),
+            );
+        }
+    }
+}
+
+fn probe(server: &Running, load: u32) -> Value {
+    std::thread::scope(|scope| {
+        let background = (load > 0).then(|| scope.spawn(|| server.load(1, &format!("--rate {load} --duration 6"))));
+        std::thread::sleep(std::time::Duration::from_millis(500));
+        let result = server.load(1, PROBE);
+        if let Some(sent) = background.map(|thread| thread.join().unwrap()["sent"].as_f64().unwrap()) {
+            assert!(sent > 0.98 * 6.0 * f64::from(load), "the generator could not keep up");
+        }
+        result
+    })
+}

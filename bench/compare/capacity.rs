@@ -1,0 +1,95 @@
+//! Replies a second on one core, in the closed loop.
+
+use crate::contenders::{CHRONY, Contender, Kind, Running, TOCKD, peak_megabytes};
+use crate::median;
+use crate::support::host::{CLIENT, SERVER};
+
+const ROUNDS: usize = 3;
+const CLOSED_LOOP: &str = "--interface eth0 --closed-loop 64 --duration 5";
+const ECHO: Contender = Contender::new("bare AF_XDP echo", Kind::Echo("worker"));
+const CHRONY_NTS: Contender = Contender { name: "chrony, NTS", uses_nts: true, ..CHRONY };
+
+#[derive(Default)]
+struct Tally {
+    rates: Vec<f64>,
+    invalid: u64,
+    megabytes: f64,
+}
+
+pub fn run(only: &str) {
+    let all = [
+        CHRONY,
+        Contender::new("NTPsec", Kind::Ntpsec),
+        Contender::new("ntpd-rs", Kind::NtpdRs),
+        TOCKD[0],
+        TOCKD[1],
+        ECHO,
+        TOCKD[2],
+        Contender::new("bare XDP_TX echo", Kind::Echo("kernel")),
+        CHRONY_NTS,
+        Contender { name: "tockd, AF_XDP, NTS", uses_nts: true, ..TOCKD[1] },
+    ];
+    let mut tallies: Vec<_> = all
+        .into_iter()
+        .filter(|one| one.is_among(only) || one.name == CHRONY.name)
+        .map(|one| (one, Tally::default()))
+        .collect();
+    // Rounds go through all the servers in turn, so that a drift of the machine touches each alike.
+    for _ in 0..ROUNDS {
+        for (contender, tally) in &mut tallies {
+            let Some(server) = Running::start(*contender) else { continue };
+            let result = server.load(0, CLOSED_LOOP);
+            tally.rates.extend(
+                result["timeline"].as_array().unwrap().iter().map(|second| second["replies"].as_f64().unwrap()),
+            );
+            tally.invalid += result["invalid"].as_u64().unwrap() + result["unsynchronised"].as_u64().unwrap();
+            tally.megabytes = tally.megabytes.max(peak_megabytes(&server.process));
+        }
+    }
+    tallies.retain(|(_, tally)| !tally.rates.is_empty());
+    let rate_of = |wanted: Contender| {
+        tallies
+            .iter()
+            .find(|(one, _)| one.name == wanted.name)
+            .map_or(f64::NAN, |(_, tally)| median(tally.rates.clone()))
+    };
+    println!("\n| On one core | Replies/s | Against chrony | Invalid | Peak memory |\n|---|--:|--:|--:|--:|");
+    for (contender, tally) in &tallies {
+        let (rate, peer) = (rate_of(*contender), rate_of(if contender.uses_nts { CHRONY_NTS } else { CHRONY }));
+        println!(
+            "| {} | {rate:.0} | {:.2} | {} | {:.0} MB |",
+            contender.name,
+            rate / peer,
+            tally.invalid,
+            tally.megabytes
+        );
+    }
+    println!("\nThe AF_XDP workers reach {:.0}% of the bare echo.", 100.0 * rate_of(TOCKD[1]) / rate_of(ECHO));
+    if only.is_empty() {
+        strain();
+    }
+}
+
+/// Each case against a lighter one on the same server.
+fn strain() {
+    println!(
+        "\n| Under strain | 16 times the addresses | 64 times the requests in flight | Memory growth |\n|---|--:|--:|--:|"
+    );
+    for contender in TOCKD {
+        let server = Running::start(contender).unwrap();
+        server.host.ip(&format!("route add 10.0.0.0/8 via {CLIENT}"));
+        let rate = |from: &str, in_flight: u32| {
+            let line = format!(
+                "taskset -c 0 tockd-load {SERVER} --json --interface eth0 --duration 3 --from {from} --closed-loop {in_flight}"
+            );
+            server.client.run(&line).json()["replies_per_second"].as_f64().unwrap()
+        };
+        let (usual, memory) = (rate("10.0.0.0/12", 64), peak_megabytes(&server.process));
+        let [crowded, swamped] = [rate("10.0.0.0/8", 64) / usual, rate("10.0.0.0/12", 4096) / usual];
+        println!(
+            "| {} | {crowded:.2} | {swamped:.2} | {:.1} MB |",
+            contender.name,
+            peak_megabytes(&server.process) - memory
+        );
+    }
+}

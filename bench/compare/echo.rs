@@ -1,0 +1,35 @@
+//! The bare echoes: no checks, no clock, no counters. Nothing can answer faster on the same path.
+
+use std::os::fd::AsFd;
+use std::time::Duration;
+
+use tockd::internals::{BATCH, ECHO_OBJECT, Nic, Program, Xsk, XskOptions, wait_readable};
+
+const PLAIN_FRAME: usize = 90;
+
+pub fn run(in_kernel: bool) {
+    let mut program = Program::load(ECHO_OBJECT, if in_kernel { "echo" } else { "steer" }, None, &[]).unwrap();
+    program.attach_best(Nic::find("eth0").unwrap().index).unwrap();
+    let mut socket = Xsk::<BATCH>::open("eth0", 0, XskOptions::default()).unwrap();
+    program.steer_queue_to(0, socket.as_fd()).unwrap();
+    loop {
+        let count = socket.receive();
+        if count == 0 {
+            wait_readable(socket.as_fd(), Duration::from_secs(1));
+        }
+        socket.frames()[..count].iter_mut().for_each(|frame| turn_around(frame.first_chunk_mut().unwrap()));
+        socket.release(&[PLAIN_FRAME; BATCH]);
+        socket.send().unwrap();
+        socket.reclaim();
+    }
+}
+
+fn turn_around(frame: &mut [u8; PLAIN_FRAME]) {
+    for (start, length) in [(0, 6), (26, 4), (34, 2)] {
+        frame[start..start + 2 * length].rotate_left(length);
+    }
+    // No checksum, a server's mode and stratum, and the client's own stamp three times.
+    frame[40..44].copy_from_slice(&[0, 0, 0x24, 1]);
+    frame.copy_within(82.., 66);
+    frame.copy_within(82.., 74);
+}

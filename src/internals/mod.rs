@@ -1,0 +1,16 @@
+//! What the benchmarks and fuzz targets need from inside. Not a stable interface.
+#![allow(clippy::unwrap_used, reason = "only ever run by developers, where a panic is the report")]
+
+mod frame_path;
+pub mod fuzz;
+
+pub use frame_path::FramePath;
+
+pub use crate::stats::plot;
+pub use crate::sys::bpf::Program;
+pub use crate::sys::nic::Nic;
+pub use crate::sys::wait_readable;
+pub use crate::sys::xsk::{Options as XskOptions, Xsk};
+
+pub const BATCH: usize = crate::respond::BATCH;
+pub const ECHO_OBJECT: &[u8] = crate::sys::bpf::bpf_object!("echo.o");

@@ -1,0 +1,8 @@
+//! The timekeeper in simulated worlds whose true time is known.
+
+mod calendar;
+mod faults;
+mod field_reports;
+mod receivers;
+mod selection;
+mod world;
