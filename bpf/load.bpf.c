@@ -16,13 +16,8 @@ struct {
 
 INLINE bool is_from_server(const struct packet *packet, const struct Loop *state)
 {
-	const __u32 *server = (__u32 *)state->server;
-	__u32 difference = 0;
-
-#pragma unroll
-	for (int i = 0; i < 4; i++)
-		difference |= packet->source[i] ^ server[i];
-	return !difference && packet->udp->source == state->server_port && packet->udp->dest == state->client_port;
+	return is_same_address(packet->source, (__u32 *)state->server) &&
+	       packet->udp->source == state->server_port && packet->udp->dest == state->client_port;
 }
 
 SEC("xdp")

@@ -64,6 +64,11 @@ INLINE __u16 fold(__u64 sum)
 	return ~((half + (half << 16 | half >> 16)) >> 16);
 }
 
+INLINE bool is_same_address(const __u32 a[4], const __u32 b[4])
+{
+	return !((a[0] ^ b[0]) | (a[1] ^ b[1]) | (a[2] ^ b[2]) | (a[3] ^ b[3]));
+}
+
 /* Gives the EtherType behind up to two VLAN tags. */
 INLINE __u16 parse_ethernet(struct packet *packet)
 {

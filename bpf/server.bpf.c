@@ -2,7 +2,6 @@
 #include "answer.h"
 
 MAP(sockets, BPF_MAP_TYPE_XSKMAP, __u32, __u32, MAX_QUEUES, 0);
-MAP(addresses, BPF_MAP_TYPE_HASH, struct AddressKey, __u32, 4096, 0);
 MAP(board, BPF_MAP_TYPE_ARRAY, __u32, struct Board, 1, BPF_F_MMAPABLE);
 
 /* What fits an AF_XDP frame, with its arrival record. */
@@ -12,12 +11,16 @@ MAP(board, BPF_MAP_TYPE_ARRAY, __u32, struct Board, 1, BPF_F_MMAPABLE);
 extern int bpf_xdp_metadata_rx_timestamp(const struct xdp_md *context, __u64 *stamp) __ksym;
 #endif
 
-INLINE __u32 *find_address(const __u32 address[4], __u16 port)
+INLINE const struct Address *find_address(const struct Board *state, const __u32 address[4], __u32 port)
 {
-	struct AddressKey key = { .port = bpf_ntohs(port) };
+	__u32 hash = (bpf_ntohl(address[0] ^ address[1] ^ address[2] ^ address[3]) ^ port) * ADDRESS_MULTIPLIER;
+	const struct Address *slot = &state->addresses[hash >> (32 - ADDRESS_BITS)];
 
-	__builtin_memcpy(__builtin_assume_aligned(key.address, 4), address, 16);
-	return bpf_map_lookup_elem(&addresses, &key);
+#pragma unroll
+	for (int i = 0; i < ADDRESS_PROBES && slot->port; i++, slot++)
+		if (slot->port == port && is_same_address((__u32 *)slot->address, address))
+			return slot;
+	return 0;
 }
 
 INLINE bool is_for_us(const struct packet *packet, const struct Board *state)
@@ -29,12 +32,12 @@ INLINE bool is_for_us(const struct packet *packet, const struct Board *state)
 	/* An IPv6 packet must not pass for IPv4 by naming a mapped address. */
 	if (packet->is_ipv6 && !packet->destination[0])
 		return false;
-	__u32 *flags = find_address(packet->destination, packet->udp->dest);
+	const struct Address *own = find_address(state, packet->destination, bpf_ntohs(packet->udp->dest));
 
-	return flags && *flags & ADDRESS_SERVED && (packet->is_tagged || !(*flags & ADDRESS_NEEDS_TAG));
+	return own && own->flags & ADDRESS_SERVED && (packet->is_tagged || !(own->flags & ADDRESS_NEEDS_TAG));
 }
 
-INLINE bool has_possible_source(const struct packet *packet)
+INLINE bool has_possible_source(const struct packet *packet, const struct Board *state)
 {
 	__u8 first = bpf_ntohl(packet->is_ipv6 ? packet->source[0] : packet->source[3]) >> 24;
 
@@ -42,7 +45,7 @@ INLINE bool has_possible_source(const struct packet *packet)
 		return false;
 	if (packet->is_ipv6 ? !packet->source[0] || first == 0xff : !first || first == 127 || first >= 224)
 		return false;
-	return !find_address(packet->source, packet->udp->dest);
+	return !find_address(state, packet->source, bpf_ntohs(packet->udp->dest));
 }
 
 /* Only sockets learn when a reply really left, which an interleaved client is asking for. */
@@ -62,7 +65,7 @@ int tockd(struct xdp_md *context)
 		return XDP_PASS;
 	struct Arrival arrival = { .monotonic = bpf_ktime_get_ns() };
 
-	if (!is_for_us(&packet, state) || !has_possible_source(&packet) ||
+	if (!is_for_us(&packet, state) || !has_possible_source(&packet, state) ||
 	    wants_interleaving(packet.ntp) || !has_good_checksum(context, &packet))
 		return XDP_PASS;
 #if HARDWARE_STAMPS

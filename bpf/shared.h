@@ -14,12 +14,19 @@ struct Arrival {
 /* Set in Arrival.monotonic when the sender has been charged already and is over its limit. */
 #define ARRIVAL_OVER_LIMIT (1ULL << 62)
 
-/* An address that no client can have. IPv4 addresses are in their IPv6-mapped form. */
-struct AddressKey {
+/*
+ * An address that no client can have, with a port that we serve. IPv4 addresses are in their
+ * IPv6-mapped form. An open-addressed table of these costs a fraction of a hash map's helper calls.
+ */
+struct Address {
 	__u8 address[16];
-	__u32 port;
+	__u32 port; /* zero: the slot is empty */
+	__u32 flags;
 };
 
+#define ADDRESS_BITS 10
+#define ADDRESS_PROBES 4
+#define ADDRESS_MULTIPLIER 0x9e3779b9U
 #define ADDRESS_SERVED 1
 /* It is on a VLAN device, so an untagged request has had its tag stripped by the card. */
 #define ADDRESS_NEEDS_TAG 2
@@ -68,6 +75,7 @@ struct Board {
 	__u8 mac[8];
 	__u64 generation;
 	struct Plan plans[PLANS];
+	struct Address addresses[(1 << ADDRESS_BITS) + ADDRESS_PROBES];
 };
 
 /* The places that the kernel uses in the arrays of a tally. */

@@ -5,10 +5,10 @@ use std::mem::offset_of;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
 use libbpf_rs::{MapCore, MapFlags};
-use zerocopy::IntoBytes;
+use zerocopy::{FromZeros, IntoBytes};
 
 use crate::config;
 use crate::host::addresses::LocalAddress;
@@ -17,7 +17,10 @@ use crate::sys::bpf::bpf_object;
 use crate::sys::bpf::{Memory, Mode, Program};
 use crate::sys::nic::Nic;
 use crate::wire::frame::{MacAddress, address_bits};
-use crate::wire::kernel::{ADDRESS_NEEDS_TAG, ADDRESS_SERVED, AddressKey, Board, LIMIT_CELLS, RuleKey};
+use crate::wire::kernel::{
+    ADDRESS_BITS, ADDRESS_MULTIPLIER, ADDRESS_NEEDS_TAG, ADDRESS_PROBES, ADDRESS_SERVED, Address, Board, LIMIT_CELLS,
+    RuleKey,
+};
 
 pub struct Interface {
     pub nic: Nic,
@@ -78,10 +81,8 @@ impl Tables {
         let mut entries = BTreeMap::new();
         for (address, listen) in local.iter().flat_map(|address| listening.iter().map(move |listen| (address, listen)))
         {
-            let mut add = |ip: IpAddr, flags: u32| {
-                let key = AddressKey { address: address_bits(ip).to_be_bytes(), port: listen.port().into() };
-                *entries.entry(key.as_bytes().to_vec()).or_default() |= flags;
-            };
+            let mut add =
+                |ip: IpAddr, flags: u32| *entries.entry((address_bits(ip), listen.port())).or_default() |= flags;
             let ip = address.net.addr();
             let is_listening = ip == listen.ip() || (listen.ip().is_unspecified() && ip.is_ipv4() == listen.is_ipv4());
             let is_of_another_link =
@@ -96,18 +97,29 @@ impl Tables {
                 add(net.broadcast().into(), 0);
             }
         }
-        self.replace("addresses", &entries).context("XDP's table of addresses is full, so the sockets serve some")
+        let mut table = vec![Address::new_zeroed(); (1 << ADDRESS_BITS) + ADDRESS_PROBES as usize];
+        let mut has_room = true;
+        for ((address, port), flags) in entries {
+            // As `find_address` in the program.
+            let words = (0..4).fold(u32::from(port), |words, index| words ^ (address >> (32 * index)) as u32);
+            let first = (words.wrapping_mul(ADDRESS_MULTIPLIER) >> (32 - ADDRESS_BITS)) as usize;
+            match table[first..][..ADDRESS_PROBES as usize].iter_mut().find(|slot| slot.port == 0) {
+                Some(slot) => *slot = Address { address: address.to_be_bytes(), port: port.into(), flags },
+                None => has_room = false,
+            }
+        }
+        // A lookup that meets a half-written slot finds nothing, and the sockets answer.
+        self.board.write(offset_of!(Board, addresses), &table[..]);
+        ensure!(has_room, "this host has more addresses than XDP's table holds, so the sockets serve some");
+        Ok(())
     }
 
     pub fn set_rules(&self, policy: &Policy) -> Result<()> {
         let entry = |&((address, prefix_length), bits): &((u128, u32), u32)| {
             (RuleKey { prefix_length, address: address.to_be_bytes() }.as_bytes().to_vec(), bits)
         };
-        self.replace("rules", &policy.access.rules.iter().map(entry).collect())
-    }
-
-    fn replace(&self, name: &str, entries: &BTreeMap<Vec<u8>, u32>) -> Result<()> {
-        let map = self.program.map(name)?;
+        let entries: BTreeMap<_, _> = policy.access.rules.iter().map(entry).collect();
+        let map = self.program.map("rules")?;
         let stale: Vec<_> = map.keys().filter(|key| !entries.contains_key(key)).collect();
         stale.iter().try_for_each(|key| map.delete(key))?;
         Ok(entries.iter().try_for_each(|(key, value)| map.update(key, value.as_bytes(), MapFlags::ANY))?)

@@ -157,7 +157,7 @@ impl Memory {
     }
 
     /// Offsets and sizes are in bytes, and whole words.
-    pub fn write<T: IntoBytes + Immutable>(&self, offset: usize, value: &T) {
+    pub fn write<T: IntoBytes + Immutable + ?Sized>(&self, offset: usize, value: &T) {
         for (word, bytes) in self.words().iter().skip(offset / 8).zip(value.as_bytes().as_chunks().0) {
             word.store(u64::from_ne_bytes(*bytes), Ordering::Release);
         }
