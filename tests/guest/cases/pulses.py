@@ -1,0 +1,49 @@
+"""Locking to a pulse through each of the kernel's interfaces."""
+
+import time
+
+from rig.checks import expect, expect_equal, micros
+from rig.hardware import PULSE_WIDTH
+from rig.server import PULSE_GRADE
+
+
+def expect_pulse_lock(bench, server, sees_both_edges):
+    server.wait_for_lock()
+    # Long enough for a source without usable pulses to fall back to its timecode.
+    time.sleep(20)
+    status, client = server.status(), bench.client()
+    clock, (source,) = status["clock"], status["sources"]
+    expect_equal((clock["state"], clock["stratum"], source["problem"]), ("locked", 1, None), "the lock")
+    expect_equal(source["reach"], 0xFF, "the source's reach")
+    expect(client.timely_reply().bound < PULSE_GRADE, "clients are not given a pulse's bound")
+    width = source["pulse_width"]
+    expect_equal(width and round(width, 3), PULSE_WIDTH if sees_both_edges else None, "the pulse's width")
+    expect_equal(server.health(), 200, "/healthz")
+    return f"bound {micros(clock['bound'])}, {client.expect_right_time()}"
+
+
+def case_pps_device(bench):
+    hardware = bench.plug_in()
+    return expect_pulse_lock(bench, bench.serve_locked(pulse=hardware.pps), sees_both_edges=False)
+
+
+def case_pps_device_falling_edge(bench):
+    """The device starts by capturing only the rising edge, so the server must switch the other on."""
+    hardware = bench.plug_in()
+    server = bench.serve_locked(pulse=f"{hardware.pps},edge=falling,delay={PULSE_WIDTH}")
+    return expect_pulse_lock(bench, server, sees_both_edges=False)
+
+
+def case_pin(bench):
+    bench.plug_in()
+    return expect_pulse_lock(bench, bench.serve_locked(), sees_both_edges=True)
+
+
+def case_pin_that_insists_on_both_edges(bench):
+    hardware = bench.plug_in()
+    return expect_pulse_lock(bench, bench.serve_locked(pulse=f"{hardware.pin},edge=rising"), sees_both_edges=True)
+
+
+def case_carrier_line(bench):
+    bench.plug_in()
+    return expect_pulse_lock(bench, bench.serve(f"gps:{bench.serial_timecode()},pps=dcd"), sees_both_edges=True)

@@ -1,0 +1,31 @@
+"""Other programs, in the foreground and the background."""
+
+import subprocess
+from pathlib import Path
+
+from .checks import expect
+
+
+def run(*command, **options):
+    result = subprocess.run(command, capture_output=True, text=True, timeout=60, check=False, **options)
+    expect(result.returncode == 0, f"{command} failed: {result.stdout}{result.stderr}")
+    return result.stdout
+
+
+class Daemon:
+    def __init__(self, folder, *command):
+        self.name = command[0]
+        self.log_path = Path(folder, f"{self.name}.log")
+        with self.log_path.open("w") as log:
+            self.process = subprocess.Popen(command, stdout=log, stderr=log, stdin=subprocess.DEVNULL)
+
+    def log(self):
+        return self.log_path.read_text(errors="replace")
+
+    def stop(self):
+        self.process.terminate()
+        try:
+            return self.process.wait(10)
+        except subprocess.TimeoutExpired:
+            self.process.kill()
+            return self.process.wait()

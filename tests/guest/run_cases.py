@@ -1,0 +1,45 @@
+"""Runs inside the guest: each case in turn, on fresh hardware, with a line for its verdict."""
+
+import os
+import sys
+import textwrap
+import traceback
+
+from cases import check, host_clock, pulses, sources, stamps, unkept_promise, xdp
+from rig import network
+from rig.bench import Bench
+from rig.checks import expect
+
+KERNEL_OOPSED_OR_WARNED = 1 << 7 | 1 << 9
+
+
+def chosen_cases(words):
+    for module in (pulses, stamps, xdp, unkept_promise, host_clock, sources, check):
+        for name, case in vars(module).items():
+            title = f"{module.__name__.removeprefix('cases.')}.{name.removeprefix('case_')}"
+            is_wanted = not words or any(word in title for word in words)
+            if name.startswith("case_") and is_wanted and getattr(case, "applies", True):
+                yield title, case
+
+
+def run(title, case):
+    bench = Bench()
+    try:
+        with bench:
+            figures = case(bench)
+        with open("/proc/sys/kernel/tainted") as taint:
+            expect(not int(taint.read()) & KERNEL_OOPSED_OR_WARNED, "the kernel oopsed or warned")
+    except Exception:  # noqa: BLE001 - whatever went wrong, the other cases must still run
+        print(f"FAIL {title}")
+        print(textwrap.indent(traceback.format_exc() + bench.logs(), "    "))
+    else:
+        print(f"PASS {title}" + (f": {figures}" if figures else ""))
+
+
+if __name__ == "__main__":
+    if os.getppid() != 1 or not os.path.exists("/fake_hardware.ko"):
+        sys.exit("These cases set the clock, so they run only in the guest; use tests/guest/run")
+    network.prepare()
+    for title, case in chosen_cases(sys.argv[1:]):
+        run(title, case)
+    print("All cases have run")
