@@ -10,10 +10,10 @@ pub fn sentence(body: &str) -> Vec<u8> {
 pub fn nmea(second: Second, fraction: f64, talker: &str, has_fix: bool) -> Vec<u8> {
     let ([hour, minute, seconds], day) = (second.clock(), date_of(second.unix));
     let time = format!("{hour:02}{minute:02}{seconds:02}.{:03.0}", fraction * 1000.0);
-    let (status, quality) = if has_fix { ('A', 1) } else { ('V', 0) };
+    let (status, mode, quality) = if has_fix { ('A', 'A', 1) } else { ('V', 'N', 0) };
     let place = "0000.0000,N,00000.0000,E";
     let bodies = [
-        format!("{talker}RMC,{time},{status},{place},0.0,0.0,{},,", day.strftime("%d%m%y")),
+        format!("{talker}RMC,{time},{status},{place},0.0,0.0,{},,,{mode}", day.strftime("%d%m%y")),
         format!("{talker}GGA,{time},{place},{quality},08,1.0,0.0,M,0.0,M,,"),
         format!("{talker}ZDA,{time},{},00,00", day.strftime("%d,%m,%Y")),
     ];
