@@ -9,6 +9,7 @@ from cases import check, host_clock, pulses, sources, stamps, unkept_promise, xd
 from rig import network
 from rig.bench import Bench
 from rig.checks import expect
+from rig.processes import cache_mapped_files
 
 KERNEL_OOPSED_OR_WARNED = 1 << 7 | 1 << 9
 
@@ -39,6 +40,7 @@ def run(title, case):
 if __name__ == "__main__":
     if os.getppid() != 1 or not os.path.exists("/fake_hardware.ko"):
         sys.exit("These cases set the clock, so they run only in the guest; use tests/guest/run")
+    cache_mapped_files(os.getpid())
     network.prepare()
     for title, case in chosen_cases(sys.argv[1:]):
         run(title, case)

@@ -2,7 +2,7 @@
 
 import time
 
-from rig.checks import expect, expect_equal, micros
+from rig.checks import expect, expect_equal, micros, wait_for
 from rig.hardware import PULSE_WIDTH
 from rig.server import PULSE_GRADE
 
@@ -47,3 +47,19 @@ def case_pin_that_insists_on_both_edges(bench):
 def case_carrier_line(bench):
     bench.plug_in()
     return expect_pulse_lock(bench, bench.serve(f"gps:{bench.serial_timecode()},pps=dcd"), sees_both_edges=True)
+
+
+def case_pin_is_asked_for_again_after_a_reset(bench):
+    hardware = bench.plug_in()
+    server = bench.serve_locked()
+    hardware.switch_pins_off()
+    return expect_pulse_lock(bench, server, sees_both_edges=True)
+
+
+def case_carrier_line_is_reopened_after_a_hangup(bench):
+    hardware = bench.plug_in()
+    server = bench.serve(f"gps:{bench.serial_timecode()},pps=dcd")
+    server.wait_for_lock()
+    hardware.hang_up_serial_port()
+    wait_for("the port to be opened again", lambda: "the device is open again" in server.log())
+    return expect_pulse_lock(bench, server, sees_both_edges=True)

@@ -33,12 +33,20 @@ def case_ptp_clock_with_given_tai_offset(bench):
     return expect_to_serve_ptp_clock(bench, ",tai=0", 0)
 
 
-def case_gpsd_socket(bench):
+def expect_to_serve_gpsd(bench, source):
     bench.plug_in()
     port = bench.serial_timecode()
-    # gpsd looks for this name once, as it starts.
-    server = bench.serve("sock:/run/chrony.ttyS1.sock")
-    bench.start("gpsd", "--foreground", "--nowait", "-D5", "--readonly", "--speed", "9600", port)
+    # gpsd looks for the socket only as it starts.
+    server = bench.serve(source)
+    bench.start("gpsd", "--foreground", "--nowait", "--readonly", "--speed", "9600", port)
     clock = server.wait_for_lock()
     expect_equal(clock["stratum"], 1, "the stratum")
     return f"bound {micros(clock['bound'])}, {bench.client().expect_right_time()}"
+
+
+def case_gpsd_socket(bench):
+    return expect_to_serve_gpsd(bench, "sock:/run/chrony.ttyS1.sock")
+
+
+def case_gpsd_shared_memory(bench):
+    return expect_to_serve_gpsd(bench, "shm:1")

@@ -4,8 +4,9 @@ import time
 
 from rig import clocks, network
 from rig.checks import expect, expect_equal, expect_in, wait_for
+from rig.client import TOLERANCE
 from rig.hardware import FILTER_ALL, FILTER_PTP_EVENTS, TX_ON, TX_ONE_STEP
-from rig.network import CARD, ON_CARD, ON_VLAN
+from rig.network import CARD, ON_CARD, ON_VLAN, VLAN
 
 ON_SOCKETS = f"timestamps.interface={CARD}"
 
@@ -23,15 +24,31 @@ def expect_hardware_departures(server, client):
 
 
 def expect_to_survive_steps(bench, server, path):
-    """No reply may be wrong meanwhile. The small steps leave the card's stamps plausible."""
     client = bench.client(ON_CARD)
-    for seconds in (1000, -3600.5, 0.001, -0.001):
+    # A step back of less than timestamps.max_lag looks like a slow driver until the clock is next read.
+    for seconds, brief_error in ((1000, 0), (-3600.5, 0), (0.001, 0), (-0.001, 0.001)):
         clocks.step(seconds, bench.hardware.ptp_clock)
+        client.expect_right_time(count=4, tolerance=TOLERANCE + brief_error)
         client.expect_right_time(count=40)
         figures = expect_hardware_arrivals(server, client, path)
     clock = server.clock()
     expect_equal((clock["state"], clock["steps"]), ("locked", 0), "the served clock")
     return figures
+
+
+def expect_to_report_lost_stamps(bench, server, path):
+    """The card's clock still runs, so only the requests themselves can show it."""
+    client = bench.client(ON_CARD)
+    bench.client().expect_right_time(count=40)
+    expect("hardware_stamps" not in server.alarms(), "requests by another interface raised the alarm")
+    bench.hardware.lose_stamps(True)
+    with server.counting(stamps={path: 20}):
+        client.expect_right_time(count=20)
+    wait_for("the alarm", lambda: "hardware_stamps" in server.alarms(), deadline=5)
+    bench.hardware.lose_stamps(False)
+    client.timely_reply()
+    wait_for("the alarm to end", lambda: "hardware_stamps" not in server.alarms(), deadline=5)
+    return expect_hardware_arrivals(server, client, path)
 
 
 def expect_to_follow_by(bench, method):
@@ -67,6 +84,24 @@ def case_card_clock_is_stepped(bench):
     return expect_to_survive_steps(bench, bench.serve_locked(ON_SOCKETS), "socket")
 
 
+def case_lost_stamps(bench):
+    bench.plug_in()
+    return expect_to_report_lost_stamps(bench, bench.serve_locked(ON_SOCKETS), "socket")
+
+
+def case_lost_stamps_when_hardware_is_required(bench):
+    hardware = bench.plug_in()
+    server, client = bench.serve_locked(ON_SOCKETS, "timestamps.hardware=required"), bench.client(ON_CARD)
+    hardware.lose_stamps(True)
+    expect_equal([client.ask() for _ in range(20)], [None] * 20, "the replies")
+    expect_in("its requests are dropped", server.alarms().get("hardware_stamps", ""))
+    expect_equal(server.health(), 503, "/healthz")
+    # A load balancer now sends no requests, so health must return without any.
+    hardware.lose_stamps(False)
+    wait_for("health to return", lambda: server.health() == 200)
+    return expect_hardware_arrivals(server, client, "socket")
+
+
 def case_shares_the_card_with_ptp4l(bench):
     hardware = bench.plug_in()
     hardware.set_stamping(TX_ONE_STEP, FILTER_PTP_EVENTS)
@@ -89,3 +124,13 @@ def case_vlan(bench):
     # The first request waits for ARP.
     client.timely_reply()
     return expect_hardware_arrivals(server, client, "socket")
+
+
+def case_clock_named_by_hand(bench):
+    hardware = bench.plug_in()
+    network.add_vlan()
+    server = bench.serve_locked(f"timestamps.interface={VLAN}", f"timestamps.phc={hardware.ptp}")
+    client = bench.client(ON_VLAN)
+    client.timely_reply()
+    with server.counting(stamps={"hardware": 10}):
+        return client.expect_true_arrivals(10)

@@ -4,7 +4,12 @@ from rig import network
 from rig.checks import XDP_READS_STAMPS, expect_equal, expect_in, only_if
 from rig.network import CARD, ON_CARD, ON_VLAN
 
-from .stamps import expect_hardware_arrivals, expect_hardware_departures, expect_to_survive_steps
+from .stamps import (
+    expect_hardware_arrivals,
+    expect_hardware_departures,
+    expect_to_report_lost_stamps,
+    expect_to_survive_steps,
+)
 
 ON_XDP, IN_KERNEL = f"interface={CARD}", "xdp.answer_in_kernel=true"
 
@@ -42,6 +47,12 @@ def case_card_clock_is_stepped_under_workers(bench):
 def case_card_clock_is_stepped_under_kernel(bench):
     server, _ = serve_on_card(bench, IN_KERNEL)
     return expect_to_survive_steps(bench, server, "kernel")
+
+
+@only_if(XDP_READS_STAMPS)
+def case_lost_stamps(bench):
+    server, _ = serve_on_card(bench)
+    return expect_to_report_lost_stamps(bench, server, "xdp")
 
 
 @only_if(not XDP_READS_STAMPS)

@@ -19,6 +19,10 @@ MODULE_PARM_DESC(last_arrival, "When the last frame really reached the card");
 module_param(last_departure, long, 0444);
 MODULE_PARM_DESC(last_departure, "When the last frame really left the card");
 
+static bool loses_stamps;
+module_param(loses_stamps, bool, 0644);
+MODULE_PARM_DESC(loses_stamps, "Stamp no arrivals, although the clock runs and the settings say otherwise");
+
 static struct net_device *card, *wire;
 static struct hwtstamp_config stamping;
 static struct bpf_prog __rcu *program;
@@ -66,9 +70,11 @@ static netdev_tx_t card_transmit(struct sk_buff *skb, struct net_device *device)
 
 static netdev_tx_t wire_transmit(struct sk_buff *skb, struct net_device *device)
 {
+	bool is_stamped = stamping.rx_filter == HWTSTAMP_FILTER_ALL && !loses_stamps;
+
 	skb_tx_timestamp(skb);
 	last_arrival = ktime_get_raw_ns();
-	*(ktime_t *)skb->cb = stamping.rx_filter == HWTSTAMP_FILTER_ALL ? clock_at(last_arrival) : 0;
+	*(ktime_t *)skb->cb = is_stamped ? clock_at(last_arrival) : 0;
 	udelay(TRANSIT_MICROS);
 	skb_queue_tail(&arrivals, skb);
 	napi_schedule(&napi);

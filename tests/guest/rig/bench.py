@@ -68,6 +68,6 @@ class Bench(ExitStack):
         return client
 
     def logs(self):
-        logs = [f"--- {daemon.name}\n{daemon.log()[:14000]}" for daemon in self.daemons]
+        logs = [f"--- {daemon.name}\n{daemon.log()[-4000:]}" for daemon in self.daemons]
         statuses = [f"--- last status\n{daemon.last_status}\n" for daemon in self.daemons if isinstance(daemon, Server)]
         return "".join(logs + statuses)

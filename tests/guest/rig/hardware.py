@@ -13,9 +13,11 @@ from .processes import run
 MODULE = "fake_hardware"
 PARAMETERS = Path("/sys/module", MODULE, "parameters")
 SERIAL_PORT = "/dev/ttyS1"
+CHANNELS = 2
 PULSE_PIN = 1
 PULSE_WIDTH = 0.1
 SIOCSHWTSTAMP, SIOCGHWTSTAMP = 0x89B0, 0x89B1
+TIOCVHANGUP = 0x5437
 TX_ON, TX_ONE_STEP = 1, 2
 FILTER_ALL, FILTER_PTP_EVENTS = 1, 12
 
@@ -43,6 +45,20 @@ class Hardware:
 
     def last_departure(self):
         return int((PARAMETERS / "last_departure").read_text()) + self.epoch
+
+    def lose_stamps(self, loses):
+        (PARAMETERS / "loses_stamps").write_text(str(int(loses)))
+
+    def switch_pins_off(self):
+        """As a reset of the card does."""
+        for channel in range(CHANNELS):
+            Path("/sys/class/ptp", Path(self.ptp).name, "extts_enable").write_text(f"{channel} 0")
+
+    def hang_up_serial_port(self):
+        """As unplugging an adapter does."""
+        descriptor = os.open(SERIAL_PORT, os.O_RDWR | os.O_NOCTTY | os.O_NONBLOCK)
+        fcntl.ioctl(descriptor, TIOCVHANGUP)
+        os.close(descriptor)
 
     def stamping(self):
         """The card's transmit setting and receive filter."""

@@ -1,15 +1,25 @@
 """Other programs, in the foreground and the background."""
 
+import re
 import subprocess
 from pathlib import Path
 
 from .checks import expect
+
+_cached = set()
 
 
 def run(*command, **options):
     result = subprocess.run(command, capture_output=True, text=True, timeout=60, check=False, **options)
     expect(result.returncode == 0, f"{command} failed: {result.stdout}{result.stderr}")
     return result.stdout
+
+
+def cache_mapped_files(pid):
+    """The guest's time races on while it waits for the host's disk, which must not happen in mid-reply."""
+    for path in set(re.findall(r" (/(?:usr|binaries|peers)/\S+)", Path(f"/proc/{pid}/maps").read_text())) - _cached:
+        Path(path).read_bytes()
+        _cached.add(path)
 
 
 class Daemon:

@@ -6,7 +6,7 @@ import time
 from contextlib import contextmanager
 
 from .checks import expect, expect_equal, wait_for
-from .processes import Daemon
+from .processes import Daemon, cache_mapped_files
 
 # The timecode alone gives tenths of a second.
 PULSE_GRADE = 100e-6
@@ -25,6 +25,7 @@ class Server(Daemon):
                 return probe.connect_ex(("127.0.0.1", 9123)) == 0
 
         wait_for("the monitoring port", is_listening)
+        cache_mapped_files(self.process.pid)
 
     def get(self, path):
         with socket.create_connection((b"127.0.0.1", 9123), timeout=10) as connection:
