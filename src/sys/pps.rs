@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
 
 use nix::errno::Errno;
@@ -85,6 +86,8 @@ impl PpsDevice {
     pub fn edges(&mut self, timeout: Duration) -> io::Result<[Option<Stamp<Real>>; 2]> {
         // An edge that came between two calls ends no wait, so the device is asked once more.
         let record = match self.fetch(timeout) {
+            // The kernel lets a removed device time out for ever; only its lost name shows it.
+            Err(Errno::ETIMEDOUT) if self.file.metadata().is_ok_and(|node| node.nlink() == 0) => Err(Errno::ENODEV),
             Err(Errno::ETIMEDOUT | Errno::EINTR) => self.fetch(Duration::ZERO),
             other => other,
         }?;
