@@ -88,6 +88,8 @@ pub struct Live {
     pub leap_table: ArcSwapOption<LeapTable>,
     pub certificate: ArcSwapOption<Certificate>,
     pub cards: Vec<CardClock>,
+    /// Requests that came from one of `cards` to a socket, and were served without its stamp.
+    pub unstamped_on_sockets: AtomicU64,
     pub counted: Mutex<Vec<Counted>>,
     pub interfaces: Mutex<Vec<InterfaceStatus>>,
     /// Key exchanges begun, and those that gave cookies.

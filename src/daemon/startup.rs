@@ -91,6 +91,7 @@ impl Daemon {
             cards,
             counted: Mutex::default(),
             interfaces: Mutex::default(),
+            unstamped_on_sockets: Default::default(),
             key_exchanges: Default::default(),
             watchdog: Default::default(),
             is_stopping: false.into(),

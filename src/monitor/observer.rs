@@ -81,8 +81,10 @@ impl Observer {
         let second = totals.since(&self.last_second.1);
         self.replies_per_second = second.replies() as f64 / (now - self.last_second.0).as_secs_f64();
         self.last_second = (now, totals.clone());
-        let by_xdp = second.0.stamps[StampKind::Xdp as usize] + second.0.outcomes[Outcome::NoHardwareStamp as usize];
-        self.unstamped = if second.0.stamps[StampKind::Hardware as usize] > 0 { 0 } else { self.unstamped + by_xdp };
+        let missed = second.0.stamps[StampKind::Xdp as usize]
+            + second.0.outcomes[Outcome::NoHardwareStamp as usize]
+            + self.live.unstamped_on_sockets.swap(0, Relaxed);
+        self.unstamped = if second.0.stamps[StampKind::Hardware as usize] > 0 { 0 } else { self.unstamped + missed };
         lock(&self.live.counted)
             .iter()
             .flat_map(|entry| entry.tallies())

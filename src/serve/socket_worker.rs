@@ -3,6 +3,7 @@
 use std::net::{IpAddr, UdpSocket};
 use std::os::fd::AsFd;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::Result;
 use nix::poll::{PollFd, PollFlags, poll};
@@ -118,11 +119,14 @@ impl Worker {
         let (policy, moment) = (self.live.policy.load(), Moment::new(self.snapshot.latest(), clocks.raw));
         self.refresh_cards(&policy, clocks.raw);
         self.replies.clear();
+        let mut unstamped = 0;
         for index in 0..count {
             let envelope = self.datagrams.envelope(index);
             let software =
                 envelope.software.filter(|_| trusts_stamps).map(|stamp| (clocks.raw_of_real(stamp), StampKind::Socket));
             let age = self.card_for(envelope.interface).age(software, envelope.hardware, clocks.raw);
+            let is_from_card = self.cards.iter().any(|(clock, _)| clock.nic.index == envelope.interface);
+            unstamped += u64::from(is_from_card && age.is_ok_and(|(_, kind)| kind != StampKind::Hardware));
             match age.and_then(|age| {
                 self.responder.respond(&policy, &moment, &incoming(&envelope, age), self.datagrams.payload(index))
             }) {
@@ -135,6 +139,9 @@ impl Worker {
         }
         if !self.replies.is_empty() {
             self.send(socket, &policy, &moment);
+        }
+        if unstamped > 0 {
+            self.live.unstamped_on_sockets.fetch_add(unstamped, Relaxed);
         }
     }
 
