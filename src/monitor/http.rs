@@ -67,7 +67,7 @@ fn respond<Body>(observer: &Observer, request: &Request<Body>) -> Result<Respons
             "text/plain; version=0.0.4; charset=utf-8",
             metrics::render(&observer.status(), &observer.totals())?.into(),
         ),
-        "/healthz" => match observer.live.trouble() {
+        "/healthz" => match observer.trouble() {
             None => ok(TEXT, "ok\n".into()),
             Some(trouble) => (StatusCode::SERVICE_UNAVAILABLE, TEXT, format!("{trouble}\n").into()),
         },

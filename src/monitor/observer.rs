@@ -19,6 +19,8 @@ const MINUTES_KEPT: usize = 60;
 const CERTIFICATE_NOTICE: i64 = 14 * DAY;
 /// Replies in a row without a hardware stamp that show a card to have stopped giving them.
 const UNSTAMPED_REPLIES: u64 = 16;
+/// An unhealthy server is sent no requests, so it cannot wait for a stamped one to recover.
+const UNHEALTHY_AFTER_DROP: Duration = Duration::from_secs(10);
 
 pub struct Observer {
     pub live: Arc<Live>,
@@ -31,6 +33,7 @@ pub struct Observer {
     /// Newest first.
     clients: VecDeque<Sketch>,
     unstamped: u64,
+    last_unstamped_drop: Option<Instant>,
     complaint: Complaint,
     pub series: [Series; 2],
 }
@@ -64,6 +67,7 @@ impl Observer {
             minutes: VecDeque::new(),
             clients: [Sketch::default()].into(),
             unstamped: 0,
+            last_unstamped_drop: None,
             complaint: Complaint::default(),
             series: [Series::new(2.0), Series::new(240.0)],
         }
@@ -85,6 +89,9 @@ impl Observer {
             + second.0.outcomes[Outcome::NoHardwareStamp as usize]
             + self.live.unstamped_on_sockets.swap(0, Relaxed);
         self.unstamped = if second.0.stamps[StampKind::Hardware as usize] > 0 { 0 } else { self.unstamped + missed };
+        if second.0.outcomes[Outcome::NoHardwareStamp as usize] > 0 {
+            self.last_unstamped_drop = Some(now);
+        }
         lock(&self.live.counted)
             .iter()
             .flat_map(|entry| entry.tallies())
@@ -121,6 +128,13 @@ impl Observer {
         }
     }
 
+    /// Why clients should not be sent here.
+    pub fn trouble(&self) -> Option<String> {
+        let is_dropping = self.unstamped >= UNSTAMPED_REPLIES
+            && self.last_unstamped_drop.is_some_and(|at| at.elapsed() < UNHEALTHY_AFTER_DROP);
+        self.live.trouble().or_else(|| is_dropping.then(|| "requests come without hardware stamps".into()))
+    }
+
     pub fn status(&self) -> Status {
         let live = &self.live;
         let mut report = report(live);
@@ -154,7 +168,7 @@ impl Observer {
         Status {
             version: env!("CARGO_PKG_VERSION").into(),
             uptime: self.started.elapsed().as_secs_f64(),
-            healthy: live.trouble().is_none(),
+            healthy: self.trouble().is_none(),
             report,
             interfaces: lock(&live.interfaces).clone(),
             hardware_stamps,
