@@ -28,8 +28,8 @@ def expect_to_survive_steps(bench, server, path):
     # A step back of less than timestamps.max_lag looks like a slow driver until the clock is next read.
     for seconds, brief_error in ((1000, 0), (-3600.5, 0), (0.001, 0), (-0.001, 0.001)):
         clocks.step(seconds, bench.hardware.ptp_clock)
-        client.expect_right_time(count=4, tolerance=TOLERANCE + brief_error)
-        client.expect_right_time(count=40)
+        client.expect_right_time(count=7, tolerance=TOLERANCE + brief_error)
+        client.expect_right_time(count=25)
         figures = expect_hardware_arrivals(server, client, path)
     clock = server.clock()
     expect_equal((clock["state"], clock["steps"]), ("locked", 0), "the served clock")

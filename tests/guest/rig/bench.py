@@ -9,7 +9,7 @@ from . import clocks, leap_file, network
 from .checks import expect_equal, wait_for
 from .client import Client
 from .hardware import PARAMETERS, SERIAL_PORT, Hardware
-from .processes import Daemon
+from .processes import Daemon, cache_mapped_files
 from .server import Server
 
 
@@ -38,8 +38,9 @@ class Bench(ExitStack):
     def timecode(self):
         """A pty that gives true time in NMEA."""
         link, offset = f"{self.folder}/gps", -self.hardware.system_clock_error()
-        self.start("tockd-sim", "--link", link, "--free-running", f"--offset={offset:.6f}")
+        simulator = self.start("tockd-sim", "--link", link, "--free-running", f"--offset={offset:.6f}")
         wait_for("the simulator's pty", lambda: os.path.exists(link))
+        cache_mapped_files(simulator.process.pid)
         return link
 
     def serial_timecode(self):
