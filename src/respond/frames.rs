@@ -30,9 +30,18 @@ pub struct FrameBatch {
 impl FrameBatch {
     /// Takes frames that begin with the XDP program's arrival record, and whose checksums it has checked.
     pub fn prepare(&mut self, responder: &mut Responder, setting: &Setting<'_>, frames: &mut [&mut [u8]]) {
+        // Each step is a pass of its own, since reading bytes that were only just written stalls.
+        let mut arrivals = [Arrival { monotonic: 0, hardware: 0 }; BATCH];
+        for (frame, arrival) in frames.iter_mut().zip(&mut arrivals) {
+            if let Ok((record, _)) = Arrival::read_from_prefix(frame) {
+                *arrival = record;
+                // The reply must start where the frame does.
+                frame.copy_within(size_of::<Arrival>().., 0);
+            }
+        }
         self.pending = (0, 0);
-        for (frame, slot) in frames.iter_mut().zip(&mut self.replies) {
-            match prepare_one(responder, setting, frame) {
+        for ((frame, arrival), slot) in frames.iter_mut().zip(arrivals).zip(&mut self.replies) {
+            match prepare_one(responder, setting, frame, arrival) {
                 Ok((layout, reply)) => {
                     self.pending = (self.pending.0 + 1, self.pending.1 + usize::from(reply.is_signed()));
                     *slot = Some((layout, reply));
@@ -59,28 +68,37 @@ impl FrameBatch {
         let mut departure = now.plus_nanos(forecast.first);
         for ((frame, slot), length) in frames.iter_mut().zip(&self.replies).zip(&mut lengths) {
             let Some((layout, reply)) = slot else { continue };
-            let finished = frame
+            if frame
                 .get_mut(layout.payload())
-                .and_then(|packet| responder.finish(policy, moment, reply, packet, departure));
-            match finished.and_then(|()| layout.turn_around(frame, reply.length.into(), policy.next_hop)) {
-                Some(frame_length) => {
-                    *length = frame_length;
-                    responder.count_sent(moment, reply, departure);
-                    departure = departure.plus_nanos(forecast.step);
-                }
-                None => responder.tally.outcome(Outcome::SendFailed),
+                .and_then(|packet| responder.finish(policy, moment, reply, packet, departure))
+                .is_some()
+            {
+                *length = reply.length.into();
+                responder.count_sent(moment, reply, departure);
+                departure = departure.plus_nanos(forecast.step);
+            } else {
+                responder.tally.outcome(Outcome::SendFailed);
             }
+        }
+        for ((frame, slot), length) in
+            frames.iter_mut().zip(&self.replies).zip(&mut lengths).filter(|(_, length)| **length > 0)
+        {
+            *length =
+                slot.as_ref().and_then(|(layout, _)| layout.turn_around(frame, *length, policy.next_hop)).unwrap_or(0);
         }
         lengths
     }
 }
 
-#[inline]
-fn prepare_one(responder: &mut Responder, setting: &Setting<'_>, frame: &mut [u8]) -> Result<(Layout, Reply), Outcome> {
-    let (arrival, body) = Arrival::read_from_prefix(frame).map_err(|_| Outcome::Malformed)?;
-    let layout = Layout::parse(body).ok_or(Outcome::Malformed)?;
-    // The reply must start where the frame does.
-    frame.copy_within(size_of::<Arrival>().., 0);
+#[inline(always)]
+fn prepare_one(
+    responder: &mut Responder,
+    setting: &Setting<'_>,
+    frame: &mut [u8],
+    arrival: Arrival,
+) -> Result<(Layout, Reply), Outcome> {
+    let length = frame.len().saturating_sub(size_of::<Arrival>());
+    let layout = Layout::parse(&frame[..length]).ok_or(Outcome::Malformed)?;
     let software = setting.clocks.raw_of_mono(Stamp::new((arrival.monotonic & !ARRIVAL_OVER_LIMIT) as i64));
     let (age_nanos, stamp) =
         setting.card.age(Some((software, StampKind::Xdp)), Stamp::new(arrival.hardware as i64), setting.moment.raw)?;

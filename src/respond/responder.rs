@@ -139,7 +139,7 @@ impl Responder {
     }
 
     /// Rewrites `packet` as its reply. The reply cannot outgrow the request, whose bytes it uses.
-    #[inline]
+    #[inline(always)]
     pub fn respond(
         &mut self,
         policy: &Policy,
@@ -179,7 +179,8 @@ impl Responder {
                 let gets_kiss = is_plain && policy.limits.kiss != 0 && self.draw(policy);
                 reply.outcome = gets_kiss.then_some(Outcome::RateKiss).ok_or(Outcome::Limited)?;
             }
-            reply_mode = self.vet(policy, moment, incoming, packet, &mut reply)?;
+            // By value, so that the plain path can keep both in registers.
+            (reply, reply_mode) = self.vet(policy, moment, *incoming, packet, reply)?;
         }
 
         let header = Header::mut_from_prefix(packet).map_err(|_| Outcome::Malformed)?.0;
@@ -210,19 +211,19 @@ impl Responder {
         u64::from(self.random.u32(..)) < policy.limits.leak
     }
 
-    /// Everything that a plain client request does not need. Gives the reply's mode.
-    #[inline(never)]
+    /// Everything that a plain client request does not need. Gives the reply and its mode.
+    #[cold]
     fn vet(
         &mut self,
         policy: &Policy,
         moment: &Moment,
-        incoming: &Incoming,
+        incoming: Incoming,
         packet: &mut [u8],
-        reply: &mut Reply,
-    ) -> Result<u8, Outcome> {
+        mut reply: Reply,
+    ) -> Result<(Reply, u8), Outcome> {
         let inbox = &self.commons.inbox;
         let forward = |packet: &[u8]| {
-            Err(inbox.post(incoming, packet, moment.raw).map_or(Outcome::Ignored, |()| Outcome::Forwarded))
+            Err(inbox.post(&incoming, packet, moment.raw).map_or(Outcome::Ignored, |()| Outcome::Forwarded))
         };
         let is_local =
             || address_from_bits(incoming.address).is_loopback() && address_from_bits(incoming.local).is_loopback();
@@ -231,7 +232,7 @@ impl Responder {
             (mode::BROADCAST, _) if policy.hears_broadcasts => return forward(packet),
             _ if !incoming.is_unicast || incoming.port == 0 => return Err(Outcome::Ignored),
             (mode::CONTROL, _) if policy.answers_control && is_local() => return forward(packet),
-            (mode::ACTIVE | mode::PASSIVE, _) if inbox.is_peer(incoming) => return forward(packet),
+            (mode::ACTIVE | mode::PASSIVE, _) if inbox.is_peer(&incoming) => return forward(packet),
             (mode::CLIENT, _) => mode::SERVER,
             (mode::ACTIVE, _) => mode::PASSIVE,
             // Version 1 had no modes: whatever came from port 123 was a server.
@@ -264,11 +265,11 @@ impl Responder {
             self.signatures[self.next_signature] = signature;
             reply.signature = Some(self.next_signature as u8);
         }
-        Ok(reply_mode)
+        Ok((reply, reply_mode))
     }
 
     /// Stamps and signs one of the last `BATCH` replies, which is to leave at `departure`.
-    #[inline]
+    #[inline(always)]
     pub fn finish(
         &self,
         policy: &Policy,
@@ -301,7 +302,7 @@ impl Responder {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn count_sent(&self, moment: &Moment, reply: &Reply, departure: Stamp<Raw>) {
         self.tally.reply(
             reply.outcome,

@@ -183,9 +183,9 @@ impl Receiver {
                     let mut bytes = Vec::new();
                     if self.format != Format::Nmea {
                         bytes.extend(encode::ubx(second, fraction, has_fix, coming));
-                        bytes.extend(
-                            (fraction == 0.0).then(|| encode::ubx_sawtooth(sawtooth(elapsed + 1))).unwrap_or_default(),
-                        );
+                        if fraction == 0.0 {
+                            bytes.extend(encode::ubx_sawtooth(sawtooth(elapsed + 1)));
+                        }
                     }
                     if self.format == Format::Mixed {
                         bytes.extend((0..random.usize(..40)).map(|_| random.u8(..)));

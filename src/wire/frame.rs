@@ -75,7 +75,7 @@ pub fn address_from_bits(bits: u128) -> IpAddr {
 
 impl Layout {
     /// Checks structure and lengths, which come from the headers and never from padding.
-    #[inline]
+    #[inline(always)]
     pub fn parse(frame: &[u8]) -> Option<Self> {
         let mut ip_start = ETHERNET_LEN;
         let ethertype = |end: usize| Some(u16::from_be_bytes(*frame.get(end - 2..)?.first_chunk()?));
@@ -133,7 +133,7 @@ impl Layout {
 
     /// Turns a request's headers into those of a reply whose `payload_len` bytes are in place,
     /// and gives the frame's new length. VLAN tags stay.
-    #[inline]
+    #[inline(always)]
     pub fn turn_around(&self, frame: &mut [u8], payload_len: usize, next_hop: Option<MacAddress>) -> Option<usize> {
         let macs = <[MacAddress; 2]>::mut_from_prefix(frame).ok()?.0;
         *macs = [next_hop.unwrap_or(macs[1]), macs[0]];
@@ -148,7 +148,7 @@ impl Layout {
         reply.write_headers(frame)
     }
 
-    #[inline]
+    #[inline(always)]
     fn write_headers(&self, frame: &mut [u8]) -> Option<usize> {
         let end = self.payload().end;
         let packet = frame.get_mut(self.ip_start.into()..end)?;
