@@ -28,7 +28,7 @@ struct Address {
 #define ADDRESS_PROBES 4
 #define ADDRESS_MULTIPLIER 0x9e3779b9U
 #define ADDRESS_SERVED 1
-/* It is on a VLAN device, so an untagged request has had its tag stripped by the card. */
+/* It is reached by a VLAN, so an untagged request may have had its tag stripped by the card. */
 #define ADDRESS_NEEDS_TAG 2
 
 struct RuleKey {

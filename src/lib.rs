@@ -21,6 +21,8 @@ mod refclock;
 mod respond;
 mod serve;
 mod sim;
+#[cfg(test)]
+mod simulations;
 mod stats;
 mod sys;
 #[cfg(test)]

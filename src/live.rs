@@ -30,6 +30,7 @@ const UNHEALTHY_ROUNDS: u32 = 8;
 pub struct Link {
     pub address: Option<SocketAddr>,
     pub reach: Option<u8>,
+    pub follows: Option<String>,
     pub problem: Option<String>,
 }
 

@@ -7,8 +7,6 @@ use crate::contenders::{CHRONY, Running, TOCKD};
 use crate::{median, save_plot};
 
 const ROUNDS: usize = 3;
-/// With the kernel's stamps at both ends of the client's side.
-const PROBE: &str = "--rate 200 --duration 5";
 const LOADS: [(&str, u32); 2] = [("idle", 0), ("loaded", 50_000)];
 
 pub fn run(only: &str) {
@@ -54,7 +52,8 @@ fn probe(server: &Running, load: u32) -> Value {
     std::thread::scope(|scope| {
         let background = (load > 0).then(|| scope.spawn(|| server.load(1, &format!("--rate {load} --duration 6"))));
         std::thread::sleep(std::time::Duration::from_millis(500));
-        let result = server.load(1, PROBE);
+        // The probe has the kernel's stamps both ways. Alone, it is slow enough to let the server go cold.
+        let result = server.load(1, &format!("--rate {} --duration 5", if load > 0 { 1000 } else { 200 }));
         if let Some(sent) = background.map(|thread| thread.join().unwrap()["sent"].as_f64().unwrap()) {
             assert!(sent > 0.98 * 6.0 * f64::from(load), "the generator could not keep up");
         }

@@ -19,6 +19,7 @@ pub fn parse_keys(text: &str, format: Option<KeyFormat>) -> Result<Keys> {
     }
     match (parse_as(text, KeyFormat::Chrony), parse_as(text, KeyFormat::Ntpd)) {
         (Ok(chrony), Ok(ntpd)) if chrony == ntpd => Ok(chrony),
+        (Err(error), Err(_)) => Err(error),
         _ => bail!(
             "chrony and ntpd read this file differently; say which format it is in (keys.format, or --key-format)"
         ),

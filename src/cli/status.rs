@@ -8,8 +8,8 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 
 use super::flags::ServeFlags;
+use crate::client::http::fetch;
 use crate::config::Settings;
-use crate::monitor::http::fetch;
 use crate::monitor::status::Status;
 use crate::sys::opener::Opener;
 use crate::text::printable;

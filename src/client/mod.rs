@@ -1,5 +1,6 @@
-//! Asking other servers: the sockets behind `tockd query`, `tockd-load` and upstream sources.
+//! Asking servers: the sockets behind `tockd query`, `tockd status`, `tockd-load` and upstream sources.
 
+pub mod http;
 pub mod key_exchange;
 mod options;
 mod probe;

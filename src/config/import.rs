@@ -247,6 +247,9 @@ impl Translator {
             remarks.push("the host's clock will not be steered, since the `local` source reads it".into());
         } else {
             self.layers.set("clock.steer_host", Value::Boolean(true))?;
+            remarks.push(
+                "clock.steer_host keeps this host's clock right, as the old daemon did; stop that one first".into(),
+            );
         }
         remarks.extend(sources.is_empty().then(|| "no source was carried over; add one".into()));
         remarks.extend(self.layers.finish().err().map(|error| format!("the result needs mending: {error:#}")));
@@ -302,7 +305,7 @@ mod tests {
         );
         assert_eq!(texts(&settings.access.allow), ["192.168.0.0/16"]);
         let lines: Vec<_> = remarks.iter().map(|remark| &remark[..6]).collect();
-        assert_eq!(lines, ["line 2", "line 4", "line 6"]);
+        assert_eq!(lines, ["line 2", "line 4", "line 6", "clock."]);
         assert_eq!(texts(&translated("server a.example").0.access.allow), ["127.0.0.0/8", "::1/128"]);
     }
 
@@ -318,6 +321,6 @@ mod tests {
             [texts(&settings.access.allow), texts(&settings.access.deny)],
             [vec!["10.1.0.0/16", "::/0"], vec!["0.0.0.0/0"]]
         );
-        assert_eq!(remarks, [""; 0]);
+        assert!(!remarks.iter().any(|remark| remark.starts_with("line")));
     }
 }

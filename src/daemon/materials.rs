@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 
+use super::certificate::load_certificate;
 use crate::auth::{Keys, parse_keys};
 use crate::config::source::Authentication;
 use crate::config::{DEFAULT_LEAP_FILE, Settings};
@@ -12,7 +13,6 @@ use crate::host::files;
 use crate::live::Certificate;
 use crate::nts::cookie::Secret;
 use crate::respond::Policy;
-use crate::serve::key_exchange::load_certificate;
 use crate::sys::opener::Opener;
 use crate::time::leap_file::LeapTable;
 

@@ -1,6 +1,7 @@
 //! Starts and supervises the threads of `tockd serve`.
 
 mod cards;
+mod certificate;
 mod confinement;
 mod host_clock;
 pub mod materials;

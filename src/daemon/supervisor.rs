@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use crossbeam::atomic::AtomicCell;
 use crossbeam::channel::{Receiver, Sender};
 use nix::poll::{PollFd, PollFlags, poll};
@@ -15,6 +15,7 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 use sd_notify::NotifyState;
 
 use super::cards;
+use super::certificate::load_certificate;
 use super::materials::{Materials, load_leap_table};
 use super::recorder::Entry;
 use crate::config::Settings;
@@ -25,7 +26,6 @@ use crate::input::Events;
 use crate::live::{Certificate, Live};
 use crate::nts::cookie::Secret;
 use crate::serve::Crew;
-use crate::serve::key_exchange::load_certificate;
 use crate::sys::clock;
 use crate::sys::opener::Opener;
 use crate::time::calendar::date_of;
@@ -185,6 +185,8 @@ impl Supervisor {
 
     fn try_reload(&mut self) -> Result<()> {
         let wanted = (self.reread)(&self.live.opener)?;
+        // An emptied file would otherwise lift every access rule.
+        ensure!(!wanted.source.is_empty(), "the file names no source; check that it is whole");
         let settings = self.settings.with_reloadable_parts_of(&wanted);
         let materials = Materials::load(&self.live.opener, &settings, self.own_secret)?;
         let waiting = settings.differences(&wanted);

@@ -11,6 +11,7 @@ use nix::net::if_::InterfaceFlags;
 use nix::sys::socket::{self, AddressFamily, MsgFlags, NetlinkAddr, SockFlag, SockProtocol, SockType, SockaddrStorage};
 
 use crate::config::values::Host;
+use crate::sys::nic::Nic;
 
 #[derive(Clone, Debug)]
 pub struct LocalAddress {
@@ -27,8 +28,7 @@ fn ip_of(address: Option<SockaddrStorage>) -> Option<IpAddr> {
 
 /// Those that are ready for use.
 pub fn local() -> Result<Vec<LocalAddress>> {
-    let table = |name: &str| fs::read_to_string(format!("/proc/thread-self/net/{name}")).unwrap_or_default();
-    let (vlans, ipv6) = (table("vlan/config"), table("if_inet6"));
+    let ipv6 = fs::read_to_string("/proc/thread-self/net/if_inet6").unwrap_or_default();
     let is_tentative = |ip: IpAddr| {
         let IpAddr::V6(ip) = ip else { return false };
         let rows = ipv6.lines().filter(|row| row.starts_with(&hex::encode(ip.octets())));
@@ -39,7 +39,7 @@ pub fn local() -> Result<Vec<LocalAddress>> {
     let usable = entries.filter(|entry| entry.flags.contains(InterfaceFlags::IFF_UP)).filter_map(|entry| {
         let ip = ip_of(entry.address).filter(|&ip| !is_tentative(ip))?;
         let interface = entry.interface_name.split(':').next()?.to_owned();
-        let is_on_vlan = vlans.lines().any(|row| row.split([' ', '|']).next() == Some(&interface));
+        let is_on_vlan = Nic::find(&interface).is_ok_and(|nic| nic.is_vlan());
         Some(LocalAddress { net: IpNet::with_netmask(ip, ip_of(entry.netmask)?).ok()?, interface, is_on_vlan })
     });
     Ok(usable.collect())

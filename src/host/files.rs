@@ -22,7 +22,7 @@ fn explain(path: &Path, error: &io::Error) -> anyhow::Error {
         }
         io::ErrorKind::NotFound => "there is no such file; check the path".into(),
         io::ErrorKind::PermissionDenied => {
-            "permission denied; give this user or its group access, or start as root".into()
+            "permission denied; give the server's user or its group access, or start it afresh as root".into()
         }
         _ => error.to_string(),
     };

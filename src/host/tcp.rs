@@ -1,7 +1,7 @@
 //! TCP service with caps on connections and time.
 
-use std::collections::VecDeque;
-use std::net::SocketAddr;
+use std::collections::HashMap;
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -26,7 +26,8 @@ pub fn runtime() -> Result<Runtime> {
     Ok(tokio::runtime::Builder::new_current_thread().enable_all().build()?)
 }
 
-/// At the cap the oldest connection makes way, so idle ones cannot lock a real one out.
+/// At the cap, the oldest connection of the client that has most makes way. So neither idle
+/// connections nor one busy client can lock another out.
 pub async fn accept<Work>(
     listener: TcpListener,
     cap: usize,
@@ -35,13 +36,13 @@ pub async fn accept<Work>(
 ) where
     Work: Future<Output: Send> + Send + 'static,
 {
-    let mut open: VecDeque<JoinHandle<_>> = VecDeque::new();
+    let mut open: Vec<(IpAddr, JoinHandle<_>)> = Vec::new();
     loop {
         let accepted = listener.accept().await;
-        open.retain(|connection| !connection.is_finished());
+        open.retain(|(_, connection)| !connection.is_finished());
         // A failure to accept usually means that descriptors have run out.
         if open.len() >= cap || accepted.is_err() {
-            match open.pop_front() {
+            match greediest(open.iter().map(|(client, _)| *client)).map(|index| open.remove(index).1) {
                 Some(oldest) => {
                     oldest.abort();
                     let _ = oldest.await;
@@ -50,7 +51,36 @@ pub async fn accept<Work>(
             }
         }
         if let Ok((stream, peer)) = accepted {
-            open.push_back(tokio::spawn(tokio::time::timeout(deadline, serve(stream, peer))));
+            open.push((client_of(peer.ip()), tokio::spawn(tokio::time::timeout(deadline, serve(stream, peer)))));
         }
+    }
+}
+
+/// An IPv4 address, or an IPv6 /64.
+fn client_of(address: IpAddr) -> IpAddr {
+    match address {
+        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+        address => address,
+    }
+}
+
+/// The first place of the client that has the most.
+fn greediest(clients: impl Iterator<Item = IpAddr>) -> Option<usize> {
+    let mut places = HashMap::new();
+    clients
+        .enumerate()
+        .for_each(|(index, client)| places.entry(client).or_insert((0, std::cmp::Reverse(index))).0 += 1);
+    places.into_values().max().map(|(_, first)| first.0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lone_connection_outlasts_a_crowd_from_one_client() {
+        let evicted = |clients: &[&str]| greediest(clients.iter().map(|client| client_of(client.parse().unwrap())));
+        assert_eq!(evicted(&["192.0.2.1", "2001:db8::1", "192.0.2.2", "2001:db8::2"]), Some(1));
+        assert_eq!(evicted(&["192.0.2.1", "192.0.2.2"]), Some(0));
     }
 }

@@ -13,6 +13,7 @@ use super::upstream::Remote;
 use crate::config;
 use crate::host::logging::Complaint;
 use crate::live::Live;
+use crate::peer::Rejection;
 use crate::peer::association::Association;
 use crate::peer::broadcast::{Listener, announcement, authenticate};
 use crate::peer::exchange::Credentials;
@@ -85,9 +86,12 @@ impl Hearing {
             .filter(|listener| is_present_sender && now.since(listener.calibrated) < RECALIBRATE_AFTER)
         {
             // Every worker's socket gets a copy of each broadcast.
-            let sample = listener.hear(&local, &header, now).ok();
-            self.held_until = sample.map_or(self.held_until, |sample| now.plus(4.0 * sample.interval));
-            return Ok(sample);
+            let sample = match listener.hear(&local, &header, now) {
+                Err(Rejection::Duplicate) => return Ok(None),
+                sample => sample?,
+            };
+            self.held_until = now.plus(4.0 * sample.interval);
+            return Ok(Some(sample));
         }
         if now.since(self.asked) >= CALIBRATION_SPACING {
             self.asked = now;

@@ -111,8 +111,9 @@ pub fn keep_reading<Device>(
                 heartbeat.beat();
                 std::thread::sleep(READ_TIMEOUT);
             }
-            if let Ok(device) = open() {
-                break device;
+            match open() {
+                Ok(device) => break device,
+                Err(error) => report(Some(format!("{error:#}"))),
             }
         };
     }

@@ -67,11 +67,16 @@ pub fn shm_task(feed: Feed, unit: u8) -> Result<Task> {
             .with_context(|| format!("cannot attach SHM unit {unit}, which is usually for root alone"))?;
         Ok((segment, Bridge::default()))
     };
-    let read = |feed: &Feed, (segment, bridge): &mut (Segment, Bridge)| {
+    // gpsd puts serial time in the even units, and claims a microsecond for it.
+    let error = if unit.is_multiple_of(2) { SERIAL_ERROR } else { 0.0 };
+    let read = move |feed: &Feed, (segment, bridge): &mut (Segment, Bridge)| {
         std::thread::sleep(READ_TIMEOUT);
         let record: Option<ShmRecord> = segment.take().map(|words| zerocopy::transmute!(words));
         bridge.observe(clock::read());
-        record.and_then(|record| record.comparison()).into_iter().for_each(|sample| pass_on(feed, bridge, sample));
+        record
+            .and_then(|record| record.comparison())
+            .into_iter()
+            .for_each(|sample| pass_on(feed, bridge, Comparison { error: sample.error.max(error), ..sample }));
         Ok(())
     };
     feed.device_task("shm", open, read)

@@ -3,10 +3,11 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 
 use super::feed::{Feed, READ_TIMEOUT, Task, keep_reading};
 use crate::host::files;
+use crate::host::logging::Complaint;
 use crate::live::Live;
 use crate::sys::clock;
 use crate::sys::opener::{Access, Opener};
@@ -90,8 +91,9 @@ impl Phc {
         log::info!("{}: following it by {method} cross-timestamps", path.display());
         let heartbeat = live.watchdog.watch("phc");
         Ok(Task::new("phc".into(), move || {
+            let mut complaint = Complaint::default();
             let report = |problem: Option<String>| {
-                log::warn!("{}: {}", path.display(), problem.as_deref().unwrap_or("it is open again"))
+                _ = complaint.note("a PTP clock is out of use", problem.map_or(Ok(()), |text| Err(anyhow!(text))))
             };
             keep_reading(device, &heartbeat, || open(&live.opener, &path, access), |device| self.read(device), report)
         }))

@@ -42,6 +42,9 @@ fn carrier_device(tty: &Path) -> Option<PathBuf> {
 pub fn task(feed: Feed, place: Place, edge: Option<Edge>, needs_both: bool) -> Result<Task> {
     let open = move |feed: &Feed| {
         let path = place.device()?;
+        // A carrier line's device is new, and udev takes a moment to grant it to us.
+        let is_awaited = || matches!(place, Place::CarrierOf(_)) && feed.live.opener.open(&path, Access::Read).is_err();
+        (0..20).take_while(|_| is_awaited()).for_each(|_| std::thread::sleep(READ_TIMEOUT));
         let device = PpsDevice::new(files::open(&feed.live.opener, &path, Access::Read)?).ok();
         let device =
             device.with_context(|| format!("{} is not a PPS device; name one such as /dev/pps0", path.display()))?;

@@ -92,7 +92,7 @@ impl Symmetric {
 
     fn hear(&self, association: &mut Association, letter: &Letter) -> Result<()> {
         let result = association.receive(&self.remote.local(letter.from)?, letter.bytes(), letter.arrived);
-        self.remote.publish(result.map_err(Into::into), Some(association.reach()));
+        self.remote.publish(result.map_err(Into::into), Some(association));
         Ok(())
     }
 

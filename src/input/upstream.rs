@@ -69,9 +69,11 @@ impl Remote {
         Ok(address)
     }
 
-    pub fn publish(&self, result: Result<Sample<Utc>>, reach: Option<u8>) {
+    pub fn publish(&self, result: Result<Sample<Utc>>, association: Option<&Association>) {
         self.feed.update_link(|link| {
-            (link.reach, link.problem) = (reach, result.as_ref().err().map(|error| format!("{error:#}")))
+            link.reach = association.map(Association::reach);
+            link.follows = association.and_then(|association| association.follows.clone());
+            link.problem = result.as_ref().err().map(|error| format!("{error:#}"));
         });
         match result.map_err(|error| error.downcast::<Rejection>()) {
             Ok(sample) => self.feed.send(clock::raw(), Event::Sample(self.feed.index, sample)),
@@ -179,7 +181,7 @@ impl Upstream {
             }
             let result = self.remote.ask(association, server);
             let is_refused = matches!(result.as_ref().map_err(anyhow::Error::downcast_ref), Err(Some(Rejection::Kiss(code, _))) if code != b"RATE");
-            self.remote.publish(result, Some(association.reach()));
+            self.remote.publish(result, Some(association));
             let lacks_cookies =
                 matches!(&association.credentials, Credentials::Nts(session) if session.cookies.is_empty());
             if is_refused || lacks_cookies || association.has_gone_quiet() {

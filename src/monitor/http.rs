@@ -1,13 +1,13 @@
 //! The monitor's routes, on a thread of their own that shares no lock with a worker.
 
-use std::net::{SocketAddr, TcpListener};
+use std::net::TcpListener;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
-use http_body_util::{BodyExt, Full, Limited};
+use anyhow::Result;
+use http_body_util::Full;
 use hyper::body::Bytes;
-use hyper::header::{ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, HOST, X_CONTENT_TYPE_OPTIONS};
+use hyper::header::{ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
 use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 
@@ -81,23 +81,4 @@ fn respond<Body>(observer: &Observer, request: &Request<Body>) -> Result<Respons
         .header(X_CONTENT_TYPE_OPTIONS, "nosniff")
         .header(CONTENT_SECURITY_POLICY, "default-src 'self'; img-src data:");
     Ok(response.body(body.into())?)
-}
-
-/// Fetches a route from a running server.
-pub fn fetch(address: SocketAddr, route: &str) -> Result<Bytes> {
-    let get = async {
-        let stream = tokio::net::TcpStream::connect(address).await?;
-        let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
-        tokio::spawn(connection);
-        let response = sender
-            .send_request(Request::get(route).header(HOST, address.to_string()).body(Full::<Bytes>::default())?)
-            .await?;
-        anyhow::Ok(
-            Limited::new(response.into_body(), 16 << 20).collect().await.map_err(anyhow::Error::from_boxed)?.to_bytes(),
-        )
-    };
-    let body = tcp::runtime()?.block_on(async { tokio::time::timeout(Duration::from_secs(5), get).await });
-    body.ok().and_then(Result::ok).with_context(|| {
-        format!("no server answers on {address}; start `tockd serve`, or give its address with --metrics")
-    })
 }

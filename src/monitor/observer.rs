@@ -44,6 +44,9 @@ pub fn report(live: &Live) -> Report {
     for (source, link) in report.sources.iter_mut().zip(lock(&live.links).iter()) {
         source.address = link.address.map(|address| address.to_string());
         source.reach = link.reach.unwrap_or(source.reach);
+        if let Some((last, follows)) = source.last.as_mut().zip(link.follows.clone()) {
+            last.reference_id = follows;
+        }
         source.problem = link.problem.clone().or(source.problem.take());
     }
     // The report is renewed only while the timekeeper runs; the snapshot knows if it has stopped.
@@ -85,7 +88,10 @@ impl Observer {
         let second = totals.since(&self.last_second.1);
         self.replies_per_second = second.replies() as f64 / (now - self.last_second.0).as_secs_f64();
         self.last_second = (now, totals.clone());
-        let missed = second.0.stamps[StampKind::Xdp as usize]
+        // XDP's counts are not by card, so they say nothing where some card is not meant to stamp.
+        let is_card = |name: &String| self.live.cards.iter().any(|card| card.nic.name == *name);
+        let all_stamp = lock(&self.live.interfaces).iter().all(|interface| is_card(&interface.name));
+        let missed = u64::from(all_stamp) * second.0.stamps[StampKind::Xdp as usize]
             + second.0.outcomes[Outcome::NoHardwareStamp as usize]
             + self.live.unstamped_on_sockets.swap(0, Relaxed);
         self.unstamped = if second.0.stamps[StampKind::Hardware as usize] > 0 { 0 } else { self.unstamped + missed };

@@ -31,6 +31,8 @@ pub struct Association {
     exchange: Exchange<Raw>,
     symmetric: Symmetric,
     is_denied: bool,
+    /// What the server follows, as its last good packet named it.
+    pub follows: Option<String>,
 }
 
 impl Association {
@@ -48,6 +50,7 @@ impl Association {
             exchange: Exchange::default(),
             symmetric: Symmetric::default(),
             is_denied: false,
+            follows: None,
         }
     }
 
@@ -117,7 +120,9 @@ impl Association {
             Err(Rejection::Kiss(code, _)) if &code != b"NTSN" => self.is_denied = true,
             _ => {}
         }
-        let mut sample = local.measure(&trip?, self.remote, 0.0)?;
+        let trip = trip?;
+        let mut sample = local.measure(&trip, self.remote, 0.0)?;
+        self.follows = Some(ntp::reference_name(trip.header.reference_id, trip.header.stratum));
         let served = local.snapshot.read(sample.at);
         self.poll.answered(
             served.is_synchronised()

@@ -127,7 +127,7 @@ impl<C: Copy> Exchange<C> {
         returned: Stamp<C>,
     ) -> Result<RoundTrip<C>, Rejection> {
         let header = *Header::parse(packet)
-            .filter(|header| header.mode() == mode::SERVER && header.version() == 4)
+            .filter(|header| header.mode() == mode::SERVER && (3..=4).contains(&header.version()))
             .ok_or(Rejection::Malformed)?;
         let (nonce, sent) = self.pending.ok_or(Rejection::Duplicate)?;
         let earlier = self.previous.filter(|_| header.origin == nonce.receive);

@@ -109,7 +109,7 @@ impl ShmRecord {
             time: Stamp::from_parts(self.time_seconds, fraction(self.time_micros, self.time_nanos)),
             is_pulse: false,
             leap_warning: leap_sign(self.leap),
-            // gpsd gives serial time as good to half a second, and it can be a whole one late.
+            // Serial time that claims half a second can be a whole one late.
             error: 2f64.powi(self.precision.clamp(-30, -1) + 1),
         })
     }

@@ -16,11 +16,13 @@ pub struct Label {
     /// The receiver's own estimate of its error, in seconds.
     pub error: f64,
     pub leap_warning: bool,
+    /// Tells one kind of message from the others that name the same second.
+    pub kind: [u8; 5],
 }
 
 impl Label {
     pub fn new(second: Second, fraction: f64, has_fix: bool) -> Self {
-        Self { second, fraction, has_fix, error: 0.0, leap_warning: false }
+        Self { second, fraction, has_fix, error: 0.0, leap_warning: false, kind: [0; 5] }
     }
 }
 
@@ -56,6 +58,8 @@ pub enum Finding {
     Sample(Sample<Steady>),
     /// Later samples do not continue the earlier ones.
     Break,
+    /// What the receiver has said so far was not UTC after all.
+    Retraction,
     LeapComing(Option<Leap>),
     /// The labels have just gone through this leap second.
     LeapSeen(Leap),

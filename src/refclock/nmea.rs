@@ -62,9 +62,12 @@ impl Nmea {
         if !self.is_valid {
             return Some(NO_FIX);
         }
-        let label = day
-            .zip(time_of_day(fields[1]))
-            .and_then(|(day, (clock, fraction))| Some(Label::new(Second::new(day, clock)?, fraction, self.has_fix)));
+        let label = day.zip(time_of_day(fields[1])).and_then(|(day, (clock, fraction))| {
+            Some(Label {
+                kind: fields[0].try_into().ok()?,
+                ..Label::new(Second::new(day, clock)?, fraction, self.has_fix)
+            })
+        });
         Some(label.map_or(Message::Other, Message::Time))
     }
 }
@@ -103,7 +106,7 @@ mod tests {
     #[test]
     fn zda_follows_the_last_status_from_any_talker() {
         let zda = "BDZDA,120000.50,05,03,2030,00,00";
-        let label = Label::new(Second::plain(1_898_942_400), 0.5, true);
+        let label = Label { kind: *b"BDZDA", ..Label::new(Second::plain(1_898_942_400), 0.5, true) };
         let messages = read(&[zda, "GBGGA,120000.50,,,,,1,08", zda, "GPRMC,,V", zda]);
         assert_eq!(messages, [NO_FIX, Message::Other, Message::Time(label), NO_FIX, NO_FIX]);
     }

@@ -36,7 +36,8 @@ pub struct Receiver {
     last_label: Option<(Stamp<Raw>, Label)>,
     interval: f64,
     sawteeth: VecDeque<(Stamp<Raw>, f64)>,
-    is_leap_count_known: bool,
+    /// Nothing until the receiver has said.
+    is_leap_count_known: Option<bool>,
     rollover_weeks: i64,
     pulseless_labels: u32,
     problem: Option<&'static str>,
@@ -44,8 +45,7 @@ pub struct Receiver {
 
 impl Receiver {
     pub fn new(timecode: Timecode, wiring: Wiring) -> Self {
-        // A tenth of a second early is allowed for, since the first byte's time is worked back.
-        let latency = wiring.sentence_delay.or(timecode.marks_the_second().then_some(0.4));
+        let latency = wiring.sentence_delay.or(timecode.marks_the_second().then_some(0.0));
         Self {
             timecode,
             wiring,
@@ -53,7 +53,7 @@ impl Receiver {
             last_label: None,
             interval: 1.0,
             sawteeth: VecDeque::new(),
-            is_leap_count_known: true,
+            is_leap_count_known: None,
             rollover_weeks: 0,
             pulseless_labels: 0,
             problem: Some("no timecode yet; check the wiring, and that the receiver sends the time"),
@@ -84,7 +84,7 @@ impl Receiver {
     pub fn serial(&mut self, at: Stamp<Raw>, bytes: &[u8], context: &Context, findings: &mut Vec<Finding>) {
         for (at, message) in self.timecode.push(at, bytes, context.guess) {
             match message {
-                Message::Time(_) if !self.is_leap_count_known => {
+                Message::Time(_) if self.is_leap_count_known == Some(false) => {
                     self.problem = Some("waiting for the satellites' leap-second count, which takes up to 13 minutes");
                 }
                 Message::Time(label) if label.has_fix => self.label(at, label, context, findings),
@@ -95,9 +95,10 @@ impl Receiver {
                     self.sawteeth.push_front((at, correction));
                 }
                 Message::Leaps { is_count_known, coming } => {
-                    self.is_leap_count_known = is_count_known;
+                    let is_first_word = self.is_leap_count_known.replace(is_count_known).is_none();
                     if !is_count_known {
                         self.labeller.distrust_labels();
+                        findings.push(if is_first_word { Finding::Retraction } else { Finding::Break });
                     }
                     findings.push(Finding::LeapComing(coming.and_then(|coming| self.place_leap(at, coming))));
                 }
@@ -125,7 +126,7 @@ impl Receiver {
         if let Some((last_at, last)) = self.last_label {
             let gap = at.since(last_at);
             // Several sentences, talkers and epochs name each second; the first is the promptest.
-            if last.second == label.second && (label.fraction > last.fraction || gap < 0.8) {
+            if last.second == label.second && (label.kind != last.kind || label.fraction > last.fraction || gap < 0.8) {
                 return;
             }
             self.interval = gap.round().clamp(1.0, 16.0).min(2.0 * self.interval);

@@ -15,7 +15,7 @@ pub struct Spectracom {
     /// The start bit of the opening carriage return, which is on time.
     on_time: Option<Stamp<Raw>>,
     line: Vec<u8>,
-    /// The year that the operator gave for format 0.
+    /// The earliest year that format 0 can mean, if the operator gave one.
     year: Option<u32>,
     last_date: Option<Date>,
 }
@@ -74,8 +74,10 @@ impl Spectracom {
                 return Some(Message::Unusable("format 0 has no year; set the receiver to format 2, or add year=YYYY"));
             };
             let label = label(day, 7)?;
-            self.last_date =
-                self.last_date.or(Some(day)).map(|last| if last.tomorrow().ok() == Some(day) { day } else { last });
+            // There is no checksum, so a date far from the last is not remembered.
+            if self.last_date.is_none_or(|last| (midnight(day) - midnight(last)).abs() <= GUESS_TOLERANCE) {
+                self.last_date = Some(day);
+            }
             label
         } else {
             return None;
@@ -95,7 +97,7 @@ impl Spectracom {
             dates.find(|&day| (midnight(day) - known).abs() <= GUESS_TOLERANCE)
         };
         let stated = || self.year.and_then(|year| date_from_ordinal(year, ordinal));
-        self.last_date.map(midnight).and_then(near).or_else(stated).or_else(|| guess.and_then(near))
+        self.last_date.map(midnight).and_then(near).or_else(|| stated().max(guess.and_then(near)))
     }
 }
 
@@ -133,6 +135,7 @@ mod tests {
     fn format_0_crosses_the_new_year_and_never_invents_one() {
         let text = "\r\n   366 23:59:59 STZ=00\r\n\r\n   001 00:00:00 STZ=00\r\n";
         assert_eq!(read(Some(2028), None, text), ["2028-12-31T23:59:59Z", "2029-01-01T00:00:00Z"]);
+        assert_eq!(read(Some(2029), Some(1_898_942_400), "\r\n   064 12:00:02 STZ=00"), ["2030-03-05T12:00:02Z"]);
         assert!(read(None, Some(1_898_942_400), text).iter().all(|message| message.contains("no year")));
     }
 

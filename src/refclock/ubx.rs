@@ -52,7 +52,7 @@ impl Ubx {
             // The calendar is rounded to 10 ms, so an epoch this near is on the second.
             let fraction = Some(f64::from(signed(nano)) * 1e-9).filter(|nano| (0.005..1.0).contains(nano));
             let label = Label::new(second, fraction.unwrap_or(0.0), !fix_is_lost && error < COASTING);
-            Some(Message::Time(Label { error, ..label }))
+            Some(Message::Time(Label { error, kind: [kind[0], kind[1], 0, 0, 0], ..label }))
         };
         match kind {
             NAV_PVT => {

@@ -6,7 +6,7 @@ use ipnet::IpNet;
 
 use crate::config::Settings;
 use crate::config::values::Prefix;
-use crate::wire::frame::{address_bits, address_from_bits};
+use crate::wire::frame::address_bits;
 use crate::wire::kernel::{RULE_DENY, RULE_EXEMPT};
 
 /// An address in mapped form, and a prefix length out of 128.
@@ -53,7 +53,8 @@ impl Access {
     #[inline]
     pub fn rule_for(&self, address: u128) -> u32 {
         if self.is_open {
-            return if address_from_bits(address).is_loopback() { RULE_EXEMPT } else { 0 };
+            let is_loopback = LOOPBACK.iter().any(|&(start, length)| (address ^ start) >> (128 - length) == 0);
+            return if is_loopback { RULE_EXEMPT } else { 0 };
         }
         let after = self.ranges.partition_point(|&(start, _)| start <= address);
         self.ranges.get(after.wrapping_sub(1)).map_or(0, |&(_, bits)| bits)

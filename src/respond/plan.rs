@@ -16,7 +16,7 @@ use crate::wire::ntp::{self, Header};
 /// XDP can read only CLOCK_MONOTONIC, which another program may slew; so a plan is short-lived.
 pub const SPAN: f64 = 0.04;
 /// The change in that slew which the error bound allows for.
-const SLEW_ALLOWANCE: f64 = 500e-6;
+pub const SLEW_ALLOWANCE: f64 = 500e-6;
 
 /// `mono_gain` is what the oscillator gains on the monotonic clock each second.
 pub fn plan(

@@ -255,7 +255,12 @@ impl Responder {
                 .and_then(|request| request.rewrite(packet, &mut self.jar, moment.time))
                 .ok_or(Outcome::Malformed)?;
             reply.length = length as u16;
-            reply.outcome = seal.map_or(Outcome::NtsKiss, |_| reply.outcome);
+            reply.outcome = match (seal, reply.outcome) {
+                (Some(_), outcome) => outcome,
+                // Without the date we cannot tell that a cookie is stale, and a kiss would void the rest.
+                (None, Outcome::Unsynchronised) => return Err(Outcome::Unauthentic),
+                (None, _) => Outcome::NtsKiss,
+            };
             seal.map(Signature::Nts)
         } else {
             None

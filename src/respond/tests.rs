@@ -249,6 +249,8 @@ fn nts_refills_cookies_and_gives_altered_or_stale_requests_no_time() {
     desk.now = Stamp::from_parts(9 * DAY, 0);
     let kiss = desk.ask(&request).unwrap();
     assert!(kiss[48..] == request[48..84] && !gives_time(kiss));
+    desk.snapshot = Snapshot::default();
+    assert_eq!(desk.ask(&request), Err(Outcome::Unauthentic));
 }
 
 #[test]

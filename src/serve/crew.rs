@@ -28,8 +28,9 @@ use crate::time::nic_clock::NicMap;
 use crate::time::seqlock::Reader;
 use crate::wire::kernel::MAX_QUEUES;
 
-/// Rounds of the supervisor between attempts to reopen queues that failed.
-const RETRY_ROUNDS: u32 = 40;
+/// Rounds of the supervisor before queues that failed are tried again. A try disturbs the
+/// others, so each wait is twice the last.
+const FIRST_RETRY: u64 = 32;
 
 struct Post {
     interface: Interface,
@@ -52,7 +53,8 @@ pub struct Crew {
     workers: Vec<JoinHandle<()>>,
     stop: Arc<AtomicBool>,
     installed: Arc<ArcSwapOption<Policy>>,
-    rounds: u32,
+    rounds: u64,
+    rounds_short: u64,
     complaint: Complaint,
 }
 
@@ -80,6 +82,7 @@ impl Crew {
             stop: Arc::default(),
             installed: Arc::default(),
             rounds: 0,
+            rounds_short: 0,
             complaint: Complaint::default(),
         };
         (0..crew.posts.len()).try_for_each(|index| crew.open_queues(index))?;
@@ -170,7 +173,13 @@ impl Crew {
     pub fn follow_addresses(&mut self) {
         let update = |local: Vec<_>| {
             self.posts.iter().try_for_each(|Post { interface: Interface { nic, tables, .. }, .. }| {
-                tables.set_addresses(&nic.name, nic.mac().unwrap_or_default(), &local, &self.listening)
+                tables.set_addresses(
+                    &nic.name,
+                    nic.strips_tags(),
+                    nic.mac().unwrap_or_default(),
+                    &local,
+                    &self.listening,
+                )
             })
         };
         self.complaint.note("cannot follow address changes", addresses::local().and_then(update));
@@ -192,14 +201,16 @@ impl Crew {
     /// Reopens the queues if their number has changed or one has failed. Sockets answer meanwhile.
     pub fn make_round(&mut self) -> Result<()> {
         self.rounds += 1;
-        let is_amiss = |post: &Post| {
-            let is_short = post.reports.len() < post.wanted_queues as usize && self.rounds.is_multiple_of(RETRY_ROUNDS);
-            is_short
-                || queues_of(&post.interface) != post.wanted_queues
+        let is_short = self.posts.iter().any(|post| post.reports.len() < post.wanted_queues as usize);
+        self.rounds_short = if is_short { self.rounds_short + 1 } else { 0 };
+        let is_retry_due = self.rounds_short >= FIRST_RETRY && self.rounds_short.is_power_of_two();
+        let has_changed = |post: &Post| {
+            queues_of(&post.interface) != post.wanted_queues
                 || post.reports.iter().any(|report| report.is_broken.load(Relaxed))
         };
         // A stuck worker could never be joined, and is left to the watchdog.
-        if self.rounds.is_multiple_of(4) && self.posts.iter().any(is_amiss) && self.stop_workers() {
+        if (is_retry_due || self.rounds.is_multiple_of(4) && self.posts.iter().any(has_changed)) && self.stop_workers()
+        {
             for index in 0..self.posts.len() {
                 let post = &mut self.posts[index];
                 post.status = InterfaceStatus { frames_sending: 0, ..post.current_status() };

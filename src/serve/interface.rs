@@ -37,11 +37,12 @@ pub(super) struct Tables {
 
 impl Interface {
     pub fn attach(nic: Nic, settings: &config::Xdp, wants_stamps: bool) -> Result<Self> {
+        let is_generic = settings.generic || nic.is_bond();
         let attach = |bound_to: Option<u32>| -> Result<_> {
             let mut tables = Tables::load(bound_to, settings.answer_in_kernel)?;
             let mode = match bound_to {
                 Some(_) => tables.program.attach(nic.index, Mode::Native).map(|()| Mode::Native),
-                None if settings.generic => tables.program.attach(nic.index, Mode::Generic).map(|()| Mode::Generic),
+                None if is_generic => tables.program.attach(nic.index, Mode::Generic).map(|()| Mode::Generic),
                 None => tables.program.attach_best(nic.index),
             };
             Ok((mode?, tables))
@@ -50,7 +51,7 @@ impl Interface {
             format!("{} is not Ethernet, so XDP cannot serve it; leave it to the sockets", nic.name)
         })?;
         // Older kernels lack the function that reads stamps, and generic XDP cannot call it.
-        let stamping = (wants_stamps && !settings.generic).then(|| attach(Some(nic.index)).ok()).flatten();
+        let stamping = (wants_stamps && !is_generic).then(|| attach(Some(nic.index)).ok()).flatten();
         let reads_stamps = stamping.is_some();
         let (mode, tables) = stamping.map_or_else(|| attach(None), Ok).with_context(|| nic.name.clone())?;
         Ok(Self { nic, mode, reads_stamps, tables })
@@ -73,11 +74,14 @@ impl Tables {
     pub fn set_addresses(
         &self,
         interface: &str,
+        strips_tags: bool,
         [a, b, c, d, e, f]: MacAddress,
         local: &[LocalAddress],
         listening: &[SocketAddr],
     ) -> Result<()> {
         self.board.write(offset_of!(Board, mac), &[a, b, c, d, e, f, 0, 0]);
+        // An address on `lo`, say, may then have been reached by any of the VLANs.
+        let hides_tags = strips_tags && local.iter().any(|address| address.is_on_vlan);
         let mut entries = BTreeMap::new();
         for (address, listen) in local.iter().flat_map(|address| listening.iter().map(move |listen| (address, listen)))
         {
@@ -87,7 +91,11 @@ impl Tables {
             let is_listening = ip == listen.ip() || (listen.ip().is_unspecified() && ip.is_ipv4() == listen.is_ipv4());
             let is_of_another_link =
                 matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local()) && address.interface != interface;
-            let needs_tag = if address.is_on_vlan && address.interface != interface { ADDRESS_NEEDS_TAG } else { 0 };
+            let needs_tag = if (address.is_on_vlan || hides_tags) && address.interface != interface {
+                ADDRESS_NEEDS_TAG
+            } else {
+                0
+            };
             if !is_of_another_link && !ip.is_loopback() {
                 add(ip, if is_listening { ADDRESS_SERVED | needs_tag } else { 0 });
             }

@@ -50,6 +50,7 @@ impl Bench {
         tables
             .set_addresses(
                 "eth0",
+                false,
                 OUR_MAC,
                 &local,
                 &["0.0.0.0:123", "[::]:123"].map(|address| address.parse().unwrap()),
@@ -228,6 +229,32 @@ fn the_kernel_and_the_workers_give_the_same_replies() {
         };
         seeded(5000).run(&(any_frame(), any_clock()), property).unwrap();
         assert!(answered.into_inner() > 1000);
+    }
+}
+
+#[test]
+fn a_request_that_may_have_lost_its_vlan_tag_is_left_to_the_kernel() {
+    if !needs::root() {
+        return;
+    }
+    let (mut bench, snapshot) = (Bench::new(&[]), Snapshot::example(NOW, None, false));
+    let untagged = frame_from("10.0.0.1:9".parse().unwrap(), Header::request(7).as_bytes());
+    let tagged = [&untagged[..12], &[0x81, 0, 0, 5], &untagged[12..]].concat();
+    let address = |net: &str, interface: &str| LocalAddress {
+        net: net.parse().unwrap(),
+        interface: interface.into(),
+        is_on_vlan: interface == "eth0.5",
+    };
+    for (home, strips_tags, expected) in
+        [("eth0.5", false, XDP_PASS), ("lo", true, XDP_PASS), ("lo", false, XDP_TX), ("eth0", true, XDP_TX)]
+    {
+        let local = [address("192.0.2.1/24", home), address("198.51.100.1/24", "eth0.5")];
+        bench.tables.set_addresses("eth0", strips_tags, OUR_MAC, &local, &["0.0.0.0:123".parse().unwrap()]).unwrap();
+        assert_eq!(
+            [&untagged, &tagged].map(|frame| bench.in_kernel(frame, |_| snapshot).0),
+            [expected, XDP_TX],
+            "{home}"
+        );
     }
 }
 

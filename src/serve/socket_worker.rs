@@ -24,6 +24,8 @@ use crate::time::{Raw, Stamp};
 use crate::wire::frame::{Layout, address_bits};
 use crate::wire::ntp::Header;
 
+/// Sending takes microseconds a reply, so the clock is read afresh for every few.
+const SEND_GROUP: usize = 4;
 /// How often a batch is stamped on its way out, to keep the forecast true.
 const SURVEY_INTERVAL: f64 = 0.005;
 /// Some cards hold one transmit stamp at a time, and ptp4l may need it.
@@ -137,9 +139,9 @@ impl Worker {
                 Err(outcome) => self.responder.tally.outcome(outcome),
             }
         }
-        if !self.replies.is_empty() {
-            self.send(socket, &policy, &moment);
-        }
+        let mut replies = std::mem::take(&mut self.replies);
+        replies.chunks_mut(SEND_GROUP).for_each(|group| self.send(socket, &policy, &moment, group));
+        self.replies = replies;
         if unstamped > 0 {
             self.live.unstamped_on_sockets.fetch_add(unstamped, Relaxed);
         }
@@ -159,37 +161,37 @@ impl Worker {
         Route { peer: envelope.peer, source: Some(envelope.local), interface, departure }
     }
 
-    fn send(&mut self, socket: &UdpSocket, policy: &Policy, moment: &Moment) {
-        let count = self.replies.len();
+    fn send(&mut self, socket: &UdpSocket, policy: &Policy, moment: &Moment, replies: &mut [(usize, Reply, Route)]) {
+        let count = replies.len();
         let is_surveyed = moment.raw.since(self.survey.handed_over) >= SURVEY_INTERVAL;
         if is_surveyed {
             self.survey = Survey { replies: count, ..Survey::default() };
             for (mark, place) in self.survey.marks.iter_mut().zip([0, count - 1]).take(count) {
-                let (index, reply, route) = &mut self.replies[place];
+                let (index, reply, route) = &mut replies[place];
                 *mark = Header::parse(self.datagrams.payload(*index))
                     .map(|header| (header.receive.get(), !reply.wants_departure));
                 route.departure = route.departure.max(Departure::Software);
             }
         }
-        for (index, reply, route) in &self.replies {
+        for (index, reply, route) in &*replies {
             self.datagrams.queue(*index, reply.length.into(), route);
         }
 
-        let signed = self.replies.iter().filter(|(_, reply, _)| reply.is_signed()).count();
+        let signed = replies.iter().filter(|(_, reply, _)| reply.is_signed()).count();
         let now = clock::raw();
         let forecast = self.forecaster.forecast(now, count, signed);
         let departure = |place: usize| now.plus_nanos(forecast.first + place as i64 * forecast.step);
-        for (place, (index, reply, _)) in self.replies.iter().enumerate() {
+        for (place, (index, reply, _)) in replies.iter().enumerate() {
             self.responder.finish(policy, moment, reply, self.datagrams.payload(*index), departure(place));
         }
-        let (handed_over, mut failed) = (clock::raw(), [false; BATCH]);
+        let (handed_over, mut failed) = (clock::raw(), [false; SEND_GROUP]);
         self.datagrams.send(socket, |place, _| failed[place] = true);
 
         self.forecaster.observe_finishing(handed_over.nanos_since(now), count, signed);
         if is_surveyed {
             (self.survey.handed_over, self.survey.forecast) = (handed_over, forecast);
         }
-        for (place, (_, reply, _)) in self.replies.iter().enumerate() {
+        for (place, (_, reply, _)) in replies.iter().enumerate() {
             if failed[place] {
                 self.responder.tally.outcome(Outcome::SendFailed);
             } else {

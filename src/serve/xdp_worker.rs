@@ -116,10 +116,11 @@ impl Worker {
         queue.send();
         let done = clock::raw();
         if replies > 0 {
-            // AF_XDP has no departure stamps. A frame leaves partway through its share of the call.
+            // AF_XDP has no departure stamps. A frame leaves within its share of the call, of which
+            // the later part may be the next hop's work; and early is safer than in the future.
             let share = done.nanos_since(handed_over) / replies as i64;
             queue.forecaster.observe_finishing(handed_over.nanos_since(now), replies, signed);
-            queue.forecaster.observe_lead(&forecast, share / 2);
+            queue.forecaster.observe_lead(&forecast, share / 4);
             if replies > 1 {
                 queue.forecaster.observe_step(share);
             }

@@ -69,8 +69,8 @@ pub struct Receiver {
     /// Insert (1) or delete (-1) a second at the end of the month
     #[arg(long, value_name = "SIGN", allow_hyphen_values = true, value_parser = clap::value_parser!(i64).range(-1..=1))]
     pub leap: Option<i64>,
-    /// The SHM unit
-    #[arg(long, default_value = "2")]
+    /// The SHM unit; the server takes an even one for serial time
+    #[arg(long, default_value = "3")]
     pub unit: u8,
     /// Keep time by the raw oscillator, so that slewing the host's clock does not move it
     #[arg(long)]

@@ -11,6 +11,8 @@ use socket2::{Domain, Socket, Type};
 use crate::wire::frame::MacAddress;
 
 const ETHTOOL_GDRVINFO: u32 = 0x03;
+const ETHTOOL_GFLAGS: u32 = 0x25;
+const STRIPS_TAGS: u32 = 1 << 8;
 const ETHTOOL_GCHANNELS: u32 = 0x3c;
 const ETHTOOL_GET_TS_INFO: u32 = 0x41;
 
@@ -63,6 +65,20 @@ impl Nic {
                 .map(char::from)
                 .collect(),
         )
+    }
+
+    pub fn is_vlan(&self) -> bool {
+        self.driver().is_some_and(|driver| driver.starts_with("802.1Q"))
+    }
+
+    /// AF_XDP sockets on a bond would refuse the frames that a native program sees on its members.
+    pub fn is_bond(&self) -> bool {
+        self.driver().is_some_and(|driver| driver == "bonding")
+    }
+
+    /// Whether VLAN tags are taken off before XDP sees them.
+    pub fn strips_tags(&self) -> bool {
+        self.ask::<2>(ETHTOOL_GFLAGS).is_some_and(|[_, flags]| flags & STRIPS_TAGS != 0)
     }
 
     pub fn receive_queues(&self) -> u32 {

@@ -28,6 +28,8 @@ pub struct Verdict {
     pub estimate: Estimate,
     /// More than one source stands behind it.
     pub is_corroborated: bool,
+    /// How far from it the sources reach that contradict it without being outvoted.
+    pub dissent: f64,
     /// It comes from a clock that is not known to be UTC.
     pub is_arbitrary: bool,
 }
@@ -55,8 +57,8 @@ pub struct Clock {
     discipline: Box<dyn Discipline>,
     pub course: Course,
     lock: Option<Lock>,
-    /// The time of the last sample that was offered.
-    heard: Option<Stamp<Raw>>,
+    /// The time of the last sample that was offered, and of the newest.
+    heard: Option<[Stamp<Raw>; 2]>,
     pub allan: Allan,
     /// The last accepted sample's offset from the served clock.
     pub offset: f64,
@@ -142,12 +144,15 @@ impl Clock {
 
     pub fn offer(&mut self, verdict: Verdict, now: Stamp<Raw>, notices: &mut Vec<Notice>) {
         let Estimate { sample, radius, deviation, .. } = verdict.estimate;
-        if self.heard.is_some_and(|heard| sample.at <= heard) {
+        let fix = Fix { at: sample.at, time: sample.time, radius };
+        let [last, newest] = self.heard.unwrap_or([Stamp::new(i64::MIN); 2]);
+        // An older sample, from a source that has just taken over, is news only if it contradicts the clock.
+        if sample.at == last || (sample.at <= newest && self.lock.as_ref().is_some_and(|lock| lock.belief.admits(&fix)))
+        {
             return;
         }
-        self.heard = Some(sample.at);
-        let fix = Fix { at: sample.at, time: sample.time, radius };
-        let measurement = Measurement { at: sample.at, time: sample.time, deviation };
+        self.heard = Some([sample.at, newest.max(sample.at)]);
+        let measurement = Measurement { at: sample.at, time: sample.time, deviation, interval: sample.interval };
         let offset = verdict.estimate.offset;
         let needs_step = offset.abs() > self.settings.step.0.max(radius);
         let is_expired = self.state(now) == State::Expired;
@@ -158,7 +163,12 @@ impl Clock {
             let is_new_regime =
                 (lock.verdict.is_arbitrary || verdict.is_arbitrary) && lock.verdict.source != verdict.source;
             let last_radius = lock.belief.fix.radius;
-            if lock.belief.admits(&fix) && !is_new_regime {
+            // A vague source can jump by a whole second and still overlap what it said a moment ago.
+            let has_leapt = needs_step
+                && lock.verdict.source == verdict.source
+                && (0.5..2.0).contains(&(lock.belief.radius_at(fix.at) / radius))
+                && (0.5..2.0).contains(&(last_radius / radius));
+            if lock.belief.admits(&fix) && !is_new_regime && !has_leapt {
                 lock.dispute = None;
                 lock.is_corroborated |= verdict.is_corroborated;
                 let is_worse_than_holdover = radius > 2.0 * last_radius && radius > lock.belief.radius_at(fix.at);

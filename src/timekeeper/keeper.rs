@@ -96,6 +96,13 @@ impl Timekeeper {
         match finding {
             Finding::Sample(sample) => source.add(sample, at),
             Finding::Break => source.filter = Filter::default(),
+            Finding::Retraction => {
+                source.filter = Filter::default();
+                if !self.clock.is_corroborated() && self.clock.verdict().is_some_and(|verdict| verdict.source == index)
+                {
+                    self.clock.forget();
+                }
+            }
             Finding::LeapComing(leap) => return source.announce(leap),
             Finding::LeapSeen(leap) => {
                 if is_trusted(source) && self.leaps.witness(leap) {
@@ -143,7 +150,7 @@ impl Timekeeper {
         if let Outcome::Agreed(verdict) = self.outcome {
             self.clock.offer(verdict, now, &mut self.notices);
             let trusted = self.sources.iter().filter(|source| is_trusted(source));
-            self.leaps.hear(&trusted.map(|source| source.announced_leap(&self.leaps.scale)).collect::<Vec<_>>());
+            self.leaps.hear(&trusted.filter_map(|source| source.announced_leap(&self.leaps.scale)).collect::<Vec<_>>());
         }
         self.leaps.schedule(self.clock.course.time_at(now));
         for (source, was_false) in self.sources.iter().zip(was_false) {
@@ -194,11 +201,11 @@ impl Timekeeper {
             });
         }
         let (mut bound, growth) = bound.filter(|_| self.state().is_synchronised())?;
-        if let Outcome::Split(reach) = self.outcome
-            && !self.clock.is_corroborated()
-        {
+        match self.outcome {
             // The clock has only ever had one side's word.
-            bound += reach;
+            Outcome::Split(reach) if !self.clock.is_corroborated() => bound += reach,
+            Outcome::Agreed(verdict) => bound += verdict.dissent,
+            _ => {}
         }
         let sample = self.clock.verdict()?.estimate.sample;
         let root_delay = sample.delay + sample.lineage.root_delay;
@@ -214,5 +221,5 @@ impl Timekeeper {
 }
 
 fn is_trusted(source: &Source) -> bool {
-    matches!(source.standing, Standing::Selected | Standing::Combined)
+    matches!(source.standing, Standing::Selected | Standing::Combined | Standing::Agrees)
 }

@@ -18,7 +18,7 @@ impl Leaps {
         self.table.as_ref().is_some_and(|table| table.expires >= leap.midnight)
     }
 
-    /// Takes what each trusted source announces. Some never announce, so half are enough.
+    /// Takes what each trusted source announces. Some are slow to, so half are enough.
     pub fn hear(&mut self, announcements: &[Option<Leap>]) {
         let votes = |leap: &Leap| announcements.iter().filter(|other| **other == Some(*leap)).count();
         self.announced = announcements.iter().flatten().copied().find(|leap| 2 * votes(leap) >= announcements.len());

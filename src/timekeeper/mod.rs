@@ -16,8 +16,5 @@ mod source;
 pub mod trace;
 mod vote;
 
-#[cfg(test)]
-mod tests;
-
 pub use event::{Event, Notice};
 pub use keeper::Timekeeper;

@@ -14,6 +14,7 @@ const COMBINE_LIMIT: f64 = 4.0;
 pub struct Candidate {
     pub source: usize,
     pub is_preferred: bool,
+    pub was_false: bool,
     pub estimate: Estimate,
 }
 
@@ -38,11 +39,25 @@ pub fn intersect(candidates: &[Candidate]) -> Vec<Candidate> {
     }
     let ends = || intervals().flat_map(|(low, high)| [low, high]).filter(|&end| votes(end) == most);
     let (low, high) = (ends().fold(f64::MAX, f64::min), ends().fold(f64::MIN, f64::max));
-    candidates
-        .iter()
-        .filter(|candidate| candidate.interval().0 <= high && candidate.interval().1 >= low)
-        .copied()
-        .collect()
+    let reaching = || candidates.iter().filter(|one| one.interval().0 <= high && one.interval().1 >= low);
+    // A falseticker is not let back merely because the others' samples have grown old and vague.
+    let has_mended = |one: &Candidate| {
+        let agrees = |other: &&Candidate| {
+            let reach = one.estimate.radius.max(MIN_DISTANCE) + other.estimate.radius.max(MIN_DISTANCE);
+            (one.estimate.offset - other.estimate.offset).abs() <= reach
+        };
+        let judges = || reaching().filter(|other| !other.was_false);
+        2 * judges().filter(agrees).count() >= judges().count()
+    };
+    reaching().filter(|one| !one.was_false || has_mended(one)).copied().collect()
+}
+
+/// How far from `peer` those truechimers reach that contradict it. Vague sources
+/// can make a majority with either side, so the bound must cover both.
+pub fn dissent(peer: &Estimate, truechimers: &[Candidate]) -> f64 {
+    let contradicts = |one: &&Estimate| (one.offset - peer.offset).abs() > one.distance + peer.distance;
+    let dissenters = truechimers.iter().map(|one| &one.estimate).filter(contradicts);
+    dissenters.map(|one| (one.offset - peer.offset).abs() + one.distance).fold(0.0, f64::max)
 }
 
 /// Casts out outliers and puts the system peer first. `current` stays it unless clearly beaten.
@@ -88,9 +103,7 @@ pub fn combine(peer: &Estimate, survivors: &[Candidate]) -> Estimate {
     let total: f64 = others().map(weight).sum();
     let shift = others().map(|one| weight(one) * (one.offset - peer.offset)).sum::<f64>() / total;
     let offset = peer.offset + shift;
-    // Any one survivor may be the only true one, so the radius reaches all that the peer's misses.
-    let missed = others().filter(|one| (one.offset - peer.offset).abs() > one.distance + peer.distance);
-    let radius = missed.map(|one| (one.offset - offset).abs() + one.distance).fold(peer.radius + shift.abs(), f64::max);
+    let radius = peer.radius + shift.abs();
     let deviation = others().map(|one| (weight(one) / total * one.deviation).powi(2)).sum::<f64>().sqrt();
     let sample = peer.sample.with_time(peer.sample.time.plus(shift));
     Estimate { sample, offset, radius, distance: radius + peer.distance - peer.radius, deviation, jitter: peer.jitter }
@@ -105,7 +118,7 @@ mod tests {
         let candidate = |(source, &(offset, distance)): (usize, &(f64, f64))| {
             let (offset, distance) = (offset * 1e-3, distance * 1e-3);
             let estimate = Estimate { offset, distance, radius: distance, jitter: 1e-4, ..Estimate::default() };
-            Candidate { source, is_preferred: false, estimate }
+            Candidate { source, is_preferred: false, was_false: false, estimate }
         };
         intervals.iter().enumerate().map(candidate).collect()
     }

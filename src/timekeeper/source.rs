@@ -29,7 +29,8 @@ pub struct Source {
     driver: Driver,
     pub filter: Filter,
     pub standing: Standing,
-    announced: Option<Leap>,
+    /// Nothing until the receiver has spoken of leap seconds.
+    announced: Option<Option<Leap>>,
     /// When the newest sample reached us, which can be well after it was taken.
     heard: Stamp<Raw>,
     /// Bit n is set if the sample due n intervals before the newest came.
@@ -122,12 +123,16 @@ impl Source {
     }
 
     pub fn announce(&mut self, leap: Option<Leap>) {
-        self.announced = leap;
+        self.announced = Some(leap);
     }
 
-    pub fn announced_leap(&self, scale: &Timescale) -> Option<Leap> {
+    /// Nothing from a source that has no way to announce one, as with NMEA.
+    pub fn announced_leap(&self, scale: &Timescale) -> Option<Option<Leap>> {
         let newest = self.filter.newest()?;
-        self.announced.or_else(|| warned_leap(newest.leap_warning, scale.utc(newest.time).whole_seconds()))
+        match self.spec.kind {
+            Kind::Gps(_) | Kind::Phc(_) | Kind::Local => self.announced,
+            _ => Some(warned_leap(newest.leap_warning, scale.utc(newest.time).whole_seconds())),
+        }
     }
 
     /// The source's offer, if it is fit to vote.

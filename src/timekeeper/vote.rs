@@ -49,7 +49,12 @@ impl Election {
                 source.standing = Standing::Waiting;
                 continue;
             };
-            let candidate = Candidate { source: index, is_preferred: source.spec.role == Role::Preferred, estimate };
+            let candidate = Candidate {
+                source: index,
+                was_false: source.standing == Standing::Falseticker,
+                is_preferred: source.spec.role == Role::Preferred,
+                estimate,
+            };
             let lineage = estimate.sample.lineage;
             source.standing = Standing::Standby;
             match self.orphan.stratum {
@@ -86,11 +91,10 @@ impl Election {
 
 fn count(candidates: &[Candidate], sources: &mut [Source], clock: &Clock, is_orphan: bool) -> Outcome {
     let truechimers = select::intersect(candidates);
-    let is_corroborated = truechimers.len() > 1;
     let mut mark = |group: &[Candidate], standing| group.iter().for_each(|one| sources[one.source].standing = standing);
     mark(candidates, Standing::Falseticker);
     mark(&truechimers, Standing::Agrees);
-    let survivors = select::cluster(truechimers, clock.verdict().map(|verdict| verdict.source));
+    let survivors = select::cluster(truechimers.clone(), clock.verdict().map(|verdict| verdict.source));
     mark(&survivors, Standing::Combined);
     let Some(peer) = survivors.first() else {
         return Outcome::Split(
@@ -98,10 +102,12 @@ fn count(candidates: &[Candidate], sources: &mut [Source], clock: &Clock, is_orp
         );
     };
     mark(&[*peer], Standing::Selected);
+    let dissent = select::dissent(&peer.estimate, &truechimers);
     Outcome::Agreed(Verdict {
         source: peer.source,
         estimate: select::combine(&peer.estimate, &survivors),
-        is_corroborated,
+        is_corroborated: truechimers.len() > 1 && dissent == 0.0,
+        dissent,
         is_arbitrary: is_orphan || sources[peer.source].spec.kind == Kind::Local,
     })
 }

@@ -61,7 +61,8 @@ fn the_unit_verifies_and_its_capabilities_and_notifications_are_enough() {
     assert!(verdict.is_success && !verdict.err.contains("tockd"), "{verdict:?}");
 
     let granted = UNIT.lines().find_map(|line| line.strip_prefix("AmbientCapabilities=")).unwrap();
-    let granted = granted.to_lowercase().replace("cap_", "+").replace(' ', ",");
+    // No test host may have the right to set the clock.
+    let granted = granted.replace(" CAP_SYS_TIME", "").to_lowercase().replace("cap_", "+").replace(' ', ",");
     let manager = UnixDatagram::bind(host.folder().join("notify")).unwrap();
     manager.set_read_timeout(Some(Duration::from_secs(5))).unwrap();
     host.run("chown -R nobody .").success();

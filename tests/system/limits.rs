@@ -69,6 +69,7 @@ fn a_reload_changes_the_rules_drops_nothing_and_survives_a_bad_file() {
             &format!("{settings}access.deny = '{CLIENT}'\nlimit.burst = 'many'"),
             "keeping the old settings: tockd.toml: line 5",
         );
+        reload("", "keeping the old settings: the file names no source");
         assert!(query(&client, SERVER).is_some());
         reload(&format!("{settings}access.deny = '{CLIENT}'"), "reloaded");
         crate::support::eventually("it is denied", 5, || query(&client, SERVER).is_none().then_some(()));

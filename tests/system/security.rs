@@ -138,6 +138,7 @@ fn cookies_outlive_a_restart_and_stale_ones_get_no_time() {
 fn key_exchange(client: &Host, cert: &str, request: &[u8], piece: usize) -> Vec<u8> {
     let mut roots = rustls::RootCertStore::empty();
     roots.add(CertificateDer::from_pem_file(cert).unwrap()).unwrap();
+    #[allow(deprecated, reason = "ring is the provider that the server is built with")]
     let mut config = rustls::ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
     config.alpn_protocols = vec![b"ntske/1".into()];
     let tls = rustls::ClientConnection::new(Arc::new(config), SERVER.try_into().unwrap()).unwrap();

@@ -12,6 +12,8 @@ pub struct Measurement {
     pub at: Stamp<Raw>,
     pub time: Stamp<Steady>,
     pub deviation: f64,
+    /// Seconds between the source's samples.
+    pub interval: f64,
 }
 
 pub trait Discipline: Send {

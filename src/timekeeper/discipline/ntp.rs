@@ -81,7 +81,8 @@ impl Loop {
         let weight = i32::from(self.poll).max(1);
         self.poll_counter += if offset.abs() < POLL_GATE * self.jitter { weight } else { -2 * weight };
         if self.poll_counter.abs() > POLL_LIMIT {
-            self.poll = (self.poll + self.poll_counter.signum() as i8).clamp(*self.polls.start(), *self.polls.end());
+            self.poll = (self.poll + self.poll_counter.signum() as i8)
+                .clamp(*self.polls.start(), self.poll.max(*self.polls.end()));
             self.poll_counter = 0;
         }
     }
@@ -110,13 +111,13 @@ impl Discipline for Loop {
     }
 
     fn update(&mut self, measurement: Measurement) {
-        let Measurement { at, time, deviation } = measurement;
+        let Measurement { at, time, deviation, .. } = measurement;
         if self.surprises.len() == MAX_MEDIAN_SAMPLES {
             self.surprises.remove(0);
         }
         self.surprises.push(self.line.offset_of(at, time) - self.residual);
-        let (gap, interval) = (at.since(self.line.at), self.interval());
-        if gap < 0.98 * interval {
+        let gap = at.since(self.line.at);
+        if gap < 0.98 * self.interval() {
             return;
         }
         // A reference clock reports more often than the loop runs; the median drops its outliers.
@@ -125,6 +126,9 @@ impl Discipline for Loop {
         self.surprises.clear();
         let offset = surprise + self.unapplied(at);
         let mut line = Line { at, time: self.target(at).time, ..self.line };
+        // A loop that is quicker than its samples is unstable.
+        self.poll = self.poll.max(measurement.interval.log2().round() as i8);
+        let interval = self.interval();
         match self.state {
             State::Measuring(first) => {
                 let span = at.since(first.at);
@@ -173,7 +177,7 @@ mod tests {
     fn errors(discipline: &mut Loop, every: i64, seconds: i64, truth: impl Fn(i64) -> f64) -> Vec<f64> {
         let measure = |second| {
             let (at, time) = (Stamp::from_parts(second, 0), Stamp::from_parts(second, 0).plus(truth(second)));
-            Measurement { at, time, deviation: 1e-3 }
+            Measurement { at, time, deviation: 1e-3, interval: every as f64 }
         };
         discipline.step(measure(0));
         let error = |second| {
@@ -236,6 +240,14 @@ mod tests {
         };
         assert_eq!(poll_after(20_000), 8);
         assert!(poll_after(24_000) < 7);
+    }
+
+    #[test]
+    fn the_loop_is_never_quicker_than_its_source() {
+        let mut discipline = Loop::new(4..=4);
+        discipline.warm_start(0.0);
+        let errors = errors(&mut discipline, 2048, 60 * 2048, |second| 1e-7 * second as f64);
+        assert!(errors.iter().all(|error| error.abs() < 2e-3));
     }
 
     #[test]

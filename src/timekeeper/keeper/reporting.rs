@@ -3,10 +3,13 @@
 use super::Timekeeper;
 use crate::text::duration;
 use crate::time::calendar::{DAY, date_of};
+use crate::timekeeper::clock::Verdict;
 use crate::timekeeper::report::{Alarm, ClockReport, LastSample, Report, SourceReport, Standing, State};
 use crate::timekeeper::source::Source;
+use crate::timekeeper::vote::Outcome;
 use crate::wire::ntp::reference_name;
 
+const NOTABLE_DISSENT: f64 = 2e-3;
 /// Editions of the leap file appear about five months before the last one expires.
 const LEAP_FILE_NOTICE: i64 = 28 * DAY;
 
@@ -79,6 +82,12 @@ impl Timekeeper {
         }
         for source in self.sources.iter().filter(|source| source.standing == Standing::Falseticker) {
             raise("falseticker", format!("{} disagrees with the other sources", source.spec.name()));
+        }
+        if let Outcome::Agreed(Verdict { dissent: dissent @ NOTABLE_DISSENT.., .. }) = self.outcome {
+            raise(
+                "falseticker",
+                format!("sources differ by up to {}, and none is outvoted; the bound covers all", duration(dissent)),
+            );
         }
         if let Some(table) = self.leaps.table.as_ref().filter(|table| unix > table.expires - LEAP_FILE_NOTICE) {
             let tense = if unix > table.expires { "expired" } else { "expires" };

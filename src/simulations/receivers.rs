@@ -52,6 +52,8 @@ fn a_square_pulse_is_not_trusted_without_a_hint() {
     let square = || sim(|sim| (sim.width, sim.latency) = (Some(0.5), 0.6));
     assert!(World::new().playing(GPS, square()).run(60).assert_good(15, 0.51).at(60).reading.bound() > 0.5);
     World::new().playing(&format!("{GPS},sentence_delay=0.6"), square()).run(60).assert_good(15, 10e-6);
+    let on_time = sim(|sim| (sim.width, sim.format) = (Some(0.5), Format::Spectracom2));
+    World::new().playing("spectracom:/dev/ttyS0,pps=/dev/pps0", on_time).run(60).assert_good(15, 10e-6);
 }
 
 #[test]

@@ -27,7 +27,9 @@ enum Fault {
     PulsesJump(f64),
 }
 
-fn any_fault() -> impl Strategy<Value = (Range<i64>, Fault)> {
+type Spell = (Range<i64>, Fault);
+
+fn any_fault() -> impl Strategy<Value = Spell> {
     let lasting = prop_oneof![
         Just(Fault::Silence),
         Just(Fault::NoPulses),
@@ -43,7 +45,7 @@ fn any_fault() -> impl Strategy<Value = (Range<i64>, Fault)> {
 
 /// A lone receiver can reveal a jump only against a clock that it has set well, so these come
 /// after a quiet spell.
-fn any_jump() -> impl Strategy<Value = (Range<i64>, Fault)> {
+fn any_jump() -> impl Strategy<Value = Spell> {
     let labels = (1i64..250, prop_oneof![-5i64..5, -90_000i64..90_000].prop_map(Fault::LabelsJump));
     (100..SECONDS, prop_oneof![labels, (1i64..25, (0.002..0.09).prop_map(Fault::PulsesJump))])
         .prop_map(|(start, (length, fault))| (start..start + length, fault))
@@ -56,7 +58,7 @@ fn any_receiver() -> impl Strategy<Value = Receiver> {
     )
 }
 
-fn afflicted(receiver: Receiver, faults: Vec<(Range<i64>, Fault)>) -> impl FnMut(i64) -> Signals {
+fn afflicted(receiver: Receiver, faults: Vec<Spell>) -> impl FnMut(i64) -> Signals {
     let (mut random, blind) =
         (fastrand::Rng::with_seed(receiver.seed), Receiver { outage: vec![(0.0, 1e9)], ..receiver.clone() });
     move |t| {
@@ -103,21 +105,18 @@ fn world(is_ntp: bool, frequency: f64, wander: f64, seed: u64) -> World {
 fn the_bound_holds_for_a_lone_receiver() {
     let faults = (prop::collection::vec(any_fault(), 0..6), prop::option::of(any_jump()));
     let oscillator = (any::<bool>(), -200e-6..200e-6, 0.0..50e-9, any::<u64>());
-    let property = |(receiver, (mut faults, jump), (is_ntp, frequency, wander, seed)): (
-        _,
-        (Vec<(Range<i64>, Fault)>, Option<(Range<i64>, Fault)>),
-        _,
-    )| {
-        if let Some((span, fault)) = jump {
-            faults.retain(|(other, _)| other.end < span.start - 40 || other.start > span.end + 20);
-            faults.push((span, fault));
-        }
-        prop_assert_eq!(
-            world(is_ntp, frequency, wander, seed).with(GPS, afflicted(receiver, faults)).run(SECONDS).breach(0),
-            None
-        );
-        Ok(())
-    };
+    let property =
+        |(receiver, (mut faults, jump), (is_ntp, frequency, wander, seed)): (_, (Vec<Spell>, Option<Spell>), _)| {
+            if let Some((span, fault)) = jump {
+                faults.retain(|(other, _)| other.end < span.start - 40 || other.start > span.end + 20);
+                faults.push((span, fault));
+            }
+            prop_assert_eq!(
+                world(is_ntp, frequency, wander, seed).with(GPS, afflicted(receiver, faults)).run(SECONDS).breach(0),
+                None
+            );
+            Ok(())
+        };
     seeded(150).run(&(any_receiver(), faults, oscillator), property).unwrap();
 }
 

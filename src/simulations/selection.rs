@@ -96,3 +96,39 @@ fn an_orphan_waits_then_leads_then_yields() {
     let strata = [20, 70, 120, 200, 330].map(|second| run.at(second).reading.stratum);
     assert_eq!((strata, run.state(120), run.breach(0)), ([1, 1, 8, 9, 1], State::Orphan, None));
 }
+
+#[test]
+fn a_small_lie_does_not_come_back_between_polls() {
+    for lie in [0.005, 0.02] {
+        let liar = move |t| healthy(t).into_iter().map(|(at, signal)| (at + lie, signal)).collect();
+        let path = Path { delay: 0.004, poll: 64, ..NEAR };
+        let run = (0..3).fold(World::new().with(GPS, liar), |world, _| world.upstream_by("", path, honest)).run(2000);
+        assert_eq!((run.breach(0), verdicts(&run, 2000)[0]), (None, Standing::Falseticker));
+    }
+}
+
+#[test]
+fn vague_sources_and_preference_do_not_shield_a_liar() {
+    let late = |lie: f64| move |t| healthy(t).into_iter().map(|(at, signal)| (at + lie, signal)).collect();
+    let world = [0.08, 0.08, 0.004]
+        .into_iter()
+        .fold(World::new().with(GPS, late(0.03)), |world, delay| world.upstream_by("", Path { delay, ..NEAR }, honest));
+    let run = world.run(300);
+    assert!(run.breach(10).is_none() && run.has_alarm(300, "falseticker"));
+    assert_eq!(
+        World::new()
+            .with(&format!("{GPS},prefer"), late(0.0008))
+            .with(GPS, healthy)
+            .with(GPS, healthy)
+            .run(100)
+            .breach(10),
+        None
+    );
+}
+
+#[test]
+fn a_majority_that_comes_late_corrects_the_clock_at_once() {
+    let world = World::new().with(GPS, |t| relabelled(t, t + 3, 0.15));
+    let run = (0..3).fold(world, |world, _| world.upstream("", 1, |t| (t > 60).then_some(0.0))).run(120);
+    assert!(run.breach(70).is_none() && run.at(72).error.abs() < 0.01);
+}

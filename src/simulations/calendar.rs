@@ -1,8 +1,8 @@
 //! Leap seconds, and the ends of eras.
 
 use super::world::*;
-use crate::sim::Format;
-use crate::time::calendar::DAY;
+use crate::sim::{Format, Signal, encode};
+use crate::time::calendar::{DAY, Second};
 use crate::time::timescale::Leap;
 
 /// The end of June 2030.
@@ -82,4 +82,24 @@ fn the_ends_of_the_ntp_unix_and_gps_eras_pass_unnoticed() {
             .run(100)
             .assert_good(15, 10e-6);
     }
+}
+
+#[test]
+fn upstreams_warn_for_a_receiver_that_cannot() {
+    let world = before_leap(1, 100).playing(GPS, sim(|sim| sim.leap = Some(1)));
+    assert_warned(
+        world.upstream_by("", Path { leap_warning: 1, ..NEAR }, |_| Some(0.0)).run(200).assert_good(15, 30e-6),
+        1,
+        100,
+    );
+}
+
+#[test]
+fn a_slow_burst_of_sentences_is_no_leap_second() {
+    let script = |t: i64| {
+        let burst = encode::nmea(Second::plain(MIDNIGHT - 50 + t), 0.0, "GP", true);
+        let sentences = burst.split_inclusive(|&byte| byte == b'\n').map(|sentence| Signal::Bytes(sentence.into()));
+        [0.08, 0.5, 0.95].into_iter().zip(sentences).chain([(0.0, Signal::Edge)]).collect()
+    };
+    World::new().change(|world| world.start = MIDNIGHT - 50).with(GPS, script).run(100).assert_good(15, 10e-6);
 }

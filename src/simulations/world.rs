@@ -18,9 +18,19 @@ pub type Signals = Vec<(f64, Signal)>;
 
 enum Script {
     Receiver(Box<dyn FnMut(i64) -> Signals>),
-    /// Its stratum, and its error at each second if it answers.
-    Upstream(u8, Box<dyn FnMut(i64) -> Option<f64>>),
+    /// With its error at each second, if it answers.
+    Upstream(Path, Box<dyn FnMut(i64) -> Option<f64>>),
 }
+
+#[derive(Clone, Copy)]
+pub struct Path {
+    pub stratum: u8,
+    pub delay: f64,
+    pub poll: i64,
+    pub leap_warning: i8,
+}
+
+pub const NEAR: Path = Path { stratum: 1, delay: 0.01, poll: 4, leap_warning: 0 };
 
 pub struct World {
     pub start: i64,
@@ -96,10 +106,13 @@ impl World {
         self.with(spec, move |second| receiver.second(start, second))
     }
 
-    /// A server 5 ms away that is polled every 4 s.
-    pub fn upstream(mut self, options: &str, stratum: u8, error: impl FnMut(i64) -> Option<f64> + 'static) -> Self {
+    pub fn upstream(self, options: &str, stratum: u8, error: impl FnMut(i64) -> Option<f64> + 'static) -> Self {
+        self.upstream_by(options, Path { stratum, ..NEAR }, error)
+    }
+
+    pub fn upstream_by(mut self, options: &str, path: Path, error: impl FnMut(i64) -> Option<f64> + 'static) -> Self {
         self.sources
-            .push((format!("ntp:192.0.2.{}{options}", self.sources.len()), Script::Upstream(stratum, Box::new(error))));
+            .push((format!("ntp:192.0.2.{}{options}", self.sources.len()), Script::Upstream(path, Box::new(error))));
         self
     }
 
@@ -143,20 +156,21 @@ impl World {
                             );
                         }
                     }
-                    Script::Upstream(stratum, error) => {
-                        let (after, delay) = (0.3 + 0.01 * index as f64, 0.010 + 0.002 * random.f64());
+                    Script::Upstream(path, error) => {
+                        let (after, delay) = (0.3 + 0.01 * index as f64, path.delay * (1.0 + 0.2 * random.f64()));
                         let lineage = Lineage {
-                            stratum: *stratum,
+                            stratum: path.stratum,
                             reference_id: [192, 0, 2, index as u8],
                             outranks_us: true,
                             ..Lineage::default()
                         };
                         let time = error(second)
-                            .filter(|_| second % 4 == 1)
+                            .filter(|_| second % path.poll == 1 || matches!(second, 3 | 5 | 7))
                             .map(|error| truth(after).plus(error + 0.001 * (random.f64() - 0.5)));
                         let sample = time.map(|time| Sample {
                             delay,
-                            interval: 4.0,
+                            interval: path.poll as f64,
+                            leap_warning: path.leap_warning,
                             lineage,
                             ..Sample::direct(raw(after), time, 1e-6)
                         });

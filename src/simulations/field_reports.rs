@@ -112,6 +112,14 @@ fn report_10_a_stale_leap_count_is_outlived_or_waited_out() {
     assert!(
         run.assert_good(765, CLOSE).at(700).report.sources[0].problem.as_ref().unwrap().contains("leap-second count")
     );
+
+    // The receiver says so only after its first labels have set the clock.
+    let guessed = Signal::Bytes(encode::ubx_frame(ubx::NAV_TIMELS, 24, &[(9, &[17]), (23, &[1])]));
+    let run = lone(move |t| {
+        relabelled(t, t + 1, 0.15).into_iter().chain((t % 10 == 0).then(|| (0.2, guessed.clone()))).collect()
+    })
+    .run(60);
+    assert_eq!(run.breach(10), None);
 }
 
 #[test]
@@ -121,6 +129,10 @@ fn report_11_labels_that_jump_raise_an_alarm_and_wait_for_the_stepout() {
 
     let run = lone(|t| relabelled(t, t + 3 * i64::from(t >= 100), 0.15)).run(420);
     assert!(run.at(399).error.abs() < 1e-3 && (run.at(420).error - 3.0).abs() < CLOSE);
+
+    let run =
+        World::new().with("gps:/dev/ttyS0", |t| relabelled(t, t + i64::from((100..300).contains(&t)), 0.15)).run(350);
+    assert!(run.assert_good(15, 0.2).has_alarm(200, "jump"));
 
     let run = lone(|t| relabelled(t, t + DAY * i64::from((100..500).contains(&t)), 0.15)).run(520);
     assert_eq!(
