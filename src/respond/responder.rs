@@ -1,6 +1,7 @@
 //! Turns one request into its reply, in place, in two steps: all but the transmit stamp, and
 //! then, as late as can be, the stamp and the signature.
 
+use std::num::NonZeroU8;
 use std::sync::Arc;
 
 use zerocopy::FromBytes;
@@ -92,7 +93,8 @@ pub struct Reply {
     /// Its true departure is to be saved.
     pub wants_departure: bool,
     is_interleaved: bool,
-    signature: Option<u8>,
+    /// One more than its place among the batch's signatures. A single byte keeps this in two words.
+    signature: Option<NonZeroU8>,
     outcome: Outcome,
     version: u8,
     stamp: StampKind,
@@ -110,6 +112,21 @@ impl Reply {
 enum Signature {
     Key(u32),
     Nts(nts::Seal),
+}
+
+impl Signature {
+    #[inline(never)]
+    fn apply(&self, policy: &Policy, packet: &mut [u8]) -> Option<()> {
+        match self {
+            Self::Nts(seal) => seal.apply(packet),
+            Self::Key(id) => {
+                let (header, mac) = packet.split_at_mut_checked(HEADER_LEN)?;
+                let (key_id, digest) = mac.split_first_chunk_mut()?;
+                *key_id = id.to_be_bytes();
+                policy.keys.get(id).map(|key| key.sign(header, digest))
+            }
+        }
+    }
 }
 
 pub struct Responder {
@@ -268,7 +285,7 @@ impl Responder {
         if let Some(signature) = signature {
             self.next_signature = (self.next_signature + 1) % BATCH;
             self.signatures[self.next_signature] = signature;
-            reply.signature = Some(self.next_signature as u8);
+            reply.signature = NonZeroU8::new(self.next_signature as u8 + 1);
         }
         Ok((reply, reply_mode))
     }
@@ -288,23 +305,12 @@ impl Responder {
             Header::mut_from_prefix(packet).ok()?.0.transmit =
                 interleave::even_after(moment.timestamp_at(departure)).into();
         }
-        match reply.signature {
-            Some(index) => self.sign(policy, index, packet),
-            None => Some(()),
-        }
+        self.signature_of(reply).map_or(Some(()), |signature| signature.apply(policy, packet))
     }
 
-    #[inline(never)]
-    fn sign(&self, policy: &Policy, index: u8, packet: &mut [u8]) -> Option<()> {
-        match self.signatures.get(usize::from(index))? {
-            Signature::Nts(seal) => seal.apply(packet),
-            Signature::Key(id) => {
-                let (header, mac) = packet.split_at_mut_checked(HEADER_LEN)?;
-                let (key_id, digest) = mac.split_first_chunk_mut()?;
-                *key_id = id.to_be_bytes();
-                policy.keys.get(id).map(|key| key.sign(header, digest))
-            }
-        }
+    #[inline]
+    fn signature_of(&self, reply: &Reply) -> Option<&Signature> {
+        self.signatures.get(usize::from(reply.signature?.get()) - 1)
     }
 
     #[inline(always)]
@@ -315,7 +321,7 @@ impl Responder {
             reply.stamp,
             reply.age_nanos + departure.nanos_since(moment.raw),
         );
-        match reply.signature.and_then(|index| self.signatures.get(usize::from(index))) {
+        match self.signature_of(reply) {
             Some(Signature::Key(_)) => self.tally.feature(Feature::Key),
             Some(Signature::Nts(_)) => self.tally.feature(Feature::Nts),
             None => {}

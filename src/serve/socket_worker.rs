@@ -13,7 +13,7 @@ use crate::host::{cores, threads};
 use crate::live::{CardClock, Live};
 use crate::respond::arrival::Card;
 use crate::respond::departure::{Forecast, Forecaster};
-use crate::respond::{BATCH, Incoming, Moment, Policy, Reply, Responder};
+use crate::respond::{BATCH, Incoming, Moment, Policy, Reply, Responder, replies_per_reading};
 use crate::stats::{Feature, Outcome, StampKind};
 use crate::sys::clock;
 use crate::sys::datagrams::{Datagrams, Departure, Envelope, Route};
@@ -25,9 +25,11 @@ use crate::wire::frame::{Layout, address_bits};
 use crate::wire::ntp::Header;
 
 /// Sending takes microseconds a reply, so the clock is read afresh for every few.
-const SEND_GROUP: usize = 4;
+const SEND_GROUP: usize = 8;
 /// How often a batch is stamped on its way out, to keep the forecast true.
 const SURVEY_INTERVAL: f64 = 0.005;
+/// Stamping delays a reply a little, so after the first few only one batch in this many is.
+const SURVEY_SPACING: u64 = 8;
 /// Some cards hold one transmit stamp at a time, and ptp4l may need it.
 const HARDWARE_DEPARTURE_INTERVAL: f64 = 0.001;
 
@@ -51,6 +53,7 @@ struct Worker {
     replies: Vec<(usize, Reply, Route)>,
     forecaster: Forecaster,
     survey: Survey,
+    batches: u64,
     last_hardware_departure: Stamp<Raw>,
     /// For each socket, the clocks when it was last found empty.
     drained: Vec<Clocks>,
@@ -69,6 +72,7 @@ pub fn spawn(live: &Arc<Live>, core: usize, sockets: Vec<UdpSocket>, spins: bool
             replies: Vec::with_capacity(BATCH),
             forecaster: Forecaster::default(),
             survey: Survey::default(),
+            batches: 0,
             last_hardware_departure: Stamp::default(),
             drained: vec![clock::read(); sockets.len()],
             live,
@@ -140,7 +144,8 @@ impl Worker {
             }
         }
         let mut replies = std::mem::take(&mut self.replies);
-        replies.chunks_mut(SEND_GROUP).for_each(|group| self.send(socket, &policy, &moment, group));
+        let group = replies_per_reading(count).min(SEND_GROUP);
+        replies.chunks_mut(group).for_each(|group| self.send(socket, &policy, &moment, group));
         self.replies = replies;
         if unstamped > 0 {
             self.live.unstamped_on_sockets.fetch_add(unstamped, Relaxed);
@@ -163,7 +168,9 @@ impl Worker {
 
     fn send(&mut self, socket: &UdpSocket, policy: &Policy, moment: &Moment, replies: &mut [(usize, Reply, Route)]) {
         let count = replies.len();
-        let is_surveyed = moment.raw.since(self.survey.handed_over) >= SURVEY_INTERVAL;
+        self.batches += 1;
+        let is_surveyed = moment.raw.since(self.survey.handed_over) >= SURVEY_INTERVAL
+            && (self.batches < SURVEY_SPACING.pow(2) || self.batches.is_multiple_of(SURVEY_SPACING));
         if is_surveyed {
             self.survey = Survey { replies: count, ..Survey::default() };
             for (mark, place) in self.survey.marks.iter_mut().zip([0, count - 1]).take(count) {

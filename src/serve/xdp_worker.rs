@@ -15,7 +15,7 @@ use crate::live::Live;
 use crate::respond::arrival::Card;
 use crate::respond::departure::Forecaster;
 use crate::respond::frames::{FrameBatch, Setting};
-use crate::respond::{BATCH, Moment, Responder};
+use crate::respond::{BATCH, Moment, Responder, replies_per_reading};
 use crate::sys::clock;
 use crate::sys::xsk::{Account, Xsk};
 use crate::time::nic_clock::NicMap;
@@ -91,7 +91,7 @@ pub fn spawn(
 impl Worker {
     /// Answers one batch if there is one, and gives the time when it was done.
     fn serve(&mut self, queue: &mut Queue) -> Option<Stamp<Raw>> {
-        let count = queue.socket.receive();
+        let count = queue.socket.receive_some(replies_per_reading);
         if count == 0 {
             return None;
         }

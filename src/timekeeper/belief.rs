@@ -22,7 +22,7 @@ pub struct Fix {
 }
 
 pub struct Belief {
-    pub fix: Fix,
+    fix: Fix,
     history: VecDeque<Fix>,
     frequency: f64,
     frequency_radius: f64,

@@ -162,7 +162,7 @@ impl Clock {
         if let Some(lock) = &mut self.lock {
             let is_new_regime =
                 (lock.verdict.is_arbitrary || verdict.is_arbitrary) && lock.verdict.source != verdict.source;
-            let last_radius = lock.belief.fix.radius;
+            let last_radius = lock.verdict.estimate.radius;
             // A vague source can jump by a whole second and still overlap what it said a moment ago.
             let has_leapt = needs_step
                 && lock.verdict.source == verdict.source
@@ -175,7 +175,10 @@ impl Clock {
                 if is_worse_than_holdover && !is_expired {
                     return;
                 }
-                lock.belief.update(fix);
+                // Nothing but its scatter bounds a direct sample, so one that surprises may be an outlier.
+                let surprise =
+                    if sample.delay > 0.0 { 0.0 } else { lock.belief.centre().offset_of(fix.at, fix.time).abs() };
+                lock.belief.update(Fix { radius: radius + surprise, ..fix });
                 // A much better or worse source has a different fixed error, which is not drift.
                 is_jump = !(0.1..10.0).contains(&(radius / last_radius)) && offset.abs() > radius.min(last_radius);
                 lock.verdict = verdict;

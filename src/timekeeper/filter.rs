@@ -68,7 +68,7 @@ impl Filter {
         let squares: f64 = self.stages.iter().map(|sample| (offset_of(sample) - offset).powi(2)).sum();
         let least_delay = self.stages.iter().map(|sample| sample.delay).fold(best.delay, f64::min);
         // Half a round trip bounds a network sample outright; only scatter bounds a direct one.
-        let scatter = if best.delay > 0.0 { 0.0 } else { SIGMAS * self.noise.deviation() };
+        let scatter = if best.delay > 0.0 { 0.0 } else { SIGMAS * self.noise.upper_deviation() };
         let lineage = best.lineage;
         let radius = (best.delay + lineage.root_delay) / 2.0 + best.dispersion + lineage.root_dispersion + scatter;
         Some(Estimate {

@@ -23,6 +23,11 @@ impl Noise {
         self.variance.sqrt().max(1e-9)
     }
 
+    /// As much as the deviation could be, given how few residuals it may rest on.
+    pub fn upper_deviation(&self) -> f64 {
+        self.deviation() * (1.0 + 32.0 / self.residuals.len().max(2).pow(2) as f64)
+    }
+
     pub fn add(&mut self, at: Stamp<Raw>, time: Stamp<Steady>) {
         self.points.truncate(2);
         self.points.push_front((at, time));

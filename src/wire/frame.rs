@@ -55,7 +55,7 @@ pub struct Layout {
     /// IPv4 addresses are in their IPv6-mapped form.
     pub addresses: [u128; 2],
     pub ports: [u16; 2],
-    ip_start: u8,
+    ip_start: usize,
     is_ipv6: bool,
     payload_len: u16,
 }
@@ -102,7 +102,7 @@ impl Layout {
         (udp.length.get() == udp_len).then_some(Self {
             addresses,
             ports: udp.ports.map(U16::get),
-            ip_start: ip_start as u8,
+            ip_start,
             is_ipv6,
             payload_len: payload.len() as u16,
         })
@@ -110,7 +110,7 @@ impl Layout {
 
     #[inline]
     fn udp_start(&self) -> usize {
-        usize::from(self.ip_start) + if self.is_ipv6 { size_of::<Ipv6>() } else { size_of::<Ipv4>() }
+        self.ip_start + if self.is_ipv6 { size_of::<Ipv6>() } else { size_of::<Ipv4>() }
     }
 
     #[inline]
@@ -120,7 +120,7 @@ impl Layout {
     }
 
     pub fn has_valid_checksums(&self, frame: &[u8]) -> bool {
-        let ip = frame.get(self.ip_start.into()..self.udp_start()).unwrap_or_default();
+        let ip = frame.get(self.ip_start..self.udp_start()).unwrap_or_default();
         let datagram = frame.get(self.udp_start()..self.payload().end).unwrap_or_default();
         let addresses = ip.get(if self.is_ipv6 { 8.. } else { 12.. }).unwrap_or_default();
         let pseudo_header = sum(addresses) + pseudo_header_tail(datagram.len() as u16);
@@ -151,7 +151,7 @@ impl Layout {
     #[inline(always)]
     fn write_headers(&self, frame: &mut [u8]) -> Option<usize> {
         let end = self.payload().end;
-        let packet = frame.get_mut(self.ip_start.into()..end)?;
+        let packet = frame.get_mut(self.ip_start..end)?;
         let udp_len = self.payload_len + UDP_LEN as u16;
         let (address_sum, datagram) = if self.is_ipv6 {
             let (ip, rest) = Ipv6::mut_from_prefix(packet).ok()?;
@@ -208,7 +208,7 @@ pub fn build(frame: &mut Vec<u8>, macs: [MacAddress; 2], ends: [SocketAddr; 2], 
     let layout = Layout {
         addresses: ends.map(|end| address_bits(end.ip())),
         ports: ends.map(|end| end.port()),
-        ip_start: ETHERNET_LEN as u8,
+        ip_start: ETHERNET_LEN,
         is_ipv6: ends[1].is_ipv6(),
         payload_len: payload.len() as u16,
     };
