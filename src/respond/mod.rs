@@ -20,8 +20,8 @@ pub use responder::{Commons, Incoming, Moment, Reply, Responder};
 /// The most requests handled at once, which is also what the kernel sends in one AF_XDP call.
 pub const BATCH: usize = 32;
 
-/// How many replies to stamp from one reading of the clock, when this many are waiting. A worker
-/// with time to spare reads it for each, since a forecast is never as good.
-pub fn replies_per_reading(waiting: usize) -> usize {
-    if waiting <= BATCH / 4 { 1 } else { BATCH }
+/// How many replies to stamp from one reading of the clock, after this many requests without a
+/// pause. A forecast is never as good as a reading, so only a worker that is falling behind uses it.
+pub fn replies_per_reading(unbroken_run: usize) -> usize {
+    if unbroken_run < 8 * BATCH { 1 } else { BATCH }
 }

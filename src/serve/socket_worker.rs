@@ -54,6 +54,7 @@ struct Worker {
     forecaster: Forecaster,
     survey: Survey,
     batches: u64,
+    unbroken_run: usize,
     last_hardware_departure: Stamp<Raw>,
     /// For each socket, the clocks when it was last found empty.
     drained: Vec<Clocks>,
@@ -73,6 +74,7 @@ pub fn spawn(live: &Arc<Live>, core: usize, sockets: Vec<UdpSocket>, spins: bool
             forecaster: Forecaster::default(),
             survey: Survey::default(),
             batches: 0,
+            unbroken_run: 0,
             last_hardware_departure: Stamp::default(),
             drained: vec![clock::read(); sockets.len()],
             live,
@@ -144,7 +146,8 @@ impl Worker {
             }
         }
         let mut replies = std::mem::take(&mut self.replies);
-        let group = replies_per_reading(count).min(SEND_GROUP);
+        self.unbroken_run = if count < BATCH { 0 } else { self.unbroken_run.saturating_add(count) };
+        let group = replies_per_reading(self.unbroken_run).min(SEND_GROUP);
         replies.chunks_mut(group).for_each(|group| self.send(socket, &policy, &moment, group));
         self.replies = replies;
         if unstamped > 0 {

@@ -47,6 +47,7 @@ struct Worker {
     responder: Responder,
     snapshot: Reader<Snapshot>,
     batch: FrameBatch,
+    unbroken_run: usize,
 }
 
 pub fn spawn(
@@ -58,8 +59,13 @@ pub fn spawn(
 ) -> Result<JoinHandle<()>> {
     let name = format!("xdp-{core}");
     let (responder, heartbeat) = (live.responder("xdp", core)?, live.watchdog.watch(&name));
-    let mut worker =
-        Worker { live: live.clone(), responder, snapshot: live.snapshot.clone(), batch: FrameBatch::default() };
+    let mut worker = Worker {
+        live: live.clone(),
+        responder,
+        snapshot: live.snapshot.clone(),
+        batch: FrameBatch::default(),
+        unbroken_run: 0,
+    };
     let fds = queues.iter().map(|queue| queue.socket.as_fd().try_clone_to_owned()).collect::<Result<Vec<_>, _>>()?;
     threads::spawn(&name, &[], move || {
         cores::pin(core);
@@ -76,6 +82,7 @@ pub fn spawn(
                 now = latest;
                 continue;
             }
+            worker.unbroken_run = 0;
             let is_sending = queues.iter_mut().fold(false, |any, queue| queue.flush() | any);
             if spins {
                 queues.iter().for_each(|queue| queue.socket.drive());
@@ -91,7 +98,8 @@ pub fn spawn(
 impl Worker {
     /// Answers one batch if there is one, and gives the time when it was done.
     fn serve(&mut self, queue: &mut Queue) -> Option<Stamp<Raw>> {
-        let count = queue.socket.receive_some(replies_per_reading);
+        let count = queue.socket.receive_up_to(replies_per_reading(self.unbroken_run));
+        self.unbroken_run = self.unbroken_run.saturating_add(count);
         if count == 0 {
             return None;
         }

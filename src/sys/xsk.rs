@@ -93,16 +93,14 @@ impl<const BATCH: usize> Xsk<BATCH> {
     /// Takes a batch of received frames, to be given back by `release`.
     #[inline]
     pub fn receive(&mut self) -> usize {
-        self.receive_some(|_| BATCH)
+        self.receive_up_to(BATCH)
     }
 
-    /// `choose` says how many to take of those that are waiting.
     #[inline]
-    pub fn receive_some(&mut self, choose: impl FnOnce(usize) -> usize) -> usize {
+    pub fn receive_up_to(&mut self, most: usize) -> usize {
         if self.held == 0 {
-            let wanted = choose(self.receive.nb_avail_exact() as usize).min(BATCH);
             // SAFETY: the descriptors are overwritten with frames of this socket.
-            self.held = unsafe { self.receive.consume(&mut self.batch[..wanted]) };
+            self.held = unsafe { self.receive.consume(&mut self.batch[..most.min(BATCH)]) };
         }
         self.held
     }
