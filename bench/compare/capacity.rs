@@ -4,8 +4,8 @@ use crate::contenders::{CHRONY, Contender, Kind, Running, TOCKD, peak_megabytes}
 use crate::median;
 use crate::support::host::{CLIENT, SERVER};
 
-const ROUNDS: usize = 3;
-const CLOSED_LOOP: &str = "--interface eth0 --closed-loop 64 --duration 5";
+const ROUNDS: usize = 5;
+const CLOSED_LOOP: &str = "--interface eth0 --closed-loop 64 --duration 3";
 const ECHO: Contender = Contender::new("bare AF_XDP echo", Kind::Echo("worker"));
 const CHRONY_NTS: Contender = Contender { name: "chrony, NTS", uses_nts: true, ..CHRONY };
 

@@ -82,11 +82,15 @@ fn guide(live: &Live, server: SocketAddr, metrics: SocketAddr) -> Result<()> {
     } else {
         format!(" --metrics {metrics}")
     };
+    // After `make demo` the programs are not on the path.
+    let started_as = std::env::args().next().unwrap_or_default();
+    let folder = &started_as[..started_as.rfind('/').map_or(0, |slash| slash + 1)];
     let _ = writeln!(
         std::io::stdout(),
         "\nLocked. The first answer:\n\n{answer}\n\
          Try these in another terminal, and press Ctrl-C here to stop:\n\n  \
-         tockd query {server}\n  tockd status --watch{address_flag}\n  tockd-load {server} --rate 20000\n\n\
+         {folder}tockd query {server}\n  {folder}tockd status --watch{address_flag}\n  \
+         {folder}tockd-load {server} --rate 20000\n\n\
          The dashboard is at http://{metrics}/"
     );
     Ok(())

@@ -91,6 +91,10 @@ impl Labeller {
         self.expected_latency.is_none() && self.width.is_some_and(|width| width > 0.45)
     }
 
+    pub fn has_edges(&self) -> bool {
+        self.trains.iter().next().is_some()
+    }
+
     pub fn edge(&mut self, at: Stamp<Raw>) {
         if let Some(train) = self.trains.add(at) {
             if self.edges.len() == 4 * KEPT {

@@ -16,8 +16,8 @@ const UNKNOWN_LATENCY_ERROR: f64 = 0.8;
 const CALIBRATED_LATENCY_ERROR: f64 = 0.15;
 /// For a timecode whose first byte is on time: old units are 10 ms late, and USB adds 16 ms.
 const ON_TIME_BYTE_ERROR: f64 = 0.05;
-/// Sentences without pulses before the sentences' own timing is used.
-const PULSELESS_LABELS: u32 = 16;
+/// Sentences without a usable pulse before their own timing is used: with no edges at all, and with some.
+const PULSELESS_LABELS: [u32; 2] = [8, 16];
 
 /// The fixed properties of a receiver's wiring, in seconds.
 #[derive(Clone, Copy, Debug, Default)]
@@ -40,6 +40,7 @@ pub struct Receiver {
     is_leap_count_known: Option<bool>,
     rollover_weeks: i64,
     pulseless_labels: u32,
+    has_given_up_on_pulse: bool,
     problem: Option<&'static str>,
 }
 
@@ -56,6 +57,7 @@ impl Receiver {
             is_leap_count_known: None,
             rollover_weeks: 0,
             pulseless_labels: 0,
+            has_given_up_on_pulse: false,
             problem: Some("no timecode yet; check the wiring, and that the receiver sends the time"),
         }
     }
@@ -72,7 +74,7 @@ impl Receiver {
         let no_pulse = "no usable pulse, so only the timecode's own timing is used; check the PPS wiring";
         let square = "the pulse is square, so its on-time edge is a guess; shorten it, or set edge or sentence_delay";
         self.problem
-            .or((self.pulseless_labels > PULSELESS_LABELS).then_some(no_pulse))
+            .or(self.has_given_up_on_pulse.then_some(no_pulse))
             .or(self.labeller.is_edge_a_guess().then_some(square))
     }
 
@@ -143,9 +145,11 @@ impl Receiver {
             self.labeller.label(named);
             self.pulseless_labels = self.pulseless_labels.saturating_add(1);
             self.collect_pulses(findings);
-            if self.pulseless_labels <= PULSELESS_LABELS {
-                return;
-            } else if self.pulseless_labels == PULSELESS_LABELS + 1 {
+            if !self.has_given_up_on_pulse {
+                if self.pulseless_labels <= PULSELESS_LABELS[usize::from(self.labeller.has_edges())] {
+                    return;
+                }
+                self.has_given_up_on_pulse = true;
                 findings.push(Finding::Break);
             }
         }
@@ -164,7 +168,7 @@ impl Receiver {
 
     fn collect_pulses(&mut self, findings: &mut Vec<Finding>) {
         while let Some(pulse) = self.labeller.next_labelled() {
-            if pulse.is_first || self.pulseless_labels > PULSELESS_LABELS {
+            if std::mem::take(&mut self.has_given_up_on_pulse) || pulse.is_first {
                 findings.push(Finding::Break);
             }
             self.pulseless_labels = 0;

@@ -28,11 +28,12 @@ impl Spectracom {
     /// `began` is when this byte's start bit was sent.
     pub fn push(&mut self, began: Stamp<Raw>, byte: u8, guess: Option<i64>) -> Option<(Stamp<Raw>, Message)> {
         match byte {
-            b'\r' => {
+            // A capture may have been saved with bare line feeds.
+            b'\n' if self.line.is_empty() && self.on_time.is_some() => {}
+            b'\r' | b'\n' => {
                 self.on_time = Some(began);
                 self.line.clear();
             }
-            b'\n' => self.line.clear(),
             _ if self.line.len() < LONGEST => {
                 self.line.push(byte);
                 return Some((self.on_time?, self.interpret(guess)?));
@@ -129,6 +130,7 @@ mod tests {
         let text = "\r\n  30 064 12:00:00.000  S\r\n  TUE  5MAR30 12:00:01\r\n\r\n   064 12:00:02 STZ=00\r\n";
         let expected = ["2030-03-05T12:00:00Z", "2030-03-05T12:00:01Z", "2030-03-05T12:00:02Z"];
         assert_eq!(read(None, Some(1_898_942_400), text), expected);
+        assert_eq!(read(None, Some(1_898_942_400), &text.replace('\r', "")), expected);
     }
 
     #[test]

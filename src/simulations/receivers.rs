@@ -44,7 +44,8 @@ fn a_pulse_that_is_connected_late_takes_over_from_the_timecode() {
         run.at(50).report.sources[0].problem.as_ref().unwrap().contains("no usable pulse")
             && run.at(50).reading.bound() > 0.75
     );
-    run.assert_good(300, 10e-6);
+    assert!(run.breach(0).is_none() && run.at(15).reading.is_synchronised() && run.has_notice("stepped"));
+    run.assert_close(75, 10e-6);
 }
 
 #[test]

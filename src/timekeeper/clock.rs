@@ -16,6 +16,8 @@ use crate::time::{Line, Raw, Stamp, Steady};
 /// and a reader of the new one agree.
 const MIN_SLEW_TIME: f64 = 0.2;
 const MAX_SLEW_RATE: f64 = 500e-6;
+/// An offset that is slewed away within two seconds.
+const BRIEF_SLEW: f64 = 2.0 * MAX_SLEW_RATE;
 /// How long a jump too small for a step must last before it is followed.
 const SMALL_JUMP_WAIT: f64 = 30.0;
 /// A source has gone quiet once it has missed this many samples.
@@ -154,7 +156,10 @@ impl Clock {
         self.heard = Some([sample.at, newest.max(sample.at)]);
         let measurement = Measurement { at: sample.at, time: sample.time, deviation, interval: sample.interval };
         let offset = verdict.estimate.offset;
-        let needs_step = offset.abs() > self.settings.step.0.max(radius);
+        // A clock that was set only by a timecode would take minutes to slew to its pulse.
+        let was_coarse =
+            self.verdict().is_some_and(|last| last.estimate.radius > self.settings.step.0.max(10.0 * radius));
+        let needs_step = offset.abs() > radius.max(if was_coarse { BRIEF_SLEW } else { self.settings.step.0 });
         let is_expired = self.state(now) == State::Expired;
         let is_first = self.lock.is_none();
 
