@@ -64,6 +64,7 @@ fn load_keys(opener: &Opener, settings: &Settings) -> Result<Keys> {
         return Ok(Keys::new());
     };
     files::parse(opener, path, |text| {
+        ensure!(!text.trim().is_empty(), "the file is empty; restore it, or remove keys.file");
         let (mut keys, trusted) = (parse_keys(text, settings.keys.format)?, &settings.keys.trusted);
         keys.retain(|id, _| trusted.is_empty() || trusted.contains(id));
         let of_sources = settings.source.iter().filter_map(|source| match source.authentication {

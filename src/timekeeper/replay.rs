@@ -54,6 +54,7 @@ impl Replay {
 
     pub fn line(&mut self, line: &str) -> Result<Option<Answer>> {
         let line = line.trim_start_matches('\u{feff}').trim();
+        ensure!(!line.contains('\r'), "lines end in a bare carriage return; save the trace with line feeds");
         if line.is_empty() || line.starts_with('#') {
             return Ok(None);
         }

@@ -52,7 +52,7 @@ function showClock({ version, clock, alarms, traffic }) {
   const known = (/** @type {string} */ text) => (clock.synchronised ? text : "–");
   define("figures", [
     [`UTC ${known(isoTime(clock.unix_time).slice(0, 10))}`, known(isoTime(clock.unix_time).slice(11, 19))],
-    ["Stratum and reference", known(`${clock.stratum}, ${clock.reference_id}`)],
+    ["Stratum", known(`${clock.stratum}, ${clock.reference_id}`)],
     ["Offset", known(duration(clock.offset))],
     ["Error bound", known(duration(clock.bound))],
     ["Replies a second", count(traffic.replies_per_second)],
