@@ -21,8 +21,9 @@ test: tools peers
 	@scripts/install-packages $(TEST_PACKAGES)
 	cargo test --locked --no-fail-fast $(AS_ROOT) -- --test-threads 8
 
+# It builds as `make test` does, so that the two share one build.
 test-guest: tools peers
-	cargo build --locked
+	cargo test --locked --no-run
 	tests/guest/run target/debug
 
 test-package: deb
