@@ -65,11 +65,7 @@ impl Running {
             Kind::Ntpsec => {
                 peers::ntpd(&host, ON_CORE_0, "tos orphan 1 orphanwait 0\nrestrict default nomodify noquery")
             }
-            Kind::NtpdRs => peers::ntpd_rs(
-                &host,
-                ON_CORE_0,
-                "[synchronization]\nlocal-stratum = 1\n[[server]]\nlisten = '0.0.0.0:123'",
-            )?,
+            Kind::NtpdRs => ntpd_rs(&host, "[synchronization]\nlocal-stratum = 1\n[[server]]\nlisten = '0.0.0.0:123'")?,
             Kind::Tockd(flags) => {
                 let line = Server::command_line(&format!(
                     "--source local {flags} {}",
@@ -97,4 +93,12 @@ impl Running {
 
 pub fn peak_megabytes(process: &Process) -> f64 {
     process.attribute("VmHWM").parse::<f64>().unwrap() * 1024.0 / 1e6
+}
+
+/// ntpd-rs, which `make peers-extra` builds.
+fn ntpd_rs(host: &Host, configuration: &str) -> Option<Process> {
+    let start = || {
+        Process::start(host.command(&format!("{ON_CORE_0} ntp-daemon -c {}", host.write("ntp.toml", configuration))))
+    };
+    peers::root().join("bin/ntp-daemon").exists().then(start)
 }

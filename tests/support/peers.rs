@@ -27,10 +27,3 @@ pub fn ntpd(host: &Host, prefix: &str, directives: &str) -> Process {
     let file = host.write("ntp.conf", format!("disable ntp\ndisable kernel\n{directives}\n"));
     Process::start(host.command(&format!("{prefix} ntpd -n -c {file}")))
 }
-
-/// ntpd-rs, which `make peers-extra` builds.
-pub fn ntpd_rs(host: &Host, prefix: &str, configuration: &str) -> Option<Process> {
-    let start =
-        || Process::start(host.command(&format!("{prefix} ntp-daemon -c {}", host.write("ntp.toml", configuration))));
-    root().join("bin/ntp-daemon").exists().then(start)
-}

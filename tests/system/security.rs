@@ -10,7 +10,8 @@ use rustls::pki_types::pem::PemObject;
 
 use crate::clients::{PATHS, chrony_offset, query};
 use crate::support::host::{Host, SERVER};
-use crate::support::server::Server;
+use crate::support::process::{Run, program};
+use crate::support::server::{Server, simulator};
 use crate::support::{eventually, peers};
 
 pub const CHRONY_KEYS: &str = "1 MD5 ASCII:tulip\n2 SHA1 HEX:00112233445566778899aabbccddeeff00112233\n\
@@ -84,26 +85,16 @@ fn ntpsec_gets_time_with_a_key_from_its_own_file() {
 fn ntpd_rs_gets_time_with_nts() {
     on_test_hosts!();
     let (host, client) = Host::pair(1);
-    let (server, cert) = nts_server(&host, "--interface eth0");
-    let socket = client.folder().join("observe").display().to_string();
-    // It waits for a second source for ever, so that it measures without trying to steer.
-    let configuration = format!(
-        "[observability]\nobservation-path = '{socket}'\n[synchronization]\nminimum-agreeing-sources = 2\n\
-         [[source]]\nmode = 'nts'\naddress = '{SERVER}'\ncertificate-authority = '{cert}'\n"
-    );
-    let _daemon = peers::ntpd_rs(&client, "", &configuration).expect("ntpd-rs");
-    let measured = eventually("it has measured the server", 40, || {
-        let metrics = client.run("ntp-ctl status -c ntp.toml -f prometheus").out;
-        let delay: f64 = metrics
-            .lines()
-            .find(|line| line.starts_with("ntp_source_delay_seconds"))?
-            .rsplit(' ')
-            .next()?
-            .parse()
-            .ok()?;
-        (delay > 0.0).then_some(metrics)
-    });
-    println!("{measured}");
+    let ([cert, key], (_receiver, source)) = (host.certificate(30), simulator(&host, "--pps pps.sock --offset 7230"));
+    let server =
+        Server::start(&host, &format!("--source {source} --interface eth0 --set nts.cert={cert} --set nts.key={key}"))
+            .synchronised(15);
+    let source = format!("[[source]]\nmode = 'nts'\naddress = '{SERVER}'\ncertificate-authority = '{cert}'");
+    client.write("ntp.toml", format!("[synchronization]\nminimum-agreeing-sources = 1\n{source}"));
+    // Its daemon will not run without the right to set the clock. This measures, and then asks a terminal.
+    let measure = format!("{} force-sync -c ntp.toml", program("ntp-ctl").display());
+    let said = Run::of(client.command("timeout 30 script -qec").args([&measure, "/dev/null"])).out;
+    assert!(said.contains("behind by 2 hour(s)") && said.contains("Time not updated"), "{said}");
     assert!(server.number("/traffic/features/nts") > 0.0 && server.number("/traffic/paths/socket") == 0.0);
 }
 
