@@ -268,15 +268,18 @@ fn open_socket(interface: &str, queue: u32, options: &mut Options) -> Result<Xsk
             Ok(socket) => return Ok(socket),
             Err(error) => error,
         };
+        let lacks_huge_pages = options.huge_pages && error.kind() == io::ErrorKind::OutOfMemory;
         match error.kind() {
-            // The kernel frees a closed socket's queue, and its locked memory, a little later.
-            _ if busy < 100 && matches!(error.raw_os_error(), Some(libc::EBUSY | libc::ENOBUFS)) => {
+            // The kernel frees a closed socket's queue, locked memory and huge pages a little later.
+            _ if busy < 100
+                && (lacks_huge_pages || matches!(error.raw_os_error(), Some(libc::EBUSY | libc::ENOBUFS))) =>
+            {
                 busy += 1;
                 sleep(Duration::from_millis(20));
             }
             io::ErrorKind::ResourceBusy => return Err(anyhow!("another AF_XDP socket has this queue; stop its owner")),
             _ if options.zero_copy => options.zero_copy = false,
-            io::ErrorKind::OutOfMemory if options.huge_pages => {
+            _ if lacks_huge_pages => {
                 return Err(anyhow!(
                     "there are too few huge pages; reserve two for each queue with `sysctl vm.nr_hugepages`"
                 ));

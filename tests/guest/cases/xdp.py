@@ -1,5 +1,7 @@
 """The same card through AF_XDP, and answered in the kernel."""
 
+from pathlib import Path
+
 from rig import network
 from rig.checks import XDP_READS_STAMPS, expect_equal, expect_in, only_if
 from rig.network import CARD, ON_CARD, ON_VLAN
@@ -69,6 +71,16 @@ def case_old_kernel_in_kernel(bench):
 
 def case_interleaved_departures(bench):
     return expect_hardware_departures(*serve_on_card(bench))
+
+
+def case_huge_pages(bench):
+    pool = Path("/sys/kernel/mm/hugepages/hugepages-2048kB")
+    (pool / "nr_hugepages").write_text("2")
+    expect_equal((pool / "free_hugepages").read_text(), "2\n", "the reserved huge pages")
+    server, client = serve_on_card(bench, "xdp.huge_pages=true")
+    expect_equal((pool / "free_hugepages").read_text(), "0\n", "the free huge pages")
+    with server.counting(paths={"xdp": 10}):
+        return client.expect_right_time(10)
 
 
 def case_vlan(bench):
