@@ -53,8 +53,10 @@ pub enum Counters {
     Kernel(Arc<Memory>),
 }
 
+pub const PATHS: &[&str] = &["xdp", "socket", "kernel"];
+
 pub struct Counted {
-    /// `xdp`, `socket` or `kernel`.
+    /// One of `PATHS`.
     pub path: &'static str,
     /// The worker's core, or the interface for the kernel.
     pub worker: String,

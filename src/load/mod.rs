@@ -51,7 +51,7 @@ pub fn run(options: &Options) -> Result<()> {
         save(path, report::page(&result)?.into())?;
     }
     if let Some(path) = &options.histogram_log {
-        save(path, interval_log(&score.intervals())?)?;
+        save(path, interval_log(score.intervals())?)?;
     }
     ensure!(
         result.counts.replies > 0,

@@ -1,16 +1,90 @@
-//! The recent past, for the dashboard's charts, in fixed memory.
+//! The recent past, for the charts and the latency log. All of its memory is taken at the start.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::time::{Duration, SystemTime};
 
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 
-use super::status::{Counts, Status};
+use super::status::{Counts, Status, VERSIONS};
+use crate::live::PATHS;
+use crate::stats::histogram::Interval;
+use crate::stats::{Outcome, Totals, latency_histogram};
+use crate::wire::kernel::LATENCY_BUCKETS;
 
 const POINTS: usize = 360;
 
-type Rates = BTreeMap<String, f64>;
+/// The last few values, oldest first.
+pub struct Recent<T> {
+    slots: VecDeque<T>,
+    filled: usize,
+}
 
-#[derive(Serialize)]
+impl<T: Clone> Recent<T> {
+    /// Copies of `blank` hold the places, so that the pages are ours before they are needed.
+    pub fn new(capacity: usize, blank: T) -> Self {
+        Self { slots: vec![blank; capacity].into(), filled: 0 }
+    }
+
+    pub fn push(&mut self, value: T) {
+        self.slots.pop_front();
+        self.slots.push_back(value);
+        self.filled = self.slots.len().min(self.filled + 1);
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &T> {
+        self.slots.iter().skip(self.slots.len() - self.filled)
+    }
+}
+
+impl<T: Clone + Serialize> Serialize for Recent<T> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_seq(self.iter())
+    }
+}
+
+/// The latencies of about a minute.
+#[derive(Clone)]
+pub struct Minute {
+    start: SystemTime,
+    length: Duration,
+    buckets: [u64; LATENCY_BUCKETS as usize],
+}
+
+impl Minute {
+    pub fn ending_now(length: Duration, counted: &Totals) -> Self {
+        Self { start: SystemTime::now() - length, length, buckets: counted.0.latency }
+    }
+
+    pub fn interval(&self) -> Interval {
+        Interval { tag: "", start: self.start, length: self.length, histogram: latency_histogram(&self.buckets) }
+    }
+}
+
+/// So many a second, for each name. Zeros are not shown.
+#[derive(Clone)]
+struct Rates<const N: usize>([(&'static str, f64); N]);
+
+impl<const N: usize> Rates<N> {
+    fn between(names: &[&'static str], now: &Counts, then: &Counts, elapsed: f64) -> Self {
+        let count = |counts: &Counts, name: &str| counts.get(name).copied().unwrap_or(0);
+        let rate = |name| (name, count(now, name).saturating_sub(count(then, name)) as f64 / elapsed);
+        Self(std::array::from_fn(|index| rate(names[index])))
+    }
+}
+
+impl<const N: usize> Default for Rates<N> {
+    fn default() -> Self {
+        Self([("", 0.0); N])
+    }
+}
+
+impl<const N: usize> Serialize for Rates<N> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.0.into_iter().filter(|(_, rate)| *rate > 0.0).collect::<BTreeMap<_, _>>().serialize(serializer)
+    }
+}
+
+#[derive(Clone, Default, Serialize)]
 struct Point {
     /// Seconds since the start, which no step of the clock disturbs.
     uptime: f64,
@@ -18,22 +92,22 @@ struct Point {
     offset: Option<f64>,
     bound: Option<f64>,
     frequency_ppm: Option<f64>,
-    outcomes: Rates,
-    versions: Rates,
-    paths: Rates,
+    outcomes: Rates<{ Outcome::NAMES.len() }>,
+    versions: Rates<{ VERSIONS.len() }>,
+    paths: Rates<{ PATHS.len() }>,
 }
 
 #[derive(Serialize)]
 pub struct Series {
     spacing: f64,
-    points: VecDeque<Point>,
+    points: Recent<Point>,
     #[serde(skip)]
     last: Option<Status>,
 }
 
 impl Series {
     pub fn new(spacing: f64) -> Self {
-        Self { spacing, points: VecDeque::new(), last: None }
+        Self { spacing, points: Recent::new(POINTS, Point::default()), last: None }
     }
 
     pub fn add(&mut self, now: &Status) {
@@ -42,23 +116,39 @@ impl Series {
         if elapsed < self.spacing - 0.5 {
             return;
         }
-        let rates = |now: &Counts, then: &Counts| {
-            let rate = |(name, count): (&String, &u64)| {
-                (name.clone(), count.saturating_sub(*then.get(name).unwrap_or(&0)) as f64 / elapsed)
-            };
-            now.iter().map(rate).filter(|(_, rate)| *rate > 0.0).collect()
-        };
         let clock = Some(&now.report.clock).filter(|clock| clock.synchronised);
-        self.points.push_back(Point {
+        self.points.push(Point {
             uptime: now.uptime,
             offset: clock.map(|clock| clock.offset),
             bound: clock.map(|clock| clock.bound),
             frequency_ppm: clock.map(|clock| clock.frequency_ppm),
-            outcomes: rates(&now.traffic.outcomes, &last.traffic.outcomes),
-            versions: rates(&now.traffic.versions, &last.traffic.versions),
-            paths: rates(&now.traffic.paths, &last.traffic.paths),
+            outcomes: Rates::between(Outcome::NAMES, &now.traffic.outcomes, &last.traffic.outcomes, elapsed),
+            versions: Rates::between(VERSIONS, &now.traffic.versions, &last.traffic.versions, elapsed),
+            paths: Rates::between(PATHS, &now.traffic.paths, &last.traffic.paths, elapsed),
         });
-        self.points.drain(..self.points.len().saturating_sub(POINTS));
         *last = now.clone();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_last_values_show_and_their_room_never_changes() {
+        let mut recent = Recent::new(3, 0);
+        let room = recent.slots.capacity();
+        for expected in ["[]", "[1]", "[1,2]", "[1,2,3]", "[2,3,4]", "[3,4,5]"] {
+            assert_eq!((serde_json::to_string(&recent).unwrap().as_str(), recent.slots.capacity()), (expected, room));
+            recent.push(recent.iter().last().map_or(1, |last| last + 1));
+        }
+    }
+
+    #[test]
+    fn rates_are_named_and_leave_out_what_did_not_happen() {
+        let counts = |pairs: &[(&str, u64)]| pairs.iter().map(|(name, count)| ((*name).into(), *count)).collect();
+        let (then, now) = (counts(&[("xdp", 10), ("socket", 7)]), counts(&[("xdp", 15), ("socket", 7), ("kernel", 8)]));
+        let rates = Rates::<3>::between(PATHS, &now, &then, 2.0);
+        assert_eq!(serde_json::to_string(&rates).unwrap(), r#"{"kernel":4.0,"xdp":2.5}"#);
     }
 }

@@ -16,7 +16,6 @@ use super::observer::Observer;
 use crate::host::tcp;
 use crate::host::threads::{self, lock};
 use crate::live::Live;
-use crate::stats::histogram::interval_log;
 
 const MAX_CONNECTIONS: usize = 64;
 const DEADLINE: Duration = Duration::from_secs(10);
@@ -62,7 +61,7 @@ fn respond<Body>(observer: &Observer, request: &Request<Body>) -> Result<Respons
         "/history.json" => {
             ok(JSON, serde_json::to_vec(&observer.series[usize::from(request.uri().query() == Some("day"))])?)
         }
-        "/latency.hlog" => ok(TEXT, interval_log(observer.minutes.iter().chain([&observer.this_minute()]))?),
+        "/latency.hlog" => ok(TEXT, observer.latency_log()?),
         "/metrics" => ok(
             "text/plain; version=0.0.4; charset=utf-8",
             metrics::render(&observer.status(), &observer.totals())?.into(),

@@ -1,16 +1,16 @@
 //! Gathers the threads' counters and reports into a status, and remembers the recent past.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
-use super::history::Series;
-use super::status::{Counts, NtsStatus, RecentLatency, Status, Traffic, WorkerStatus};
+use super::history::{Minute, Recent, Series};
+use super::status::{Counts, NtsStatus, RecentLatency, Status, Traffic, VERSIONS, WorkerStatus};
 use crate::host::logging::Complaint;
 use crate::host::threads::lock;
 use crate::live::Live;
-use crate::stats::histogram::{self, Interval, Summary};
+use crate::stats::histogram::{self, Summary};
 use crate::stats::{Feature, Outcome, Sketch, StampKind, Totals};
 use crate::time::calendar::{DAY, date_of};
 use crate::timekeeper::report::{Alarm, Report};
@@ -29,9 +29,9 @@ pub struct Observer {
     replies_per_second: f64,
     /// The totals when this minute and the last began.
     minute_started: (Instant, [Totals; 2]),
-    pub minutes: VecDeque<Interval>,
-    /// Newest first.
-    clients: VecDeque<Sketch>,
+    minutes: Recent<Minute>,
+    /// Of this minute, and of those before it.
+    clients: (Sketch, Recent<Sketch>),
     unstamped: u64,
     last_unstamped_drop: Option<Instant>,
     complaint: Complaint,
@@ -67,8 +67,8 @@ impl Observer {
             last_second: (now, Totals::default()),
             replies_per_second: 0.0,
             minute_started: (now, Default::default()),
-            minutes: VecDeque::new(),
-            clients: [Sketch::default()].into(),
+            minutes: Recent::new(MINUTES_KEPT, Minute::ending_now(Duration::ZERO, &Totals::default())),
+            clients: (Sketch::default(), Recent::new(MINUTES_KEPT - 1, Sketch::default())),
             unstamped: 0,
             last_unstamped_drop: None,
             complaint: Complaint::default(),
@@ -98,16 +98,11 @@ impl Observer {
         if second.0.outcomes[Outcome::NoHardwareStamp as usize] > 0 {
             self.last_unstamped_drop = Some(now);
         }
-        lock(&self.live.counted)
-            .iter()
-            .flat_map(|entry| entry.tallies())
-            .for_each(|words| self.clients[0].drain(words));
+        lock(&self.live.counted).iter().flat_map(|entry| entry.tallies()).for_each(|words| self.clients.0.drain(words));
         if now - self.minute_started.0 >= Duration::from_secs(60) {
-            self.minutes.push_back(self.this_minute());
-            self.minutes.drain(..self.minutes.len().saturating_sub(MINUTES_KEPT));
+            self.minutes.push(self.this_minute());
             self.minute_started = (now, [totals, self.minute_started.1[0].clone()]);
-            self.clients.truncate(MINUTES_KEPT - 1);
-            self.clients.push_front(Sketch::default());
+            self.clients.1.push(std::mem::take(&mut self.clients.0));
         }
         let status = self.status();
         self.series.iter_mut().for_each(|series| series.add(&status));
@@ -124,14 +119,13 @@ impl Observer {
         }
     }
 
-    pub fn this_minute(&self) -> Interval {
-        let length = self.minute_started.0.elapsed();
-        Interval {
-            tag: "",
-            start: SystemTime::now() - length,
-            length,
-            histogram: self.totals().since(&self.minute_started.1[0]).latency(),
-        }
+    fn this_minute(&self) -> Minute {
+        Minute::ending_now(self.minute_started.0.elapsed(), &self.totals().since(&self.minute_started.1[0]))
+    }
+
+    /// The last hour's latencies, a minute at a time.
+    pub fn latency_log(&self) -> anyhow::Result<Vec<u8>> {
+        histogram::interval_log(self.minutes.iter().chain([&self.this_minute()]).map(Minute::interval))
     }
 
     /// Why clients should not be sent here.
@@ -200,9 +194,9 @@ impl Observer {
         Traffic {
             replies: totals.replies(),
             replies_per_second: self.replies_per_second,
-            clients: self.clients.iter().fold(Sketch::default(), Sketch::merged).estimate(),
+            clients: self.clients.1.iter().fold(self.clients.0.clone(), Sketch::merged).estimate(),
             outcomes: named(Outcome::NAMES, &totals.0.outcomes),
-            versions: named(&["1", "2", "3", "4"], &totals.0.versions[1..]),
+            versions: named(VERSIONS, &totals.0.versions[1..]),
             paths,
             stamps: named(StampKind::NAMES, &totals.0.stamps),
             features: named(Feature::NAMES, &totals.0.features),

@@ -8,6 +8,8 @@ use crate::live::InterfaceStatus;
 use crate::stats::histogram::Summary;
 use crate::timekeeper::report::Report;
 
+pub const VERSIONS: &[&str] = &["1", "2", "3", "4"];
+
 pub type Counts = BTreeMap<String, u64>;
 
 #[derive(Clone, Debug, Deserialize, Serialize)]

@@ -65,7 +65,7 @@ pub struct Interval {
 }
 
 /// An HdrHistogram interval log, whose maxima are in milliseconds as its tools expect.
-pub fn interval_log<'a>(intervals: impl IntoIterator<Item = &'a Interval>) -> Result<Vec<u8>> {
+pub fn interval_log(intervals: impl IntoIterator<Item = Interval>) -> Result<Vec<u8>> {
     let (mut log, mut serializer) = (Vec::new(), V2DeflateSerializer::new());
     let mut writer = IntervalLogWriterBuilder::new()
         .add_comment("values are in nanoseconds")

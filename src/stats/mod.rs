@@ -6,4 +6,4 @@ pub mod plot;
 mod tally;
 
 pub use kinds::{Feature, Outcome, StampKind};
-pub use tally::{Sketch, Tally, TallyWords, Totals};
+pub use tally::{Sketch, Tally, TallyWords, Totals, latency_histogram};

@@ -103,15 +103,19 @@ impl Totals {
         self.0.outcomes[..Outcome::REPLIES].iter().sum()
     }
 
-    /// Arrival to departure, in nanoseconds. Each count stands at the top of its 3% bucket.
     pub fn latency(&self) -> Histogram<u64> {
-        let mut latency = histogram::new();
-        for (bucket, &count) in (0u64..).zip(&self.0.latency).filter(|(_, count)| **count > 0) {
-            let shift = (bucket >> LATENCY_SUB_BITS).saturating_sub(1);
-            latency.saturating_record_n(((bucket - (shift << LATENCY_SUB_BITS) + 1) << shift) - 1, count);
-        }
-        latency
+        latency_histogram(&self.0.latency)
     }
+}
+
+/// Arrival to departure, in nanoseconds. Each count stands at the top of its 3% bucket.
+pub fn latency_histogram(buckets: &[u64; LATENCY_BUCKETS as usize]) -> Histogram<u64> {
+    let mut latency = histogram::new();
+    for (bucket, &count) in (0u64..).zip(buckets).filter(|(_, count)| **count > 0) {
+        let shift = (bucket >> LATENCY_SUB_BITS).saturating_sub(1);
+        latency.saturating_record_n(((bucket - (shift << LATENCY_SUB_BITS) + 1) << shift) - 1, count);
+    }
+    latency
 }
 
 /// A HyperLogLog estimate of distinct clients, good to about 5%.
