@@ -3,14 +3,17 @@
 use serde_json::Value;
 use tockd::internals::plot::{self, Curve};
 
-use crate::contenders::{CHRONY, Running, TOCKD};
+use crate::contenders::{CHRONY, Contender, Kind, Running, TOCKD};
 use crate::{median, save_plot};
 
 const ROUNDS: usize = 3;
 const LOADS: [(&str, u32); 2] = [("idle", 0), ("loaded", 50_000)];
+const BUSY_POLLING: Contender =
+    Contender::new("tockd, busy polling", Kind::Tockd("--interface eth0 --set workers.busy_poll=true"));
 
 pub fn run(only: &str) {
-    let contenders: Vec<_> = [CHRONY].into_iter().chain(TOCKD.into_iter().filter(|one| one.is_among(only))).collect();
+    let ours = [TOCKD[0], TOCKD[1], BUSY_POLLING, TOCKD[2]];
+    let contenders: Vec<_> = [CHRONY].into_iter().chain(ours.into_iter().filter(|one| one.is_among(only))).collect();
     for (title, rate) in LOADS {
         let mut results = vec![Vec::new(); contenders.len()];
         for _ in 0..ROUNDS {

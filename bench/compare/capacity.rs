@@ -1,12 +1,11 @@
 //! Replies a second on one core, in the closed loop.
 
-use crate::contenders::{CHRONY, Contender, Kind, Running, TOCKD, peak_megabytes};
+use crate::contenders::{CHRONY, Contender, ECHO, Kind, Running, TOCKD, peak_megabytes};
 use crate::median;
 use crate::support::host::{CLIENT, SERVER};
 
 const ROUNDS: usize = 5;
 const CLOSED_LOOP: &str = "--interface eth0 --closed-loop 64 --duration 3";
-const ECHO: Contender = Contender::new("bare AF_XDP echo", Kind::Echo("worker"));
 const CHRONY_NTS: Contender = Contender { name: "chrony, NTS", uses_nts: true, ..CHRONY };
 
 #[derive(Default)]
@@ -64,7 +63,6 @@ pub fn run(only: &str) {
             tally.megabytes
         );
     }
-    println!("\nThe AF_XDP workers reach {:.0}% of the bare echo.", 100.0 * rate_of(TOCKD[1]) / rate_of(ECHO));
     if only.is_empty() {
         strain();
     }

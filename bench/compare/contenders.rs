@@ -37,6 +37,7 @@ impl Contender {
 }
 
 pub const CHRONY: Contender = Contender::new("chrony", Kind::Chrony);
+pub const ECHO: Contender = Contender::new("bare AF_XDP echo", Kind::Echo("worker"));
 pub const TOCKD: [Contender; 3] = [
     Contender::new("tockd, sockets", Kind::Tockd("")),
     Contender::new("tockd, AF_XDP", Kind::Tockd("--interface eth0")),

@@ -26,7 +26,8 @@ pub fn run(in_kernel: bool) {
 
 fn turn_around(frame: &mut [u8; PLAIN_FRAME]) {
     for (start, length) in [(0, 6), (26, 4), (34, 2)] {
-        frame[start..start + 2 * length].rotate_left(length);
+        let (first, second) = frame[start..start + 2 * length].split_at_mut(length);
+        first.swap_with_slice(second);
     }
     // No checksum, a server's mode and stratum, and the client's own stamp three times.
     frame[40..44].copy_from_slice(&[0, 0, 0x24, 1]);

@@ -8,6 +8,7 @@ mod accuracy;
 mod capacity;
 mod contenders;
 mod echo;
+mod side_by_side;
 mod soak;
 mod timekeeping;
 
@@ -17,13 +18,16 @@ fn main() {
     let arguments: Vec<_> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
     assert!(nix::unistd::Uid::effective().is_root(), "the benchmark makes test hosts, which needs root");
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
-        [] => [capacity::run, accuracy::run, timekeeping::run].iter().for_each(|run| run("")),
+        [] => [capacity::run, side_by_side::run, accuracy::run, timekeeping::run].iter().for_each(|run| run("")),
         ["capacity", ref only @ ..] => capacity::run(&only.join("|")),
+        ["side-by-side", ref only @ ..] => side_by_side::run(&only.join("|")),
         ["accuracy", ref only @ ..] => accuracy::run(&only.join("|")),
         ["timekeeping"] => timekeeping::run(""),
         ["soak", seconds] => soak::run(seconds.parse().expect("a number of seconds")),
         ["echo", place] => echo::run(place == "kernel"),
-        _ => panic!("give nothing, `capacity [NAME...]`, `accuracy [NAME...]`, `timekeeping` or `soak SECONDS`"),
+        _ => panic!(
+            "give nothing, `capacity [NAME...]`, `side-by-side [NAME...]`, `accuracy [NAME...]`, `timekeeping` or `soak SECONDS`"
+        ),
     }
 }
 

@@ -42,7 +42,7 @@ pub fn run(seconds: u32) {
         let invalid = result["invalid"].as_u64().unwrap() + result["unsynchronised"].as_u64().unwrap();
         let (settled, last) = (memory[(memory.len() as f64 * SETTLED_SHARE) as usize], memory[memory.len() - 1]);
         println!(
-            "| {} | {} | {invalid} | {} | {faults} | {unlocked} | {settled:.1} MB | {last:.1} MB |",
+            "| {} | {} | {invalid} | {} | {faults} | {unlocked} | {settled:.2} MB | {last:.2} MB |",
             contender.name, result["replies"], result["lost"]
         );
     }
