@@ -19,13 +19,12 @@ fn time(bencher: &mut Bencher<'_>, mut answer: impl FnMut(&mut [&mut [u8]])) {
     bencher.iter_custom(|requests| {
         let (rounds, mut spent) = (requests.div_ceil(FRAMES as u64), Duration::ZERO);
         for _ in 0..rounds {
-            let template = [FramePath::arrival(), request.clone()].concat();
+            let template = FramePath::steer(&request);
             let mut frames: Vec<_> = memory.chunks_mut(STRIDE).map(|frame| &mut frame[..template.len()]).collect();
             for frame in &mut frames {
                 client = client.wrapping_add(0x9e37_79b9);
                 frame.copy_from_slice(&template);
-                frame[template.len() - request.len() + SOURCE_ADDRESS..][..4]
-                    .copy_from_slice(&(0x0a40_0000 | (client % ADDRESSES)).to_be_bytes());
+                frame[SOURCE_ADDRESS..][..4].copy_from_slice(&(0x0a40_0000 | (client % ADDRESSES)).to_be_bytes());
             }
             let began = Instant::now();
             frames.chunks_mut(BATCH).for_each(|batch| answer(black_box(batch)));

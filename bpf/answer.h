@@ -7,6 +7,9 @@
 #define HAND_TO_WORKER -1
 #define TIME_MASK ((1ULL << 48) - 1)
 
+/* A variable, which the program reaches without a lookup. Rust maps its section. */
+struct Board board SEC(".data.board");
+
 MAP(rules, BPF_MAP_TYPE_LPM_TRIE, struct RuleKey, __u32, 262144, BPF_F_NO_PREALLOC);
 /* The loader sizes these two. */
 MAP(cells, BPF_MAP_TYPE_ARRAY, __u32, __u64, 1, 0);
@@ -90,16 +93,15 @@ INLINE void count_latency(struct Counts *tally, __u64 nanos)
 	tally->latency_sum += nanos;
 }
 
-INLINE int answer(struct packet *packet, struct Board *board, struct Arrival *arrival)
+INLINE int answer(struct packet *packet, struct Arrival *arrival)
 {
-	__u64 generation = *(volatile __u64 *)&board->generation;
-	const struct Plan *plan = &board->plans[generation % PLANS];
+	__u64 generation = *(volatile __u64 *)&board.generation;
+	const struct Plan *plan = &board.plans[generation % PLANS];
 	struct ntp *ntp = packet->ntp;
 	__u8 version = ntp->flags >> 3 & 7;
 	__s64 arrived = arrival->monotonic - plan->start;
 
-	if ((__u64)arrived >= plan->span || ntp_length(packet) != sizeof(*ntp) ||
-	    (ntp->flags & 7) != MODE_CLIENT || version < 1 || version > 4)
+	if ((__u64)arrived >= plan->span || !is_bare_request(packet) || version < 1 || version > 4)
 		return HAND_TO_WORKER;
 	struct Counts *tally = element(&counts, bpf_get_smp_processor_id());
 
@@ -152,7 +154,7 @@ INLINE int answer(struct packet *packet, struct Board *board, struct Arrival *ar
 	reply.receive = bpf_cpu_to_be64((plan->time + (arrived * plan->rate >> 32)) | 1);
 	reply.transmit = bpf_cpu_to_be64((plan->time + (leaving * plan->rate >> 32) + 2) & ~1ULL);
 	/* Only a CPU that was stalled for many plans can have read one that was being rewritten. */
-	if ((__u64)leaving >= plan->span || *(volatile __u64 *)&board->generation - generation >= PLANS / 2)
+	if ((__u64)leaving >= plan->span || *(volatile __u64 *)&board.generation - generation >= PLANS / 2)
 		return HAND_TO_WORKER;
 
 	*ntp = reply;

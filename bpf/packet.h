@@ -35,26 +35,18 @@ struct packet {
 	__u32 source[4], destination[4];
 };
 
-INLINE void *take(struct packet *packet, __u32 size)
-{
-	void *header = packet->at;
+/* Points `header` at the next bytes, and says whether the frame has room for it. */
+#define take(packet, header) ((header) = (packet)->at, (packet)->at += sizeof(*(header)), (packet)->at <= (packet)->end)
 
-	if (header + size > packet->end)
-		return 0;
-	packet->at += size;
-	return header;
-}
-
-INLINE __u64 sum_words(const void *start, const int count)
-{
-	const __u32 *words = start;
-	__u64 sum = 0;
-
-#pragma unroll
-	for (int i = 0; i < count; i++)
-		sum += words[i];
-	return sum;
-}
+/* A macro, since clang leaves a loop rolled if only the function's callers know its count. */
+#define sum_words(start, count)                             \
+	({                                                  \
+		__u64 total = 0;                            \
+		_Pragma("unroll")                           \
+		for (int word = 0; word < (count); word++)  \
+			total += ((__u32 *)(start))[word];  \
+		total;                                      \
+	})
 
 /* The checksum field for a sum; zero if the sum covered a correct one. */
 INLINE __u16 fold(__u64 sum)
@@ -70,9 +62,11 @@ INLINE bool is_same_address(const __u32 a[4], const __u32 b[4])
 }
 
 /* Gives the EtherType behind up to two VLAN tags. */
-INLINE __u16 parse_ethernet(struct packet *packet)
+INLINE __u16 parse_ethernet(struct xdp_md *context, struct packet *packet)
 {
-	if (!(packet->ethernet = take(packet, sizeof(struct ethhdr))))
+	packet->at = (void *)(long)context->data;
+	packet->end = (void *)(long)context->data_end;
+	if (!take(packet, packet->ethernet))
 		return 0;
 	__u16 type = packet->ethernet->h_proto;
 
@@ -80,11 +74,11 @@ INLINE __u16 parse_ethernet(struct packet *packet)
 	for (int i = 0; i < 2; i++) {
 		if (type != bpf_htons(ETH_P_8021Q) && type != bpf_htons(ETH_P_8021AD))
 			break;
-		__u16 *tag = take(packet, 4);
+		__u16 (*tag)[2];
 
-		if (!tag)
+		if (!take(packet, tag))
 			return 0;
-		type = tag[1];
+		type = (*tag)[1];
 		packet->is_tagged = true;
 	}
 	return type;
@@ -92,9 +86,9 @@ INLINE __u16 parse_ethernet(struct packet *packet)
 
 INLINE bool parse_ipv4(struct packet *packet)
 {
-	struct iphdr *ip = take(packet, sizeof(*ip));
+	struct iphdr *ip;
 
-	if (!ip || *(__u8 *)ip != 0x45 || ip->protocol != IPPROTO_UDP ||
+	if (!take(packet, ip) || *(__u8 *)ip != 0x45 || ip->protocol != IPPROTO_UDP ||
 	    ip->frag_off & ~bpf_htons(DONT_FRAGMENT) || fold(sum_words(ip, 5)))
 		return false;
 	packet->ip = ip;
@@ -107,9 +101,9 @@ INLINE bool parse_ipv4(struct packet *packet)
 
 INLINE bool parse_ipv6(struct packet *packet)
 {
-	struct ipv6hdr *ip = take(packet, sizeof(*ip));
+	struct ipv6hdr *ip;
 
-	if (!ip || ip->version != 6 || ip->nexthdr != IPPROTO_UDP)
+	if (!take(packet, ip) || ip->version != 6 || ip->nexthdr != IPPROTO_UDP)
 		return false;
 	packet->ip = ip;
 	packet->is_ipv6 = true;
@@ -119,27 +113,31 @@ INLINE bool parse_ipv6(struct packet *packet)
 	return true;
 }
 
-/* Whether the frame holds a whole UDP datagram with room for an NTP header. */
-INLINE bool parse(struct xdp_md *context, struct packet *packet)
+/* Whether what follows is a whole UDP datagram with room for an NTP header. */
+INLINE bool parse_datagram(struct packet *packet, __u16 type)
 {
-	packet->at = (void *)(long)context->data;
-	packet->end = (void *)(long)context->data_end;
-	__u16 type = parse_ethernet(packet);
-
 	if (!(type == bpf_htons(ETH_P_IP) ? parse_ipv4(packet) :
 					    type == bpf_htons(ETH_P_IPV6) && parse_ipv6(packet)))
 		return false;
-	if (!(packet->udp = take(packet, sizeof(struct udphdr))) ||
-	    !(packet->ntp = take(packet, sizeof(struct ntp))))
-		return false;
-	return bpf_ntohs(packet->udp->len) == packet->udp_length &&
+	return take(packet, packet->udp) && take(packet, packet->ntp) &&
+	       bpf_ntohs(packet->udp->len) == packet->udp_length &&
 	       packet->udp_length >= sizeof(struct udphdr) + sizeof(struct ntp) &&
 	       packet->udp_length <= packet->end - (void *)packet->udp;
+}
+
+INLINE bool parse(struct xdp_md *context, struct packet *packet)
+{
+	return parse_datagram(packet, parse_ethernet(context, packet));
 }
 
 INLINE __u32 ntp_length(const struct packet *packet)
 {
 	return packet->udp_length - sizeof(struct udphdr);
+}
+
+INLINE bool is_bare_request(const struct packet *packet)
+{
+	return ntp_length(packet) == sizeof(struct ntp) && (packet->ntp->flags & 7) == MODE_CLIENT;
 }
 
 /* The sum of the pseudo-header and the UDP header. */

@@ -5,11 +5,20 @@
 
 #define MAX_QUEUES 1024
 
-/* Put in front of each request that is steered to a worker. */
+/* Goes with each request that is steered to a worker. */
 struct Arrival {
 	__u64 monotonic;
 	__u64 hardware; /* zero if there is none */
 };
+
+/*
+ * A bare client request holds its record itself, in fields that a server does not read. Any other
+ * gets room in front, where XDP always has some; not every kernel has the metadata area, or room
+ * behind. The room makes a frame longer than every bare request, which tells the two apart.
+ */
+#define ARRIVAL_IN_REQUEST 8
+#define ARRIVAL_ROOM 32
+#define SHORTEST_WITH_ROOM (ARRIVAL_ROOM + 90)
 
 /* Set in Arrival.monotonic when the sender has been charged already and is over its limit. */
 #define ARRIVAL_OVER_LIMIT (1ULL << 62)
@@ -26,6 +35,7 @@ struct Address {
 
 #define ADDRESS_BITS 10
 #define ADDRESS_PROBES 4
+#define ADDRESS_HINT_BITS 8
 #define ADDRESS_MULTIPLIER 0x9e3779b9U
 #define ADDRESS_SERVED 1
 /* It is reached by a VLAN, so an untagged request may have had its tag stripped by the card. */
@@ -73,7 +83,9 @@ struct Plan {
 
 struct Board {
 	__u8 mac[8];
-	__u64 generation;
+	__u64 generation; /* zero: there has never been a plan */
+	/* A bit for each group of slots that is the first choice of an address. It saves most clients a cache miss. */
+	__u64 hints[(1 << ADDRESS_HINT_BITS) / 64];
 	struct Plan plans[PLANS];
 	struct Address addresses[(1 << ADDRESS_BITS) + ADDRESS_PROBES];
 };

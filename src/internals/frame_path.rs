@@ -1,28 +1,23 @@
 //! A worker without its rings.
 
 use arc_swap::ArcSwap;
-use zerocopy::IntoBytes;
 
 use crate::auth::{KeyFormat, parse_keys};
 use crate::config::Settings;
 use crate::nts::cookie::{Nonces, Secret};
-use crate::respond::arrival::Card;
-use crate::respond::departure::Forecaster;
-use crate::respond::frames::{FrameBatch, Setting};
-use crate::respond::{BATCH, Commons, Moment, Policy, Responder};
+use crate::respond::{BATCH, Commons, Policy, Responder};
+use crate::serve::clerk::{Clerk, Lane};
 use crate::stats::Tally;
 use crate::sys::clock;
-use crate::time::seqlock::{Reader, seqlock};
+use crate::time::seqlock::seqlock;
 use crate::time::snapshot::Snapshot;
-use crate::wire::frame;
 use crate::wire::kernel::Arrival;
+use crate::wire::{frame, steered};
 
 pub struct FramePath {
-    responder: Responder,
+    clerk: Clerk,
     policy: ArcSwap<Policy>,
-    snapshot: Reader<Snapshot>,
-    batch: FrameBatch,
-    forecaster: Forecaster,
+    lane: Lane,
 }
 
 impl Default for FramePath {
@@ -31,20 +26,19 @@ impl Default for FramePath {
         let keys =
             parse_keys("1 MD5 a\n2 SHA1 b\n3 SHA256 c\n4 AES128 0123456789abcdef", Some(KeyFormat::Chrony)).unwrap();
         let mut random = fastrand::Rng::with_seed(1);
+        let responder = Responder::new(Commons::new(&mut random), Tally::default(), random, Nonces(0));
         Self {
-            responder: Responder::new(Commons::new(&mut random), Tally::default(), random, Nonces(0)),
+            clerk: Clerk::new(responder, seqlock(Snapshot::example(1_900_000_000, None, false)).1),
             policy: ArcSwap::from_pointee(Policy::new(&Settings::default(), keys, Some(Secret([1; 32])))),
-            snapshot: seqlock(Snapshot::example(1_900_000_000, None, false)).1,
-            batch: FrameBatch::default(),
-            forecaster: Forecaster::default(),
+            lane: Lane::default(),
         }
     }
 }
 
 impl FramePath {
-    /// What the XDP program puts in front of a frame that arrives now.
-    pub fn arrival() -> Vec<u8> {
-        Arrival { monotonic: clock::read().mono.nanos() as u64, hardware: 0 }.as_bytes().into()
+    /// What the XDP program makes of a frame that arrives now.
+    pub fn steer(frame: &[u8]) -> Vec<u8> {
+        steered::steer(frame, Arrival { monotonic: clock::read().mono.nanos() as u64, hardware: 0 })
     }
 
     /// An IPv4 frame from 10.64.0.0.
@@ -59,16 +53,9 @@ impl FramePath {
         bytes
     }
 
-    /// All that a worker does between its two rings, clock readings included.
     pub fn answer(&mut self, frames: &mut [&mut [u8]]) -> [usize; BATCH] {
-        let (clocks, policy) = (clock::read(), self.policy.load());
-        let moment = Moment::new(self.snapshot.latest(), clocks.raw);
-        let setting = Setting { policy: &policy, moment, clocks, card: Card::default(), interface: 1 };
-        self.batch.prepare(&mut self.responder, &setting, frames);
-        let ((replies, signed), now) = (self.batch.pending, clock::raw());
-        let lengths =
-            self.batch.finish(&self.responder, &setting, frames, now, self.forecaster.forecast(now, replies, signed));
-        self.forecaster.observe_finishing(clock::raw().nanos_since(now), replies, signed);
-        lengths
+        let batch = self.clerk.answer(&self.policy, &mut self.lane, frames);
+        self.lane.send(&batch, || ());
+        batch.lengths
     }
 }

@@ -29,7 +29,7 @@ use crate::wire::frame::Layout;
 /// The responder never makes a reply that is malformed or longer than its request.
 fn answer(frame: &[u8]) {
     thread_local!(static PATH: RefCell<FramePath> = RefCell::default());
-    let mut bytes = [&FramePath::arrival(), frame].concat();
+    let mut bytes = FramePath::steer(frame);
     let length = PATH.with_borrow_mut(|path| path.answer(&mut [&mut bytes]))[0];
     assert!(length <= frame.len());
     assert!(length == 0 || Layout::parse(&bytes[..length]).unwrap().has_valid_checksums(&bytes));

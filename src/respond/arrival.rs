@@ -48,20 +48,21 @@ impl Card {
         (-self.max_lead..=self.max_lag).contains(&software.nanos_since(at)).then_some(at.min(software))
     }
 
-    /// How long before `now` a request arrived, and who says so.
-    #[inline]
+    /// How long before `now` a request arrived, and who says so. `software` is the same by the kernel's stamp.
+    #[inline(always)]
     pub fn age(
         &self,
-        software: Option<(Stamp<Raw>, StampKind)>,
+        software: Option<(i64, StampKind)>,
         hardware: Stamp<Nic>,
         now: Stamp<Raw>,
     ) -> Result<(i64, StampKind), Outcome> {
-        let is_plausible = |(at, _): &(Stamp<Raw>, StampKind)| (0..MAX_PLAUSIBLE_AGE).contains(&now.nanos_since(*at));
-        let (software, kind) = software.filter(is_plausible).unwrap_or((now, StampKind::Worker));
-        match self.hardware(hardware, software) {
+        let (age, kind) =
+            software.filter(|(age, _)| (0..MAX_PLAUSIBLE_AGE).contains(age)).unwrap_or((0, StampKind::Worker));
+        // Spares most packets the arithmetic.
+        match (hardware.nanos() != 0).then(|| self.hardware(hardware, now.plus_nanos(-age))).flatten() {
             Some(at) => Ok((now.nanos_since(at), StampKind::Hardware)),
             None if self.is_required => Err(Outcome::NoHardwareStamp),
-            None => Ok((now.nanos_since(software), kind)),
+            None => Ok((age, kind)),
         }
     }
 }
@@ -77,7 +78,7 @@ mod tests {
         const OFFSET: i64 = 37 * NANOS;
         let (map, now) = (track(0..9, |tick| OFFSET + tick * NANOS / 4), 2 * NANOS);
         let age = |card: &Card, software: i64, hardware| {
-            card.age(Some((Stamp::new(software), StampKind::Xdp)), Stamp::new(hardware), Stamp::new(now))
+            card.age(Some((now - software, StampKind::Xdp)), Stamp::new(hardware), Stamp::new(now))
         };
         let card = Card::new(&map, &policy(&[]), Stamp::new(now));
         assert_eq!(age(&card, now - 100, OFFSET + now - 900), Ok((900, StampKind::Hardware)));

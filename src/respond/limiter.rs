@@ -7,6 +7,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::config;
+use crate::sys::cache::prefetch;
 use crate::time::{Raw, Stamp, nanos};
 use crate::wire::kernel::{LIMIT_CELLS, LIMIT_TICK_SHIFT, Limits};
 
@@ -82,10 +83,20 @@ impl Default for RecentSenders {
 }
 
 impl RecentSenders {
+    #[inline(always)]
+    fn place(hash: u64) -> usize {
+        (hash >> (64 - RECENT_BITS)) as usize
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, hash: u64) {
+        prefetch(&self.0[Self::place(hash)]);
+    }
+
     /// Notes a sender, and says whether it was noted already.
     #[inline]
     pub fn repeats(&mut self, hash: u64) -> bool {
         let tag = (hash >> 32) as u16;
-        std::mem::replace(&mut self.0[(hash >> (64 - RECENT_BITS)) as usize], tag) == tag
+        std::mem::replace(&mut self.0[Self::place(hash)], tag) == tag
     }
 }

@@ -7,15 +7,20 @@ pub mod frames;
 pub mod inbox;
 pub mod interleave;
 mod limiter;
+mod moment;
+mod plain;
 pub mod plan;
 mod policy;
 mod responder;
 
 #[cfg(test)]
+mod frame_tests;
+#[cfg(test)]
 pub mod tests;
 
+pub use moment::Moment;
 pub use policy::Policy;
-pub use responder::{Commons, Incoming, Moment, Reply, Responder};
+pub use responder::{Commons, Incoming, Reply, Responder};
 
 /// The most requests handled at once, which is also what the kernel sends in one AF_XDP call.
 pub const BATCH: usize = 32;

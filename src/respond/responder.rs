@@ -9,12 +9,12 @@ use zerocopy::FromBytes;
 use super::inbox::Inbox;
 use super::interleave::{self, Departures};
 use super::limiter::{Buckets, HashKeys, RecentSenders};
-use super::{BATCH, Policy};
+use super::{BATCH, Moment, Policy};
 use crate::nts::cookie::{CookieJar, Nonces, Secret};
 use crate::nts::server as nts;
 use crate::stats::{Feature, Outcome, StampKind, Tally};
-use crate::time::snapshot::{LEAP_UNSYNCHRONISED, Snapshot};
-use crate::time::{Raw, Stamp, Utc};
+use crate::sys::cache::prefetch;
+use crate::time::snapshot::LEAP_UNSYNCHRONISED;
 use crate::wire::frame::address_from_bits;
 use crate::wire::kernel::{RULE_DENY, RULE_EXEMPT};
 use crate::wire::ntp::{self, HEADER_LEN, Header, flags, mode};
@@ -46,28 +46,6 @@ impl Commons {
     /// Notes when the reply to `address` that bore the stamp `receive` left.
     pub fn save_departure(&self, address: u128, receive: u64, departure: u64) {
         self.departures.save(self.hash_keys.hash(address), receive, departure);
-    }
-}
-
-/// One reading of the served clock, which stands for a whole batch.
-#[derive(Clone, Copy)]
-pub struct Moment {
-    pub raw: Stamp<Raw>,
-    time: Stamp<Utc>,
-    timestamp: u64,
-    header: Header,
-}
-
-impl Moment {
-    pub fn new(snapshot: &Snapshot, raw: Stamp<Raw>) -> Self {
-        let reading = snapshot.read(raw);
-        Self { raw, time: reading.time, timestamp: ntp::timestamp(reading.time), header: Header::describing(&reading) }
-    }
-
-    /// For instants within a few milliseconds, so that a batch never straddles a leap or a step.
-    #[inline]
-    pub fn timestamp_at(&self, raw: Stamp<Raw>) -> u64 {
-        ntp::shifted(self.timestamp, raw.nanos_since(self.raw))
     }
 }
 
@@ -129,8 +107,16 @@ impl Signature {
     }
 }
 
+/// A sender that the access rules let in.
+pub(super) struct Admitted {
+    client: u64,
+    pub is_over_limit: bool,
+}
+
 pub struct Responder {
     commons: Arc<Commons>,
+    /// A copy, to be near at hand.
+    hash_keys: HashKeys,
     pub tally: Tally,
     recent: RecentSenders,
     random: fastrand::Rng,
@@ -144,6 +130,7 @@ pub struct Responder {
 impl Responder {
     pub fn new(commons: Arc<Commons>, tally: Tally, mut random: fastrand::Rng, nonces: Nonces) -> Self {
         Self {
+            hash_keys: commons.hash_keys,
             commons,
             tally,
             recent: RecentSenders::default(),
@@ -155,6 +142,41 @@ impl Responder {
         }
     }
 
+    /// Starts loading what a request from `address` will need. Call it for a whole batch first, so that the waits overlap.
+    #[inline(always)]
+    pub fn foresee(&self, address: u128) {
+        let client = self.hash_keys.hash(address);
+        prefetch(self.tally.register(client));
+        self.recent.prefetch(client);
+    }
+
+    /// Counts and charges a request's sender, unless the request is refused outright.
+    #[inline(always)]
+    pub(super) fn admit(
+        &mut self,
+        policy: &Policy,
+        moment: &Moment,
+        address: u128,
+        age_nanos: i64,
+        was_over_limit: bool,
+    ) -> Result<Admitted, Outcome> {
+        let rule = policy.access.rule_for(address);
+        if rule & RULE_DENY != 0 {
+            return Err(Outcome::Denied);
+        }
+        if age_nanos > policy.max_age_nanos {
+            return Err(Outcome::TooOld);
+        }
+        let client = self.hash_keys.hash(address);
+        self.tally.client(client);
+        let is_over_limit = was_over_limit
+            || policy.limits.interval != 0
+                && rule & RULE_EXEMPT == 0
+                && self.recent.repeats(client)
+                && !self.commons.buckets.charge(client, moment.raw, &policy.limits);
+        Ok(Admitted { client, is_over_limit })
+    }
+
     /// Rewrites `packet` as its reply. The reply cannot outgrow the request, whose bytes it uses.
     #[inline(always)]
     pub fn respond(
@@ -164,31 +186,19 @@ impl Responder {
         incoming: &Incoming,
         packet: &mut [u8],
     ) -> Result<Reply, Outcome> {
-        let rule = policy.access.rule_for(incoming.address);
-        if rule & RULE_DENY != 0 {
-            return Err(Outcome::Denied);
-        }
-        if incoming.age_nanos > policy.max_age_nanos {
-            return Err(Outcome::TooOld);
-        }
-        let client = self.commons.hash_keys.hash(incoming.address);
-        self.tally.client(client);
-        let is_over_limit = incoming.is_over_limit
-            || policy.limits.interval != 0
-                && rule & RULE_EXEMPT == 0
-                && self.recent.repeats(client)
-                && !self.commons.buckets.charge(client, moment.raw, &policy.limits);
+        let Admitted { client, is_over_limit } =
+            self.admit(policy, moment, incoming.address, incoming.age_nanos, incoming.is_over_limit)?;
         let mut reply = Reply {
             length: HEADER_LEN as u16,
             wants_departure: false,
             is_interleaved: false,
             signature: None,
-            outcome: if moment.header.leap() == LEAP_UNSYNCHRONISED { Outcome::Unsynchronised } else { Outcome::Time },
+            outcome: moment.outcome,
             version: packet.first().map_or(0, |flags| flags >> 3 & 7),
             stamp: incoming.stamp,
             age_nanos: incoming.age_nanos,
         };
-        let is_plain = packet.len() == HEADER_LEN && packet[0] & 7 == mode::CLIENT && (1..=4).contains(&reply.version);
+        let is_plain = Header::ref_from_bytes(packet).is_ok_and(Header::is_from_client);
         let mut reply_mode = mode::SERVER;
         if !is_plain || is_over_limit || !incoming.is_unicast {
             if is_over_limit && !self.draw(policy) {
@@ -202,13 +212,7 @@ impl Responder {
 
         let header = Header::mut_from_prefix(packet).map_err(|_| Outcome::Malformed)?.0;
         let request = *header;
-        *header = Header {
-            flags: moment.header.flags | flags(0, reply.version, reply_mode),
-            poll: request.poll,
-            origin: request.transmit,
-            receive: interleave::odd_before(moment.timestamp, incoming.age_nanos).into(),
-            ..moment.header
-        };
+        *header = moment.reply_to(&request, reply_mode, incoming.age_nanos).0;
         match reply.outcome {
             Outcome::RateKiss => make_kiss(header, *b"RATE", policy.least_poll),
             Outcome::NtsKiss => make_kiss(header, *b"NTSN", request.poll),
@@ -290,7 +294,7 @@ impl Responder {
         Ok((reply, reply_mode))
     }
 
-    /// Stamps and signs one of the last `BATCH` replies, which is to leave at `departure`.
+    /// Stamps and signs one of the last `BATCH` replies, which is to leave `lead_nanos` after the moment.
     #[inline(always)]
     pub fn finish(
         &self,
@@ -298,12 +302,11 @@ impl Responder {
         moment: &Moment,
         reply: &Reply,
         packet: &mut [u8],
-        departure: Stamp<Raw>,
+        lead_nanos: i64,
     ) -> Option<()> {
         let packet = packet.get_mut(..reply.length.into())?;
         if !reply.is_interleaved {
-            Header::mut_from_prefix(packet).ok()?.0.transmit =
-                interleave::even_after(moment.timestamp_at(departure)).into();
+            Header::mut_from_prefix(packet).ok()?.0.transmit = moment.transmit_stamp(lead_nanos).into();
         }
         self.signature_of(reply).map_or(Some(()), |signature| signature.apply(policy, packet))
     }
@@ -314,13 +317,8 @@ impl Responder {
     }
 
     #[inline(always)]
-    pub fn count_sent(&self, moment: &Moment, reply: &Reply, departure: Stamp<Raw>) {
-        self.tally.reply(
-            reply.outcome,
-            reply.version,
-            reply.stamp,
-            reply.age_nanos + departure.nanos_since(moment.raw),
-        );
+    pub fn count_sent(&self, reply: &Reply, lead_nanos: i64) {
+        self.tally.reply(reply.outcome, reply.version, reply.stamp, reply.age_nanos + lead_nanos);
         match self.signature_of(reply) {
             Some(Signature::Key(_)) => self.tally.feature(Feature::Key),
             Some(Signature::Nts(_)) => self.tally.feature(Feature::Nts),

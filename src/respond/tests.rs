@@ -65,7 +65,7 @@ impl Desk {
     pub fn ask(&mut self, request: &[u8]) -> Result<Vec<u8>, Outcome> {
         let (mut packet, moment) = (request.to_vec(), Moment::new(&self.snapshot, self.now));
         let reply = self.responder.respond(&self.policy, &moment, &self.incoming, &mut packet)?;
-        self.responder.finish(&self.policy, &moment, &reply, &mut packet, self.now).unwrap();
+        self.responder.finish(&self.policy, &moment, &reply, &mut packet, 0).unwrap();
         Ok(packet[..reply.length.into()].to_vec())
     }
 

@@ -12,6 +12,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use arc_swap::ArcSwapOption;
 
+use super::clerk::Lane;
 use super::interface::Interface;
 use super::planner;
 use super::xdp_worker::{self, Queue, QueueReport};
@@ -145,14 +146,8 @@ impl Crew {
             tables.program.steer_queue_to(number, socket.as_fd())?;
             let report = Arc::<QueueReport>::default();
             post.reports.push(report.clone());
-            let card = card_of(&self.live, &post.interface);
-            self.queues.entry(core).or_default().push(Queue {
-                socket,
-                interface: nic.index,
-                card,
-                report,
-                forecaster: Default::default(),
-            });
+            let lane = Lane::new(nic.index, card_of(&self.live, &post.interface));
+            self.queues.entry(core).or_default().push(Queue { socket, lane, report });
         }
         post.status.mode = match (mode, options.zero_copy) {
             _ if post.wanted_queues == 0 => {

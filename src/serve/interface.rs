@@ -18,8 +18,8 @@ use crate::sys::bpf::{Memory, Mode, Program};
 use crate::sys::nic::Nic;
 use crate::wire::frame::{MacAddress, address_bits};
 use crate::wire::kernel::{
-    ADDRESS_BITS, ADDRESS_MULTIPLIER, ADDRESS_NEEDS_TAG, ADDRESS_PROBES, ADDRESS_SERVED, Address, Board, LIMIT_CELLS,
-    RuleKey,
+    ADDRESS_BITS, ADDRESS_HINT_BITS, ADDRESS_MULTIPLIER, ADDRESS_NEEDS_TAG, ADDRESS_PROBES, ADDRESS_SERVED, Address,
+    Board, LIMIT_CELLS, RuleKey,
 };
 
 pub struct Interface {
@@ -68,7 +68,7 @@ impl Tables {
         let object: &[u8] = if bound_to.is_some() { bpf_object!("server-hardware.o") } else { bpf_object!("server.o") };
         let sizes = [("cells", LIMIT_CELLS), ("counts", libbpf_rs::num_possible_cpus()? as u32)];
         let program = Program::load(object, "tockd", bound_to, if answers { &sizes } else { &[] })?;
-        Ok(Self { board: Arc::new(program.memory("board")?), program })
+        Ok(Self { board: Arc::new(program.memory(".data.board")?), program })
     }
 
     pub fn set_addresses(
@@ -106,11 +106,13 @@ impl Tables {
             }
         }
         let mut table = vec![Address::new_zeroed(); (1 << ADDRESS_BITS) + ADDRESS_PROBES as usize];
-        let mut has_room = true;
+        let (mut hints, mut has_room) = ([0u64; (1 << ADDRESS_HINT_BITS) / 64], true);
         for ((address, port), flags) in entries {
             // As `find_address` in the program.
             let words = (0..4).fold(u32::from(port), |words, index| words ^ (address >> (32 * index)) as u32);
             let first = (words.wrapping_mul(ADDRESS_MULTIPLIER) >> (32 - ADDRESS_BITS)) as usize;
+            let hint = first >> (ADDRESS_BITS - ADDRESS_HINT_BITS);
+            hints[hint / 64] |= 1 << (hint % 64);
             match table[first..][..ADDRESS_PROBES as usize].iter_mut().find(|slot| slot.port == 0) {
                 Some(slot) => *slot = Address { address: address.to_be_bytes(), port: port.into(), flags },
                 None => has_room = false,
@@ -118,6 +120,7 @@ impl Tables {
         }
         // A lookup that meets a half-written slot finds nothing, and the sockets answer.
         self.board.write(offset_of!(Board, addresses), &table[..]);
+        self.board.write(offset_of!(Board, hints), &hints);
         ensure!(has_room, "this host has more addresses than XDP's table holds, so the sockets serve some");
         Ok(())
     }

@@ -24,6 +24,7 @@ use crate::time::{Line, Stamp};
 use crate::wire::frame::{self, Layout};
 use crate::wire::kernel::Arrival;
 use crate::wire::ntp::{self, Header};
+use crate::wire::steered;
 
 const XDP_DROP: u32 = 1;
 const XDP_PASS: u32 = 2;
@@ -85,10 +86,15 @@ impl Bench {
     }
 
     fn in_rust(&mut self, frame: &[u8], clocks: Clocks) -> Option<Vec<u8>> {
-        let mut frame = [Arrival { monotonic: clocks.mono.nanos() as u64, hardware: 0 }.as_bytes(), frame].concat();
+        let mut frame = steered::steer(frame, Arrival { monotonic: clocks.mono.nanos() as u64, hardware: 0 });
         let Desk { responder, policy, snapshot, .. } = &mut self.desk;
-        let setting =
-            Setting { policy, moment: Moment::new(snapshot, clocks.raw), clocks, card: Card::default(), interface: 1 };
+        let setting = Setting {
+            policy,
+            moment: Moment::new(snapshot, clocks.raw),
+            mono: clocks.mono,
+            card: Card::default(),
+            interface: 1,
+        };
         let mut batch = FrameBatch::default();
         batch.prepare(responder, &setting, &mut [&mut frame]);
         let length = batch.finish(responder, &setting, &mut [&mut frame], clocks.raw, Default::default())[0];

@@ -1,5 +1,6 @@
 //! The loops that answer: AF_XDP workers, socket workers, the kernel's plans and key exchanges.
 
+pub mod clerk;
 mod crew;
 mod interface;
 pub mod key_exchange;

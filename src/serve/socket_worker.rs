@@ -127,11 +127,14 @@ impl Worker {
         let (policy, moment) = (self.live.policy.load(), Moment::new(self.snapshot.latest(), clocks.raw));
         self.refresh_cards(&policy, clocks.raw);
         self.replies.clear();
+        (0..count).for_each(|index| self.responder.foresee(address_bits(self.datagrams.peer(index).ip())));
         let mut unstamped = 0;
         for index in 0..count {
             let envelope = self.datagrams.envelope(index);
-            let software =
-                envelope.software.filter(|_| trusts_stamps).map(|stamp| (clocks.raw_of_real(stamp), StampKind::Socket));
+            let software = envelope
+                .software
+                .filter(|_| trusts_stamps)
+                .map(|stamp| (clocks.real.nanos_since(stamp), StampKind::Socket));
             let age = self.card_for(envelope.interface).age(software, envelope.hardware, clocks.raw);
             let is_from_card = self.cards.iter().any(|(clock, _)| clock.nic.index == envelope.interface);
             unstamped += u64::from(is_from_card && age.is_ok_and(|(_, kind)| kind != StampKind::Hardware));
@@ -190,9 +193,9 @@ impl Worker {
         let signed = replies.iter().filter(|(_, reply, _)| reply.is_signed()).count();
         let now = clock::raw();
         let forecast = self.forecaster.forecast(now, count, signed);
-        let departure = |place: usize| now.plus_nanos(forecast.first + place as i64 * forecast.step);
+        let lead = |place: usize| now.nanos_since(moment.raw) + forecast.first + place as i64 * forecast.step;
         for (place, (index, reply, _)) in replies.iter().enumerate() {
-            self.responder.finish(policy, moment, reply, self.datagrams.payload(*index), departure(place));
+            self.responder.finish(policy, moment, reply, self.datagrams.payload(*index), lead(place));
         }
         let (handed_over, mut failed) = (clock::raw(), [false; SEND_GROUP]);
         self.datagrams.send(socket, |place, _| failed[place] = true);
@@ -205,7 +208,7 @@ impl Worker {
             if failed[place] {
                 self.responder.tally.outcome(Outcome::SendFailed);
             } else {
-                self.responder.count_sent(moment, reply, departure(place));
+                self.responder.count_sent(reply, lead(place));
             }
         }
     }
@@ -223,11 +226,7 @@ impl Worker {
                 .and_then(|layout| Some((layout.addresses[1], Header::parse(&frame[layout.payload()])?.receive.get())));
             let (Some((client, receive)), Some(left)) = (sent, hardware.or(software)) else { continue };
             if !self.survey.observe(receive, left, &mut self.forecaster) {
-                self.live.commons.save_departure(
-                    client,
-                    receive,
-                    Moment::new(self.snapshot.latest(), left).timestamp_at(left),
-                );
+                self.live.commons.save_departure(client, receive, Moment::new(self.snapshot.latest(), left).timestamp);
                 hardware.iter().for_each(|_| self.responder.tally.feature(Feature::HardwareDeparture));
             }
         }

@@ -1,5 +1,6 @@
 //! Answers the requests on some AF_XDP queues, from one core.
 
+use std::io;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -10,17 +11,12 @@ use crossbeam::atomic::AtomicCell;
 use nix::poll::{PollFd, PollFlags, poll};
 
 use super::IDLE_MILLIS;
+use super::clerk::{Clerk, Lane};
 use crate::host::{cores, threads};
 use crate::live::Live;
-use crate::respond::arrival::Card;
-use crate::respond::departure::Forecaster;
-use crate::respond::frames::{FrameBatch, Setting};
-use crate::respond::{BATCH, Moment, Responder, replies_per_reading};
+use crate::respond::{BATCH, replies_per_reading};
 use crate::sys::clock;
 use crate::sys::xsk::{Account, Xsk};
-use crate::time::nic_clock::NicMap;
-use crate::time::seqlock::Reader;
-use crate::time::snapshot::Snapshot;
 use crate::time::{Raw, Stamp};
 
 const ACCOUNT_INTERVAL: f64 = 0.15;
@@ -36,17 +32,13 @@ pub struct QueueReport {
 
 pub struct Queue {
     pub socket: Xsk<BATCH>,
-    pub interface: u32,
-    pub card: Option<Reader<NicMap>>,
+    pub lane: Lane,
     pub report: Arc<QueueReport>,
-    pub forecaster: Forecaster,
 }
 
 struct Worker {
     live: Arc<Live>,
-    responder: Responder,
-    snapshot: Reader<Snapshot>,
-    batch: FrameBatch,
+    clerk: Clerk,
     unbroken_run: usize,
 }
 
@@ -59,13 +51,8 @@ pub fn spawn(
 ) -> Result<JoinHandle<()>> {
     let name = format!("xdp-{core}");
     let (responder, heartbeat) = (live.responder("xdp", core)?, live.watchdog.watch(&name));
-    let mut worker = Worker {
-        live: live.clone(),
-        responder,
-        snapshot: live.snapshot.clone(),
-        batch: FrameBatch::default(),
-        unbroken_run: 0,
-    };
+    let mut worker =
+        Worker { live: live.clone(), clerk: Clerk::new(responder, live.snapshot.clone()), unbroken_run: 0 };
     let fds = queues.iter().map(|queue| queue.socket.as_fd().try_clone_to_owned()).collect::<Result<Vec<_>, _>>()?;
     threads::spawn(&name, &[], move || {
         cores::pin(core);
@@ -76,7 +63,7 @@ pub fn spawn(
             if now.since(accounted) >= ACCOUNT_INTERVAL {
                 accounted = now;
                 queues.iter().for_each(Queue::give_account);
-                worker.snapshot.latest();
+                worker.clerk.snapshot.latest();
             }
             if let Some(latest) = queues.iter_mut().filter_map(|queue| worker.serve(queue)).last() {
                 now = latest;
@@ -103,52 +90,27 @@ impl Worker {
         if count == 0 {
             return None;
         }
-        let mut frames = queue.socket.frames();
-        let frames = &mut frames[..count];
-        let (clocks, policy) = (clock::read(), self.live.policy.load());
-        let setting = Setting {
-            moment: Moment::new(self.snapshot.latest(), clocks.raw),
-            card: queue.card.as_mut().map_or_else(Card::default, |map| Card::new(map.latest(), &policy, clocks.raw)),
-            policy: &policy,
-            clocks,
-            interface: queue.interface,
-        };
-        self.batch.prepare(&mut self.responder, &setting, frames);
-
-        let (replies, signed) = self.batch.pending;
-        let now = clock::raw();
-        let forecast = queue.forecaster.forecast(now, replies, signed);
-        let lengths = self.batch.finish(&self.responder, &setting, frames, now, forecast);
-        queue.socket.release(&lengths);
-        let handed_over = clock::raw();
-        queue.send();
-        let done = clock::raw();
-        if replies > 0 {
-            // AF_XDP has no departure stamps. A frame leaves within its share of the call, of which
-            // the later part may be the next hop's work; and early is safer than in the future.
-            let share = done.nanos_since(handed_over) / replies as i64;
-            queue.forecaster.observe_finishing(handed_over.nanos_since(now), replies, signed);
-            queue.forecaster.observe_lead(&forecast, share / 4);
-            if replies > 1 {
-                queue.forecaster.observe_step(share);
-            }
-        }
+        let batch = self.clerk.answer(&self.live.policy, &mut queue.lane, &mut queue.socket.frames()[..count]);
+        queue.socket.release(&batch.lengths);
+        let done = queue.lane.send(&batch, || queue.report.note(queue.socket.send()));
         queue.socket.reclaim();
         Some(done)
     }
 }
 
-impl Queue {
-    fn send(&mut self) {
-        if self.socket.send().is_err() {
-            self.report.is_broken.store(true, Relaxed);
+impl QueueReport {
+    fn note(&self, sent: io::Result<()>) {
+        if sent.is_err() {
+            self.is_broken.store(true, Relaxed);
         }
     }
+}
 
+impl Queue {
     /// Retries what the kernel has not yet sent, and says whether any is left.
     fn flush(&mut self) -> bool {
         if self.socket.reclaim() {
-            self.send();
+            self.report.note(self.socket.send());
         }
         self.socket.reclaim()
     }

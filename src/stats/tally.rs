@@ -61,9 +61,15 @@ impl Tally {
         self.add(offset_of!(Counts, latency_sum), 0, nanos);
     }
 
+    /// The word of the sketch that a client is counted in.
+    #[inline]
+    pub fn register(&self, hash: u64) -> &AtomicU64 {
+        &self.0[SKETCH + (hash >> (64 - SKETCH_BITS)) as usize]
+    }
+
     #[inline]
     pub fn client(&self, hash: u64) {
-        let register = &self.0[SKETCH + (hash >> (64 - SKETCH_BITS)) as usize];
+        let register = self.register(hash);
         let rank = u64::from((hash << SKETCH_BITS | 1).leading_zeros() + 1);
         if rank > register.load(Relaxed) {
             register.store(rank, Relaxed);

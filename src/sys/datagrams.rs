@@ -130,10 +130,14 @@ impl Datagrams {
         &mut self.payloads[index * MAX_DATAGRAM..][..length.min(MAX_DATAGRAM)]
     }
 
+    pub fn peer(&self, index: usize) -> SocketAddr {
+        read_name(&self.slots[index].name)
+    }
+
     pub fn envelope(&self, index: usize) -> Envelope {
         let slot = &self.slots[index];
         let mut envelope = Envelope {
-            peer: read_name(&slot.name),
+            peer: self.peer(index),
             local: Ipv4Addr::UNSPECIFIED.into(),
             is_unicast: true,
             interface: 0,

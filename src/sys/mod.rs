@@ -2,6 +2,7 @@
 #![allow(unsafe_code)]
 
 pub mod bpf;
+pub mod cache;
 pub mod clock;
 pub mod datagrams;
 pub mod nic;

@@ -11,6 +11,8 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use xsk_rs::config::{BindFlags, FrameSize, LibxdpFlags, QueueSize, SocketConfig, UmemConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
 
+use super::cache::prefetch;
+
 /// Each ring can hold every frame, so putting a frame on one never fails.
 const FRAMES: u32 = 2048;
 const FRAME_SIZE: u32 = 2048;
@@ -107,17 +109,17 @@ impl<const BATCH: usize> Xsk<BATCH> {
 
     #[inline]
     pub fn frames(&mut self) -> [&mut [u8]; BATCH] {
-        let mut held = self.batch[..self.held].iter_mut();
-        std::array::from_fn(|_| {
-            held.next().map_or(&mut [][..], |descriptor| {
-                // SAFETY: the frame is in the batch, so the kernel is not using it.
-                let mut data = unsafe { self.umem.data_mut(descriptor) };
-                let bytes = data.contents_mut();
-                prefetch(bytes);
-                // SAFETY: the frames are distinct, and stay in the batch while `self` is borrowed.
-                unsafe { std::slice::from_raw_parts_mut(bytes.as_mut_ptr(), bytes.len()) }
-            })
-        })
+        let mut frames = std::array::from_fn(|_| &mut [][..]);
+        for (frame, descriptor) in frames.iter_mut().zip(&mut self.batch[..self.held]) {
+            // SAFETY: the frame is in the batch, so the kernel is not using it.
+            let mut data = unsafe { self.umem.data_mut(descriptor) };
+            let bytes = data.contents_mut();
+            // A plain request lies in two cache lines.
+            [bytes.first(), bytes.get(64)].into_iter().flatten().for_each(prefetch);
+            // SAFETY: the frames are distinct, and stay in the batch while `self` is borrowed.
+            *frame = unsafe { std::slice::from_raw_parts_mut(bytes.as_mut_ptr(), bytes.len()) };
+        }
+        frames
     }
 
     /// Queues each frame of the batch to be sent at its length, or recycles it if that is zero.
@@ -126,9 +128,14 @@ impl<const BATCH: usize> Xsk<BATCH> {
         let held = std::mem::take(&mut self.held);
         let mut replies = 0;
         for (index, &length) in lengths[..held].iter().enumerate().filter(|(_, length)| **length > 0) {
-            // SAFETY: the frame is still in the batch.
-            unsafe { self.umem.data_mut(&mut self.batch[index]) }.cursor().set_pos(length);
-            self.batch.swap(replies, index);
+            // Writing a descriptor stalls the reads of it that follow, so most are left alone.
+            if length != self.batch[index].lengths().data() {
+                // SAFETY: the frame is still in the batch.
+                unsafe { self.umem.data_mut(&mut self.batch[index]) }.cursor().set_pos(length);
+            }
+            if replies != index {
+                self.batch.swap(replies, index);
+            }
             replies += 1;
         }
         // SAFETY: each frame of the batch goes to exactly one ring.
@@ -203,17 +210,4 @@ impl<const BATCH: usize> AsFd for Xsk<BATCH> {
         // SAFETY: the descriptor stays open for as long as the queue lives.
         unsafe { BorrowedFd::borrow_raw(self.receive.fd().as_raw_fd()) }
     }
-}
-
-/// Starts loading the two cache lines that hold a plain request.
-#[inline]
-fn prefetch(frame: &[u8]) {
-    #[cfg(target_arch = "x86_64")]
-    for offset in [0, 64] {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        // SAFETY: a prefetch cannot fault, whatever its address.
-        unsafe { _mm_prefetch::<_MM_HINT_T0>(frame.as_ptr().wrapping_add(offset).cast()) };
-    }
-    #[cfg(not(target_arch = "x86_64"))]
-    std::hint::black_box((frame.first().copied(), frame.get(64).copied()));
 }

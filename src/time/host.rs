@@ -22,11 +22,6 @@ pub struct Clocks {
 impl Clocks {
     /// For a stamp so recent that the clocks' rates do not matter.
     #[inline]
-    pub fn raw_of_mono(&self, stamp: Stamp<Mono>) -> Stamp<Raw> {
-        self.raw.plus_nanos(stamp.nanos_since(self.mono))
-    }
-
-    #[inline]
     pub fn raw_of_real(&self, stamp: Stamp<Real>) -> Stamp<Raw> {
         self.raw.plus_nanos(stamp.nanos_since(self.real))
     }

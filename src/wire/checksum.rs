@@ -14,6 +14,13 @@ pub fn sum(bytes: &[u8]) -> u64 {
     words.iter().map(word).sum::<u64>() + word(&tail)
 }
 
+/// The same for eight bytes that hold `value` in network order.
+#[inline(always)]
+pub fn sum_of_word(value: u64) -> u64 {
+    let word = value.to_be();
+    u64::from(word as u32) + (word >> 32)
+}
+
 /// The two bytes of the checksum field: zero when the sum covered a correct checksum.
 #[inline]
 pub fn finish(sum: u64) -> [u8; 2] {

@@ -2,52 +2,16 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use zerocopy::FromBytes;
 use zerocopy::big_endian::U16;
-use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::checksum::{finish, sum};
+use super::headers::{Ip, Ipv4, Ipv6, Udp};
 
 pub type MacAddress = [u8; 6];
 
 const ETHERNET_LEN: usize = 14;
-const ETHERTYPE_IPV4: u16 = 0x0800;
-const ETHERTYPE_IPV6: u16 = 0x86dd;
-const UDP: u8 = 17;
-const UDP_LEN: usize = 8;
-const TTL: u8 = 64;
-const DONT_FRAGMENT: u16 = 0x4000;
-
-#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
-#[repr(C)]
-struct Ipv4 {
-    version_and_length: u8,
-    class: u8,
-    total_length: U16,
-    id: U16,
-    fragment: U16,
-    ttl: u8,
-    protocol: u8,
-    checksum: [u8; 2],
-    addresses: [[u8; 4]; 2],
-}
-
-#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
-#[repr(C)]
-struct Ipv6 {
-    version_and_flow: [u8; 4],
-    payload_length: U16,
-    protocol: u8,
-    ttl: u8,
-    addresses: [[u8; 16]; 2],
-}
-
-#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
-#[repr(C)]
-struct Udp {
-    ports: [U16; 2],
-    length: U16,
-    checksum: [u8; 2],
-}
+const UDP_LEN: usize = size_of::<Udp>();
 
 /// Where a frame's parts lie, and who sent it to whom. Pairs are source, then destination.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -83,19 +47,9 @@ impl Layout {
             ip_start += 4;
         }
         let packet = frame.get(ip_start..)?;
-        let (addresses, udp_len, rest, is_ipv6) = match ethertype(ip_start)? {
-            ETHERTYPE_IPV4 => {
-                let (ip, rest) = Ipv4::ref_from_prefix(packet).ok()?;
-                let is_whole = ip.fragment.get() & !DONT_FRAGMENT == 0;
-                (ip.version_and_length == 0x45 && ip.protocol == UDP && is_whole).then_some(())?;
-                let udp_len = ip.total_length.get().checked_sub(size_of::<Ipv4>() as u16)?;
-                (ip.addresses.map(|octets| address_bits(octets.into())), udp_len, rest, false)
-            }
-            ETHERTYPE_IPV6 => {
-                let (ip, rest) = Ipv6::ref_from_prefix(packet).ok()?;
-                (ip.version_and_flow[0] >> 4 == 6 && ip.protocol == UDP).then_some(())?;
-                (ip.addresses.map(u128::from_be_bytes), ip.payload_length.get(), rest, true)
-            }
+        let ((addresses, udp_len, rest), is_ipv6) = match ethertype(ip_start)? {
+            Ipv4::ETHERTYPE => (read_ip::<Ipv4>(packet)?, false),
+            Ipv6::ETHERTYPE => (read_ip::<Ipv6>(packet)?, true),
             _ => return None,
         };
         let (udp, payload) = Udp::ref_from_prefix(rest.get(..udp_len.into())?).ok()?;
@@ -123,10 +77,11 @@ impl Layout {
         let ip = frame.get(self.ip_start..self.udp_start()).unwrap_or_default();
         let datagram = frame.get(self.udp_start()..self.payload().end).unwrap_or_default();
         let addresses = ip.get(if self.is_ipv6 { 8.. } else { 12.. }).unwrap_or_default();
-        let pseudo_header = sum(addresses) + pseudo_header_tail(datagram.len() as u16);
-        let udp_is_good = match datagram.get(6..8) {
-            Some([0, 0]) => !self.is_ipv6,
-            _ => finish(pseudo_header + sum(datagram)) == [0; 2],
+        let headers = sum(addresses) + Udp::sum(self.ports, datagram.len() as u16);
+        let udp_is_good = match datagram.get(UDP_LEN - 2..) {
+            Some([0, 0, ..]) => !self.is_ipv6,
+            Some(checksum_and_payload) => finish(headers + sum(checksum_and_payload)) == [0; 2],
+            None => false,
         };
         udp_is_good && (self.is_ipv6 || finish(sum(ip)) == [0; 2])
     }
@@ -135,8 +90,7 @@ impl Layout {
     /// and gives the frame's new length. VLAN tags stay.
     #[inline(always)]
     pub fn turn_around(&self, frame: &mut [u8], payload_len: usize, next_hop: Option<MacAddress>) -> Option<usize> {
-        let macs = <[MacAddress; 2]>::mut_from_prefix(frame).ok()?.0;
-        *macs = [next_hop.unwrap_or(macs[1]), macs[0]];
+        turn_macs(<[MacAddress; 2]>::mut_from_prefix(frame).ok()?.0, next_hop);
         let [client, server] = self.addresses;
         let [client_port, server_port] = self.ports;
         let reply = Self {
@@ -153,54 +107,38 @@ impl Layout {
         let end = self.payload().end;
         let packet = frame.get_mut(self.ip_start..end)?;
         let udp_len = self.payload_len + UDP_LEN as u16;
-        let (address_sum, datagram) = if self.is_ipv6 {
-            let (ip, rest) = Ipv6::mut_from_prefix(packet).ok()?;
-            let addresses = self.addresses.map(u128::to_be_bytes);
-            *ip = Ipv6 {
-                version_and_flow: [0x60, 0, 0, 0],
-                payload_length: udp_len.into(),
-                protocol: UDP,
-                ttl: TTL,
-                addresses,
-            };
-            (sum(addresses.as_bytes()), rest)
-        } else {
-            let (ip, rest) = Ipv4::mut_from_prefix(packet).ok()?;
-            let addresses = self.addresses.map(|bits| (bits as u32).to_be_bytes());
-            let address_sum = sum(addresses.as_bytes());
-            let total_length = udp_len + size_of::<Ipv4>() as u16;
-            let constant_sum = sum(&[0x45, 0, (DONT_FRAGMENT >> 8) as u8, 0, TTL, UDP]);
-            *ip = Ipv4 {
-                version_and_length: 0x45,
-                class: 0,
-                total_length: total_length.into(),
-                id: 0.into(),
-                fragment: DONT_FRAGMENT.into(),
-                ttl: TTL,
-                protocol: UDP,
-                checksum: finish(constant_sum + u64::from(total_length.to_be()) + address_sum),
-                addresses,
-            };
-            (address_sum, rest)
-        };
+        let write_ip = if self.is_ipv6 { write_ip::<Ipv6> } else { write_ip::<Ipv4> };
+        let (address_sum, datagram) = write_ip(packet, self.addresses, udp_len)?;
         let (udp, payload) = Udp::mut_from_prefix(datagram).ok()?;
-        // The usual length gets an unrolled sum.
-        let payload_sum = <&[u8; 48]>::try_from(&*payload).map_or_else(|_| sum(payload), |plain| sum(plain));
-        let header_sum: u64 = [self.ports[0], self.ports[1], udp_len].iter().map(|word| u64::from(word.to_be())).sum();
-        let checksum = finish(address_sum + pseudo_header_tail(udp_len) + header_sum + payload_sum);
-        *udp = Udp {
-            ports: self.ports.map(U16::new),
-            length: udp_len.into(),
-            // Zero would mean that there is no checksum.
-            checksum: if checksum == [0; 2] { [0xff; 2] } else { checksum },
-        };
+        (udp.ports, udp.length) = (self.ports.map(U16::new), udp_len.into());
+        udp.seal(address_sum + Udp::sum(self.ports, udp_len) + sum(payload));
         Some(end)
     }
 }
 
-#[inline]
-fn pseudo_header_tail(udp_len: u16) -> u64 {
-    u64::from(u16::from(UDP).to_be()) + u64::from(udp_len.to_be())
+#[inline(always)]
+fn read_ip<I: Ip>(packet: &[u8]) -> Option<([u128; 2], u16, &[u8])> {
+    let (ip, rest) = I::ref_from_prefix(packet).ok()?;
+    Some((ip.addresses(), ip.udp_len()?, rest))
+}
+
+/// Gives the addresses' share of a checksum, and what follows the header.
+fn write_ip<I: Ip>(packet: &mut [u8], addresses: [u128; 2], udp_len: u16) -> Option<(u64, &mut [u8])> {
+    let (place, rest) = I::mut_from_prefix(packet).ok()?;
+    let ip = I::new(addresses, udp_len);
+    let address_sum = ip.address_sum();
+    *place = ip;
+    Some((address_sum, rest))
+}
+
+/// Takes them in a frame's order: destination, then source.
+#[inline(always)]
+pub(super) fn turn_macs(macs: &mut [MacAddress; 2], next_hop: Option<MacAddress>) {
+    let [destination, source] = macs;
+    std::mem::swap(destination, source);
+    if let Some(next_hop) = next_hop {
+        *destination = next_hop;
+    }
 }
 
 /// Writes an untagged frame. Pairs are source, then destination.
@@ -214,7 +152,7 @@ pub fn build(frame: &mut Vec<u8>, macs: [MacAddress; 2], ends: [SocketAddr; 2], 
     };
     frame.clear();
     frame.extend([macs[1], macs[0]].as_flattened());
-    frame.extend(if layout.is_ipv6 { ETHERTYPE_IPV6 } else { ETHERTYPE_IPV4 }.to_be_bytes());
+    frame.extend(if layout.is_ipv6 { Ipv6::ETHERTYPE } else { Ipv4::ETHERTYPE }.to_be_bytes());
     frame.resize(layout.payload().start, 0);
     frame.extend(payload);
     layout.write_headers(frame);

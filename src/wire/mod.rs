@@ -3,6 +3,9 @@
 pub mod checksum;
 pub mod control;
 pub mod frame;
+pub mod headers;
 pub mod kernel;
 pub mod ntp;
+pub mod plain;
+pub mod steered;
 pub mod trailer;

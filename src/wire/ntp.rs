@@ -81,6 +81,12 @@ impl Header {
         self.flags & 7
     }
 
+    /// Whether it is in client mode, and of a version that we speak.
+    #[inline(always)]
+    pub fn is_from_client(&self) -> bool {
+        self.mode() == mode::CLIENT && (1..=4).contains(&self.version())
+    }
+
     pub fn kiss_code(&self) -> Option<[u8; 4]> {
         let is_code = self.stratum == 0 && self.reference_id.iter().all(u8::is_ascii_uppercase);
         is_code.then_some(self.reference_id)

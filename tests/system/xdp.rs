@@ -47,16 +47,17 @@ fn odd_but_valid_frames_get_exact_replies() {
     on_test_hosts!();
     for (path, flags) in &PATHS[1..] {
         let (host, client) = Host::pair(1);
-        let server = Server::start(&host, &format!("--source local {flags}")).synchronised(5);
+        let server = Server::start(&host, &format!("--source local --set limit.enabled=false {flags}")).synchronised(5);
         let (wire, server_mac) = (Wire::on(&client), Wire::on(&host).mac);
         for (from, to, room) in [(CLIENT, SERVER, 1472u16), (CLIENT_V6, SERVER_V6, 1452)] {
             let padded =
                 [request(0x23), vec![0x7f, 0x7f], (room - 48).to_be_bytes().into(), vec![0; usize::from(room) - 52]]
                     .concat();
             let two_tags = [0x88, 0xa8, 0, 7, 0x81, 0, 0, 9];
-            for (payload, tags, padding) in
-                [(request(0x23), &[][..], 0), (request(0x1b), &[], 13), (request(0x23), &two_tags, 0), (padded, &[], 0)]
-            {
+            let others = [(request(0x23), &two_tags[..], 0), (request(0x21), &[], 0), (padded, &[], 0)];
+            // Between them these cross the length at which the arrival record moves to the front.
+            let bare = (0..40).map(|padding| (request([0x23, 0x1b][padding % 2]), &[][..], padding));
+            for (payload, tags, padding) in bare.chain(others) {
                 let datagram = Datagram::new(from, to, payload);
                 wire.send(server_mac, &[tags, &datagram.bytes(), &vec![0xee; padding]].concat());
                 let frame = wire.receive(&datagram.payload[40..48], 2000).unwrap();
@@ -73,6 +74,7 @@ fn odd_but_valid_frames_get_exact_replies() {
         wire.send(server_mac, &unsummed);
         assert!(wire.receive(&unsummed[70..], 2000).is_some());
         assert!(server.number(&format!("/traffic/paths/{path}")) > 0.0);
+        assert_eq!(server.number("/traffic/stamps/worker"), 0.0);
         assert_eq!(udp_datagrams(&host), 0);
     }
 }

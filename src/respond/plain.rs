@@ -1,0 +1,79 @@
+//! A short cut for the commonest frame: a bare client request that is to get the time.
+//!
+//! It makes the same bytes and counts as the full path, to which it leaves whatever else comes.
+
+use zerocopy::FromBytes;
+
+use super::frames::Setting;
+use super::{Moment, Responder, interleave};
+use crate::stats::{StampKind, Tally};
+use crate::wire::checksum::sum_of_word;
+use crate::wire::headers::{Ip, Ipv4, Ipv6};
+use crate::wire::ntp::mode;
+use crate::wire::plain::{PlainDatagram, PlainFrame};
+use crate::wire::steered;
+
+/// A reply that lacks only its transmit stamp and checksum.
+#[derive(Clone, Copy)]
+pub struct PlainReply {
+    /// Of all else that the checksum covers.
+    sum: u64,
+    age_nanos: i64,
+    version: u8,
+    stamp: StampKind,
+}
+
+#[inline(always)]
+pub fn foresee(responder: &Responder, frame: &mut [u8]) {
+    if let Some(frame) = PlainFrame::<Ipv4>::of(frame) {
+        responder.foresee(frame.ip.addresses()[0]);
+    } else if let Some(frame) = PlainFrame::<Ipv6>::of(frame) {
+        responder.foresee(frame.ip.addresses()[0]);
+    }
+}
+
+/// Nothing if the frame is left to the full path.
+#[inline(always)]
+pub fn prepare(responder: &mut Responder, setting: &Setting<'_>, frame: &mut [u8]) -> Option<PlainReply> {
+    match PlainFrame::<Ipv4>::of(frame) {
+        Some(frame) => prepare_in(responder, setting, frame),
+        None => prepare_in(responder, setting, PlainFrame::<Ipv6>::of(frame)?),
+    }
+}
+
+#[inline(always)]
+fn prepare_in<I: Ip>(
+    responder: &mut Responder,
+    setting: &Setting<'_>,
+    frame: &mut PlainFrame<I>,
+) -> Option<PlainReply> {
+    let Setting { policy, moment, .. } = setting;
+    let request = &frame.datagram.ntp;
+    if !request.is_from_client() || interleave::is_wanted(request) {
+        return None;
+    }
+    let (arrival, version) = (steered::arrival_in(request), request.version());
+    let (age_nanos, stamp) = setting.age(&arrival).ok()?;
+    let address = frame.ip.addresses()[0];
+    if responder.admit(policy, moment, address, age_nanos, steered::is_over_limit(&arrival)).ok()?.is_over_limit {
+        steered::mark_over_limit(&mut frame.datagram.ntp);
+        return None;
+    }
+    let (reply, reply_sum) = moment.reply_to(request, mode::SERVER, age_nanos);
+    frame.datagram.ntp = reply;
+    let sum = reply_sum + frame.turn_around(policy.next_hop);
+    Some(PlainReply { sum, age_nanos, version, stamp })
+}
+
+impl PlainReply {
+    /// Completes the frame, which is to leave `lead_nanos` after the moment.
+    #[inline(always)]
+    pub fn finish(&self, tally: &Tally, moment: &Moment, frame: &mut [u8], lead_nanos: i64) -> Option<usize> {
+        let (_, PlainDatagram { udp, ntp }) = PlainDatagram::mut_from_suffix(frame).ok()?;
+        let transmit = moment.transmit_stamp(lead_nanos);
+        ntp.transmit = transmit.into();
+        udp.seal(self.sum + sum_of_word(transmit));
+        tally.reply(moment.outcome, self.version, self.stamp, self.age_nanos + lead_nanos);
+        Some(frame.len())
+    }
+}
