@@ -1,7 +1,7 @@
 //! TCP service with caps on connections and time.
 
 use std::collections::HashMap;
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -9,6 +9,8 @@ use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Runtime;
 use tokio::task::JoinHandle;
+
+use crate::wire::frame::{address_bits, client_of};
 
 pub fn listen(address: SocketAddr) -> std::io::Result<std::net::TcpListener> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
@@ -36,7 +38,7 @@ pub async fn accept<Work>(
 ) where
     Work: Future<Output: Send> + Send + 'static,
 {
-    let mut open: Vec<(IpAddr, JoinHandle<_>)> = Vec::new();
+    let mut open: Vec<(u64, JoinHandle<_>)> = Vec::new();
     loop {
         let accepted = listener.accept().await;
         open.retain(|(_, connection)| !connection.is_finished());
@@ -51,21 +53,16 @@ pub async fn accept<Work>(
             }
         }
         if let Ok((stream, peer)) = accepted {
-            open.push((client_of(peer.ip()), tokio::spawn(tokio::time::timeout(deadline, serve(stream, peer)))));
+            open.push((
+                client_of(address_bits(peer.ip())),
+                tokio::spawn(tokio::time::timeout(deadline, serve(stream, peer))),
+            ));
         }
     }
 }
 
-/// An IPv4 address, or an IPv6 /64.
-fn client_of(address: IpAddr) -> IpAddr {
-    match address {
-        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
-        address => address,
-    }
-}
-
 /// The first place of the client that has the most.
-fn greediest(clients: impl Iterator<Item = IpAddr>) -> Option<usize> {
+fn greediest(clients: impl Iterator<Item = u64>) -> Option<usize> {
     let mut places = HashMap::new();
     clients
         .enumerate()
@@ -79,7 +76,8 @@ mod tests {
 
     #[test]
     fn a_lone_connection_outlasts_a_crowd_from_one_client() {
-        let evicted = |clients: &[&str]| greediest(clients.iter().map(|client| client_of(client.parse().unwrap())));
+        let evicted =
+            |clients: &[&str]| greediest(clients.iter().map(|client| client_of(address_bits(client.parse().unwrap()))));
         assert_eq!(evicted(&["192.0.2.1", "2001:db8::1", "192.0.2.2", "2001:db8::2"]), Some(1));
         assert_eq!(evicted(&["192.0.2.1", "192.0.2.2"]), Some(0));
     }

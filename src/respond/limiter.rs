@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use crate::config;
 use crate::sys::cache::prefetch;
 use crate::time::{Raw, Stamp, nanos};
+use crate::wire::frame::client_of;
 use crate::wire::kernel::{LIMIT_CELLS, LIMIT_TICK_SHIFT, Limits};
 
 const RECENT_BITS: u32 = 14;
@@ -33,11 +34,9 @@ impl HashKeys {
         Self(std::array::from_fn(|_| random.u64(..) | 1))
     }
 
-    /// Of an IPv4 address, or an IPv6 address's /64.
     #[inline]
     pub fn hash(&self, address: u128) -> u64 {
-        let client = if address >> 32 == 0xffff { address as u64 } else { (address >> 64) as u64 };
-        let hash = (client ^ self.0[0]).wrapping_mul(self.0[1]);
+        let hash = (client_of(address) ^ self.0[0]).wrapping_mul(self.0[1]);
         (hash ^ hash >> 32).wrapping_mul(self.0[2])
     }
 }

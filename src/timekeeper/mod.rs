@@ -8,6 +8,7 @@ mod event;
 mod filter;
 mod keeper;
 mod leaps;
+mod lock;
 mod noise;
 pub mod replay;
 pub mod report;

@@ -1,6 +1,7 @@
 //! Who may vote: regular sources first, then backups, then an orphan leader.
 
-use super::clock::{Clock, Verdict};
+use super::clock::Clock;
+use super::lock::Verdict;
 use super::report::{Standing, State};
 use super::select::{self, Candidate};
 use super::source::Source;

@@ -33,6 +33,12 @@ pub fn address_bits(address: IpAddr) -> u128 {
     }
 }
 
+/// Who counts as one client: an IPv4 address, or an IPv6 address's /64.
+#[inline]
+pub fn client_of(address: u128) -> u64 {
+    if address >> 32 == 0xffff { address as u64 } else { (address >> 64) as u64 }
+}
+
 pub fn address_from_bits(bits: u128) -> IpAddr {
     std::net::Ipv6Addr::from_bits(bits).to_canonical()
 }

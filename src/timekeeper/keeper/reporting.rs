@@ -3,7 +3,7 @@
 use super::Timekeeper;
 use crate::text::duration;
 use crate::time::calendar::{DAY, date_of};
-use crate::timekeeper::clock::Verdict;
+use crate::timekeeper::lock::Verdict;
 use crate::timekeeper::report::{Alarm, ClockReport, LastSample, Report, SourceReport, Standing, State};
 use crate::timekeeper::source::Source;
 use crate::timekeeper::vote::Outcome;
