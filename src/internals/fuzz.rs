@@ -25,6 +25,8 @@ use crate::timekeeper::replay::Replay;
 use crate::timekeeper::{Event, Timekeeper};
 use crate::wire::control;
 use crate::wire::frame::Layout;
+use crate::wire::headers::Ipv4;
+use crate::wire::plain::PlainFrame;
 
 /// The responder never makes a reply that is malformed or longer than its request.
 fn answer(frame: &[u8]) {
@@ -42,7 +44,10 @@ pub fn frames(data: &[u8]) {
 
 /// As a request, a reply, a peer's packet, a broadcast and a control message.
 pub fn ntp(data: &[u8]) {
-    answer(&FramePath::frame(data));
+    // Padding lets a short packet reach the responder, as it would through a socket.
+    let mut frame = FramePath::frame(data);
+    frame.resize(frame.len().max(size_of::<PlainFrame<Ipv4>>()), 0);
+    answer(&frame);
     let _ = control::Request::parse(data).map(|request| request.answer(0, request.data));
     let local = Local {
         snapshot: Snapshot::example(1_900_000_000, None, false),

@@ -1,6 +1,7 @@
 //! A short cut for the commonest frame: a bare client request that is to get the time.
 //!
 //! It makes the same bytes and counts as the full path, to which it leaves whatever else comes.
+//! Its requests are the first of their batch to be charged to the rate limit.
 
 use zerocopy::FromBytes;
 
@@ -56,7 +57,7 @@ fn prepare_in<I: Ip>(
     let (age_nanos, stamp) = setting.age(&arrival).ok()?;
     let address = frame.ip.addresses()[0];
     if responder.admit(policy, moment, address, age_nanos, steered::is_over_limit(&arrival)).ok()?.is_over_limit {
-        steered::mark_over_limit(&mut frame.datagram.ntp);
+        // Nothing was charged, so the full path can ask again.
         return None;
     }
     let (reply, reply_sum) = moment.reply_to(request, mode::SERVER, age_nanos);

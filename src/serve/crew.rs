@@ -273,7 +273,7 @@ fn open_socket(interface: &str, queue: u32, options: &mut Options) -> Result<Xsk
                 sleep(Duration::from_millis(20));
             }
             io::ErrorKind::ResourceBusy => return Err(anyhow!("another AF_XDP socket has this queue; stop its owner")),
-            _ if options.zero_copy => options.zero_copy = false,
+            _ if options.zero_copy => (options.zero_copy, busy) = (false, 0),
             _ if lacks_huge_pages => {
                 return Err(anyhow!(
                     "there are too few huge pages; reserve two for each queue with `sysctl vm.nr_hugepages`"

@@ -1,6 +1,6 @@
 //! Hints to the processor's cache.
 
-/// Starts loading the cache line that holds `value`, and does not wait for it.
+/// Starts loading the cache line that holds `value`, and does not wait for it. Only on x86-64.
 #[inline(always)]
 pub fn prefetch<T>(value: &T) {
     let address = std::ptr::from_ref(value);

@@ -24,13 +24,6 @@ pub fn is_over_limit(arrival: &Arrival) -> bool {
     arrival.monotonic & ARRIVAL_OVER_LIMIT != 0
 }
 
-/// Notes in a request's own record that its sender has been charged, and is over its limit.
-pub fn mark_over_limit(request: &mut Header) {
-    let mut arrival = arrival_in(request);
-    arrival.monotonic |= ARRIVAL_OVER_LIMIT;
-    let _ = arrival.write_to_prefix(&mut request.as_mut_bytes()[ARRIVAL_IN_REQUEST as usize..]);
-}
-
 /// Gives the record and the layout of the request, which then starts where the frame does, as its reply must.
 #[inline]
 pub fn open(frame: &mut [u8]) -> Option<(Arrival, Layout)> {
