@@ -36,7 +36,8 @@ struct packet {
 };
 
 /* Points `header` at the next bytes, and says whether the frame has room for it. */
-#define take(packet, header) ((header) = (packet)->at, (packet)->at += sizeof(*(header)), (packet)->at <= (packet)->end)
+#define take(packet, header) \
+	((header) = (packet)->at, (packet)->at += sizeof(*(header)), (packet)->at <= (packet)->end)
 
 /* A macro, since clang leaves a loop rolled if only the function's callers know its count. */
 #define sum_words(start, count)                             \

@@ -14,7 +14,7 @@ struct Arrival {
 /*
  * A bare client request holds its record itself, in fields that a server does not read. Any other
  * gets room in front, where XDP always has some; not every kernel has the metadata area, or room
- * behind. The room makes a frame longer than every bare request, which tells the two apart.
+ * behind. A frame's length tells which it is, so a bare request with long padding gets room too.
  */
 #define ARRIVAL_IN_REQUEST 8
 #define ARRIVAL_ROOM 32

@@ -10,7 +10,7 @@ use crate::contenders::{CHRONY, Contender, ECHO, Running, TOCKD};
 
 const SECONDS: f64 = 3.0;
 /// Where a server's memory happens to lie moves its rate by a few percent, so each round starts both afresh.
-const PAIRS: [([Contender; 2], usize); 3] = [([TOCKD[1], ECHO], 24), ([TOCKD[0], CHRONY], 8), ([ECHO, ECHO], 8)];
+const PAIRS: [([Contender; 2], usize); 3] = [([TOCKD[1], ECHO], 40), ([TOCKD[0], CHRONY], 8), ([ECHO, ECHO], 16)];
 
 struct Lap {
     replies: f64,
