@@ -31,10 +31,10 @@ int collect(struct xdp_md *context)
 	return bpf_redirect_map(&sockets, context->rx_queue_index, XDP_PASS);
 }
 
-/* The high half of a request's transmit field, which ties the reply to its client. */
+/* The high half of a request's transmit field, which ties the reply to its client. Never zero, which is no stamp. */
 INLINE __u64 token(const struct Loop *state, __u32 client)
 {
-	return (client ^ state->salt) * GOLDEN_RATIO >> 32 << 32;
+	return ((client ^ state->salt) * GOLDEN_RATIO >> 32 | 1) << 32;
 }
 
 INLINE bool is_valid(struct xdp_md *context, const struct packet *packet, const struct Loop *state)

@@ -88,7 +88,7 @@ pub fn run(
 /// As `token` in `bpf/load.bpf.c`.
 fn token(state: &Loop, client: IpAddr) -> u64 {
     let client = u64::from(crate::wire::frame::address_bits(client) as u32);
-    (client ^ state.salt).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32 << 32
+    ((client ^ state.salt).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32 | 1) << 32
 }
 
 /// Gives the number of replies that kept the loop going.
