@@ -8,6 +8,26 @@ pub fn has_peers() -> bool {
     crate::needs::have(crate::support::peers::root().join("usr/sbin/chronyd").exists(), "`make peers`")
 }
 
+/// Whether `trial` succeeds. A hypervisor that stops a core overflows any queue, so a failure is
+/// tried again, a few times, if that happened during it.
+pub fn despite_stalls(mut trial: impl FnMut() -> bool) -> bool {
+    const STALL_HUNDREDTHS: u64 = 10;
+    let stolen = || -> u64 {
+        std::fs::read_to_string("/proc/stat").unwrap().split_whitespace().nth(8).unwrap().parse().unwrap()
+    };
+    for _ in 0..6 {
+        let before = stolen();
+        if trial() {
+            return true;
+        }
+        if stolen() - before < STALL_HUNDREDTHS {
+            break;
+        }
+        println!("the hypervisor held a core back during that trial");
+    }
+    false
+}
+
 macro_rules! on_test_hosts {
     () => {
         on_test_hosts!(read)

@@ -3,6 +3,7 @@
 use nix::sys::signal::Signal;
 
 use crate::clients::{PATHS, query};
+use crate::gate::despite_stalls;
 use crate::support::host::{CLIENT, CROWD, Host, SERVER};
 use crate::support::process::Process;
 use crate::support::server::Server;
@@ -20,23 +21,26 @@ fn an_ordinary_client_is_answered_through_a_flood_and_through_a_crowd() {
         let server = Server::start(&host, &format!("--source local {flags}")).synchronised(5);
         let log = server.process.await_log("locked", 5) + &server.process.log();
         for (from, expected_share) in [("10.64.0.1", 0.10..0.16), (CROWD, 0.99..1.01)] {
-            let (flood, ordinary) = std::thread::scope(|scope| {
-                let flood =
-                    scope.spawn(|| client.run(&format!("tockd-load {SERVER} --json {FLOOD} --from {from}")).json());
-                let ordinary = client
-                    .run(&format!("tockd-load {SERVER} --json --rate 1000 --duration 3 --from 198.18.0.0/24"))
-                    .json();
-                (flood.join().unwrap(), ordinary)
+            let is_fair = despite_stalls(|| {
+                let (flood, ordinary) = std::thread::scope(|scope| {
+                    let flood =
+                        scope.spawn(|| client.run(&format!("tockd-load {SERVER} --json {FLOOD} --from {from}")).json());
+                    let ordinary = client
+                        .run(&format!("tockd-load {SERVER} --json --rate 1000 --duration 3 --from 198.18.0.0/24"))
+                        .json();
+                    (flood.join().unwrap(), ordinary)
+                });
+                let share = 1.0 - flood["loss"].as_f64().unwrap();
+                println!(
+                    "{path}, from {from}: the flood got {:.2}%, and ordinary clients lost {} of {}",
+                    100.0 * share,
+                    ordinary["lost"],
+                    ordinary["sent"]
+                );
+                assert!(flood["invalid"] == 0 && flood["kisses"] == 0 && ordinary["invalid"] == 0);
+                expected_share.contains(&share) && ordinary["loss"].as_f64().unwrap() <= 0.001
             });
-            let share = 1.0 - flood["loss"].as_f64().unwrap();
-            println!(
-                "{path}, from {from}: the flood got {:.2}%, and ordinary clients lost {} of {}",
-                100.0 * share,
-                ordinary["lost"],
-                ordinary["sent"]
-            );
-            assert!(expected_share.contains(&share) && ordinary["loss"].as_f64().unwrap() <= 0.001);
-            assert!(flood["invalid"] == 0 && flood["kisses"] == 0 && ordinary["invalid"] == 0);
+            assert!(is_fair);
         }
         assert!(log.ends_with(&server.process.log()), "no packet may cause a line");
         assert!(server.number("/traffic/outcomes/limited") > 0.0 && server.number("/traffic/clients") > 30_000.0);
