@@ -11,8 +11,16 @@ struct PlainData;
 
 impl ParseCallbacks for PlainData {
     fn add_derives(&self, info: &DeriveInfo<'_>) -> Vec<String> {
-        let derives = ["zerocopy::FromBytes", "zerocopy::IntoBytes", "zerocopy::Immutable"];
-        derives.into_iter().filter(|_| info.kind == TypeKind::Struct).map(Into::into).collect()
+        let derives = [
+            "zerocopy::FromBytes",
+            "zerocopy::IntoBytes",
+            "zerocopy::Immutable",
+        ];
+        derives
+            .into_iter()
+            .filter(|_| info.kind == TypeKind::Struct)
+            .map(Into::into)
+            .collect()
     }
 }
 
@@ -20,10 +28,17 @@ fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo:rerun-if-changed=bpf");
     let out = PathBuf::from(std::env::var("OUT_DIR")?);
     // Debian keeps <asm/types.h> here, where clang does not look when its target is BPF.
-    let system_headers = format!("-I/usr/include/{}-linux-gnu", std::env::var("CARGO_CFG_TARGET_ARCH")?);
+    let system_headers = format!(
+        "-I/usr/include/{}-linux-gnu",
+        std::env::var("CARGO_CFG_TARGET_ARCH")?
+    );
     for (source, object, hardware) in [
         ("bpf/server.bpf.c", "server.o", "-DHARDWARE_STAMPS=0"),
-        ("bpf/server.bpf.c", "server-hardware.o", "-DHARDWARE_STAMPS=1"),
+        (
+            "bpf/server.bpf.c",
+            "server-hardware.o",
+            "-DHARDWARE_STAMPS=1",
+        ),
         ("bpf/load.bpf.c", "load.o", "-DHARDWARE_STAMPS=0"),
         ("bench/echo.bpf.c", "echo.o", "-DHARDWARE_STAMPS=0"),
     ] {
@@ -31,7 +46,15 @@ fn main() -> Result<(), Box<dyn Error>> {
         SkeletonBuilder::new()
             .source(source)
             .obj(out.join(object))
-            .clang_args(["-Wall", "-Werror", "-mcpu=v3", "-fno-strict-aliasing", "-Ibpf", &system_headers, hardware])
+            .clang_args([
+                "-Wall",
+                "-Werror",
+                "-mcpu=v3",
+                "-fno-strict-aliasing",
+                "-Ibpf",
+                &system_headers,
+                hardware,
+            ])
             .build()?;
     }
     bindgen::Builder::default()

@@ -20,14 +20,20 @@ fn time(bencher: &mut Bencher<'_>, mut answer: impl FnMut(&mut [&mut [u8]])) {
         let (rounds, mut spent) = (requests.div_ceil(FRAMES as u64), Duration::ZERO);
         for _ in 0..rounds {
             let template = FramePath::steer(&request);
-            let mut frames: Vec<_> = memory.chunks_mut(STRIDE).map(|frame| &mut frame[..template.len()]).collect();
+            let mut frames: Vec<_> = memory
+                .chunks_mut(STRIDE)
+                .map(|frame| &mut frame[..template.len()])
+                .collect();
             for frame in &mut frames {
                 client = client.wrapping_add(0x9e37_79b9);
                 frame.copy_from_slice(&template);
-                frame[SOURCE_ADDRESS..][..4].copy_from_slice(&(0x0a40_0000 | (client % ADDRESSES)).to_be_bytes());
+                frame[SOURCE_ADDRESS..][..4]
+                    .copy_from_slice(&(0x0a40_0000 | (client % ADDRESSES)).to_be_bytes());
             }
             let began = Instant::now();
-            frames.chunks_mut(BATCH).for_each(|batch| answer(black_box(batch)));
+            frames
+                .chunks_mut(BATCH)
+                .for_each(|batch| answer(black_box(batch)));
             spent += began.elapsed();
         }
         spent.mul_f64(requests as f64 / (rounds * FRAMES as u64) as f64)
@@ -43,9 +49,14 @@ fn swap(frame: &mut [u8]) {
 
 fn compare(criterion: &mut Criterion) {
     let mut path = FramePath::default();
-    criterion
-        .bench_function("bare swap", |bencher| time(bencher, |batch| batch.iter_mut().for_each(|frame| swap(frame))));
-    criterion.bench_function("tockd", |bencher| time(bencher, |batch| assert!(path.answer(batch)[BATCH - 1] > 0)));
+    criterion.bench_function("bare swap", |bencher| {
+        time(bencher, |batch| {
+            batch.iter_mut().for_each(|frame| swap(frame))
+        })
+    });
+    criterion.bench_function("tockd", |bencher| {
+        time(bencher, |batch| assert!(path.answer(batch)[BATCH - 1] > 0))
+    });
 }
 
 criterion_group!(benches, compare);

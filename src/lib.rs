@@ -1,6 +1,9 @@
 //! The three programs of tockd, a stratum-1 NTP server. This library is no interface of its own:
 //! the stable ones are the commands, settings, routes and file formats in `docs/`.
-#![cfg_attr(not(test), deny(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
+#![cfg_attr(
+    not(test),
+    deny(clippy::unwrap_used, clippy::expect_used, clippy::panic)
+)]
 
 mod auth;
 mod cli;

@@ -111,12 +111,18 @@ impl Live {
     pub fn responder(&self, path: &'static str, core: usize) -> Result<Responder> {
         let (mut counted, worker) = (lock(&self.counted), core.to_string());
         let known = counted.iter().find_map(|entry| match &entry.counters {
-            Counters::Worker(tally) if entry.path == path && entry.worker == worker => Some(tally.clone()),
+            Counters::Worker(tally) if entry.path == path && entry.worker == worker => {
+                Some(tally.clone())
+            }
             _ => None,
         });
         let tally = known.unwrap_or_else(|| {
             let tally = Tally::default();
-            counted.push(Counted { path, worker, counters: Counters::Worker(tally.clone()) });
+            counted.push(Counted {
+                path,
+                worker,
+                counters: Counters::Worker(tally.clone()),
+            });
             tally
         });
         Ok(Responder::new(
@@ -129,7 +135,9 @@ impl Live {
 
     /// The cards whose clocks cannot be followed at present.
     pub fn failing_cards(&self) -> impl Iterator<Item = &CardClock> {
-        self.cards.iter().filter(|card| !card.map.current().is_current(clock::raw()))
+        self.cards
+            .iter()
+            .filter(|card| !card.map.current().is_current(clock::raw()))
     }
 
     /// Why clients should not be sent here.
@@ -138,10 +146,15 @@ impl Live {
             Some("stopping".into())
         } else if !self.reading().is_synchronised() {
             Some("not synchronised".into())
-        } else if let Some(card) = self.failing_cards().find(|_| self.policy.load().needs_hardware) {
+        } else if let Some(card) = self
+            .failing_cards()
+            .find(|_| self.policy.load().needs_hardware)
+        {
             Some(format!("{} gives no hardware stamps", card.nic.name))
         } else {
-            self.watchdog.silent_for(UNHEALTHY_ROUNDS).map(|name| format!("the {name} thread is stuck"))
+            self.watchdog
+                .silent_for(UNHEALTHY_ROUNDS)
+                .map(|name| format!("the {name} thread is stuck"))
         }
     }
 }

@@ -63,7 +63,9 @@ mod tests {
 
     #[test]
     fn every_encoding_reads_alike() {
-        let wide = |text: &str, unit: fn(u16) -> [u8; 2]| -> Vec<u8> { text.encode_utf16().flat_map(unit).collect() };
+        let wide = |text: &str, unit: fn(u16) -> [u8; 2]| -> Vec<u8> {
+            text.encode_utf16().flat_map(unit).collect()
+        };
         for bytes in [
             "\u{feff}a é\r\nb\r\n".into(),
             "a é\rb\r".into(),

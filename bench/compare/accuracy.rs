@@ -8,35 +8,54 @@ use crate::{median, save_plot};
 
 const ROUNDS: usize = 3;
 const LOADS: [(&str, u32); 2] = [("idle", 0), ("loaded", 50_000)];
-const BUSY_POLLING: Contender =
-    Contender::new("tockd, busy polling", Kind::Tockd("--interface eth0 --set workers.busy_poll=true"));
+const BUSY_POLLING: Contender = Contender::new(
+    "tockd, busy polling",
+    Kind::Tockd("--interface eth0 --set workers.busy_poll=true"),
+);
 
 pub fn run(only: &str) {
     let ours = [TOCKD[0], TOCKD[1], BUSY_POLLING, TOCKD[2]];
-    let contenders: Vec<_> = [CHRONY].into_iter().chain(ours.into_iter().filter(|one| one.is_among(only))).collect();
+    let contenders: Vec<_> = [CHRONY]
+        .into_iter()
+        .chain(ours.into_iter().filter(|one| one.is_among(only)))
+        .collect();
     for (title, rate) in LOADS {
         let mut results = vec![Vec::new(); contenders.len()];
         for _ in 0..ROUNDS {
             contenders
                 .iter()
                 .zip(&mut results)
-                .for_each(|(contender, results)| results.push(probe(&Running::start(*contender).unwrap(), rate)));
+                .for_each(|(contender, results)| {
+                    results.push(probe(&Running::start(*contender).unwrap(), rate))
+                });
         }
         println!(
             "\n| At {rate} requests/s | Offset error, median | 99th percentile | Round trip, median | 99th percentile |\n|---|--:|--:|--:|--:|"
         );
         for (contender, results) in contenders.iter().zip(&results) {
             let micros = |pointer| {
-                median(results.iter().map(|result| result.pointer(pointer).unwrap().as_f64().unwrap() * 1e6).collect())
+                median(
+                    results
+                        .iter()
+                        .map(|result| result.pointer(pointer).unwrap().as_f64().unwrap() * 1e6)
+                        .collect(),
+                )
             };
-            let cells = ["/offset/p50", "/offset/p99", "/round_trip/p50", "/round_trip/p99"]
-                .map(|pointer| format!("{:.2} us", micros(pointer)));
+            let cells = [
+                "/offset/p50",
+                "/offset/p99",
+                "/round_trip/p50",
+                "/round_trip/p99",
+            ]
+            .map(|pointer| format!("{:.2} us", micros(pointer)));
             println!("| {} | {} |", contender.name, cells.join(" | "));
         }
         for (field, what) in [("offset", "Offset error"), ("round_trip", "Round trip")] {
             let points = |results: &[Value]| {
-                serde_json::from_value::<Vec<(f64, f64)>>(results[ROUNDS - 1][format!("{field}_percentiles")].clone())
-                    .unwrap()
+                serde_json::from_value::<Vec<(f64, f64)>>(
+                    results[ROUNDS - 1][format!("{field}_percentiles")].clone(),
+                )
+                .unwrap()
             };
             let curves: Vec<_> = contenders
                 .iter()
@@ -53,12 +72,21 @@ pub fn run(only: &str) {
 
 fn probe(server: &Running, load: u32) -> Value {
     std::thread::scope(|scope| {
-        let background = (load > 0).then(|| scope.spawn(|| server.load(1, &format!("--rate {load} --duration 6"))));
+        let background = (load > 0)
+            .then(|| scope.spawn(|| server.load(1, &format!("--rate {load} --duration 6"))));
         std::thread::sleep(std::time::Duration::from_millis(500));
         // The probe has the kernel's stamps both ways. Alone, it is slow enough to let the server go cold.
-        let result = server.load(1, &format!("--rate {} --duration 5", if load > 0 { 1000 } else { 200 }));
-        if let Some(sent) = background.map(|thread| thread.join().unwrap()["sent"].as_f64().unwrap()) {
-            assert!(sent > 0.98 * 6.0 * f64::from(load), "the generator could not keep up");
+        let result = server.load(
+            1,
+            &format!("--rate {} --duration 5", if load > 0 { 1000 } else { 200 }),
+        );
+        if let Some(sent) =
+            background.map(|thread| thread.join().unwrap()["sent"].as_f64().unwrap())
+        {
+            assert!(
+                sent > 0.98 * 6.0 * f64::from(load),
+                "the generator could not keep up"
+            );
         }
         result
     })

@@ -6,7 +6,11 @@ use crate::support::host::{CLIENT, SERVER};
 
 const ROUNDS: usize = 5;
 const CLOSED_LOOP: &str = "--interface eth0 --closed-loop 64 --duration 3";
-const CHRONY_NTS: Contender = Contender { name: "chrony, NTS", uses_nts: true, ..CHRONY };
+const CHRONY_NTS: Contender = Contender {
+    name: "chrony, NTS",
+    uses_nts: true,
+    ..CHRONY
+};
 
 #[derive(Default)]
 struct Tally {
@@ -26,7 +30,11 @@ pub fn run(only: &str) {
         TOCKD[2],
         Contender::new("bare XDP_TX echo", Kind::Echo("kernel")),
         CHRONY_NTS,
-        Contender { name: "tockd, AF_XDP, NTS", uses_nts: true, ..TOCKD[1] },
+        Contender {
+            name: "tockd, AF_XDP, NTS",
+            uses_nts: true,
+            ..TOCKD[1]
+        },
     ];
     let mut tallies: Vec<_> = all
         .into_iter()
@@ -36,12 +44,19 @@ pub fn run(only: &str) {
     // Rounds go through all the servers in turn, so that a drift of the machine touches each alike.
     for _ in 0..ROUNDS {
         for (contender, tally) in &mut tallies {
-            let Some(server) = Running::start(*contender) else { continue };
+            let Some(server) = Running::start(*contender) else {
+                continue;
+            };
             let result = server.load(0, CLOSED_LOOP);
             tally.rates.extend(
-                result["timeline"].as_array().unwrap().iter().map(|second| second["replies"].as_f64().unwrap()),
+                result["timeline"]
+                    .as_array()
+                    .unwrap()
+                    .iter()
+                    .map(|second| second["replies"].as_f64().unwrap()),
             );
-            tally.invalid += result["invalid"].as_u64().unwrap() + result["unsynchronised"].as_u64().unwrap();
+            tally.invalid +=
+                result["invalid"].as_u64().unwrap() + result["unsynchronised"].as_u64().unwrap();
             tally.megabytes = tally.megabytes.max(peak_megabytes(&server.process));
         }
     }
@@ -52,9 +67,18 @@ pub fn run(only: &str) {
             .find(|(one, _)| one.name == wanted.name)
             .map_or(f64::NAN, |(_, tally)| median(tally.rates.clone()))
     };
-    println!("\n| On one core | Replies/s | Against chrony | Invalid | Peak memory |\n|---|--:|--:|--:|--:|");
+    println!(
+        "\n| On one core | Replies/s | Against chrony | Invalid | Peak memory |\n|---|--:|--:|--:|--:|"
+    );
     for (contender, tally) in &tallies {
-        let (rate, peer) = (rate_of(*contender), rate_of(if contender.uses_nts { CHRONY_NTS } else { CHRONY }));
+        let (rate, peer) = (
+            rate_of(*contender),
+            rate_of(if contender.uses_nts {
+                CHRONY_NTS
+            } else {
+                CHRONY
+            }),
+        );
         println!(
             "| {} | {rate:.0} | {:.2} | {} | {:.0} MB |",
             contender.name,
@@ -75,15 +99,22 @@ fn strain() {
     );
     for contender in TOCKD {
         let server = Running::start(contender).unwrap();
-        server.host.ip(&format!("route add 10.0.0.0/8 via {CLIENT}"));
+        server
+            .host
+            .ip(&format!("route add 10.0.0.0/8 via {CLIENT}"));
         let rate = |from: &str, in_flight: u32| {
             let line = format!(
                 "taskset -c 0 tockd-load {SERVER} --json --interface eth0 --duration 3 --from {from} --closed-loop {in_flight}"
             );
-            server.client.run(&line).json()["replies_per_second"].as_f64().unwrap()
+            server.client.run(&line).json()["replies_per_second"]
+                .as_f64()
+                .unwrap()
         };
         let (usual, memory) = (rate("10.0.0.0/12", 64), peak_megabytes(&server.process));
-        let [crowded, swamped] = [rate("10.0.0.0/8", 64) / usual, rate("10.0.0.0/12", 4096) / usual];
+        let [crowded, swamped] = [
+            rate("10.0.0.0/8", 64) / usual,
+            rate("10.0.0.0/12", 4096) / usual,
+        ];
         println!(
             "| {} | {crowded:.2} | {swamped:.2} | {:.1} MB |",
             contender.name,

@@ -27,7 +27,11 @@ pub struct Contender {
 
 impl Contender {
     pub const fn new(name: &'static str, kind: Kind) -> Self {
-        Self { name, kind, uses_nts: false }
+        Self {
+            name,
+            kind,
+            uses_nts: false,
+        }
     }
 
     /// Whether its name holds one of `names`, which bars separate.
@@ -41,7 +45,10 @@ pub const ECHO: Contender = Contender::new("bare AF_XDP echo", Kind::Echo("worke
 pub const TOCKD: [Contender; 3] = [
     Contender::new("tockd, sockets", Kind::Tockd("")),
     Contender::new("tockd, AF_XDP", Kind::Tockd("--interface eth0")),
-    Contender::new("tockd, in the kernel", Kind::Tockd("--interface eth0 --set xdp.answer_in_kernel=true")),
+    Contender::new(
+        "tockd, in the kernel",
+        Kind::Tockd("--interface eth0 --set xdp.answer_in_kernel=true"),
+    ),
 ];
 
 pub struct Running {
@@ -56,17 +63,31 @@ impl Running {
     pub fn start(contender: Contender) -> Option<Self> {
         let (host, client) = Host::pair(1);
         let [cert, key] = host.certificate(1);
-        let with_nts = |text: String| if contender.uses_nts { text } else { String::new() };
+        let with_nts = |text: String| {
+            if contender.uses_nts {
+                text
+            } else {
+                String::new()
+            }
+        };
         let process = match contender.kind {
             Kind::Chrony => peers::chronyd(
                 &host,
                 ON_CORE_0,
-                &format!("local stratum 1\nallow\n{}", with_nts(format!("ntsservercert {cert}\nntsserverkey {key}"))),
+                &format!(
+                    "local stratum 1\nallow\n{}",
+                    with_nts(format!("ntsservercert {cert}\nntsserverkey {key}"))
+                ),
             ),
-            Kind::Ntpsec => {
-                peers::ntpd(&host, ON_CORE_0, "tos orphan 1 orphanwait 0\nrestrict default nomodify noquery")
-            }
-            Kind::NtpdRs => ntpd_rs(&host, "[synchronization]\nlocal-stratum = 1\n[[server]]\nlisten = '0.0.0.0:123'")?,
+            Kind::Ntpsec => peers::ntpd(
+                &host,
+                ON_CORE_0,
+                "tos orphan 1 orphanwait 0\nrestrict default nomodify noquery",
+            ),
+            Kind::NtpdRs => ntpd_rs(
+                &host,
+                "[synchronization]\nlocal-stratum = 1\n[[server]]\nlisten = '0.0.0.0:123'",
+            )?,
             Kind::Tockd(flags) => {
                 let line = Server::command_line(&format!(
                     "--source local {flags} {}",
@@ -74,20 +95,32 @@ impl Running {
                 ));
                 Server::launch(&host, &format!("{ON_CORE_0} {line}")).process
             }
-            Kind::Echo(place) => Process::start(
-                host.command(&format!("{ON_CORE_0} {} echo {place}", std::env::current_exe().unwrap().display())),
-            ),
+            Kind::Echo(place) => Process::start(host.command(&format!(
+                "{ON_CORE_0} {} echo {place}",
+                std::env::current_exe().unwrap().display()
+            ))),
         };
         let load_flags = with_nts(format!("--nts --trust {cert}"));
         eventually(contender.name, 90, || {
-            client.run(&format!("tockd query {SERVER} --timeout 0.2 {load_flags}")).is_success.then_some(())
+            client
+                .run(&format!("tockd query {SERVER} --timeout 0.2 {load_flags}"))
+                .is_success
+                .then_some(())
         });
-        Some(Self { process, client, host, load_flags })
+        Some(Self {
+            process,
+            client,
+            host,
+            load_flags,
+        })
     }
 
     pub fn load(&self, core: u32, flags: &str) -> Value {
         self.client
-            .run(&format!("taskset -c {core} tockd-load {SERVER} --json --from {CROWD} {} {flags}", self.load_flags))
+            .run(&format!(
+                "taskset -c {core} tockd-load {SERVER} --json --from {CROWD} {} {flags}",
+                self.load_flags
+            ))
             .json()
     }
 }
@@ -99,7 +132,10 @@ pub fn peak_megabytes(process: &Process) -> f64 {
 /// ntpd-rs, which `make peers-extra` builds.
 fn ntpd_rs(host: &Host, configuration: &str) -> Option<Process> {
     let start = || {
-        Process::start(host.command(&format!("{ON_CORE_0} ntp-daemon -c {}", host.write("ntp.toml", configuration))))
+        Process::start(host.command(&format!(
+            "{ON_CORE_0} ntp-daemon -c {}",
+            host.write("ntp.toml", configuration)
+        )))
     };
     peers::root().join("bin/ntp-daemon").exists().then(start)
 }

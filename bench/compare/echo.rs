@@ -8,8 +8,16 @@ use tockd::internals::{BATCH, ECHO_OBJECT, Nic, Program, Xsk, XskOptions, wait_r
 const PLAIN_FRAME: usize = 90;
 
 pub fn run(in_kernel: bool) {
-    let mut program = Program::load(ECHO_OBJECT, if in_kernel { "echo" } else { "steer" }, None, &[]).unwrap();
-    program.attach_best(Nic::find("eth0").unwrap().index).unwrap();
+    let mut program = Program::load(
+        ECHO_OBJECT,
+        if in_kernel { "echo" } else { "steer" },
+        None,
+        &[],
+    )
+    .unwrap();
+    program
+        .attach_best(Nic::find("eth0").unwrap().index)
+        .unwrap();
     let mut socket = Xsk::<BATCH>::open("eth0", 0, XskOptions::default()).unwrap();
     program.steer_queue_to(0, socket.as_fd()).unwrap();
     loop {
@@ -17,7 +25,9 @@ pub fn run(in_kernel: bool) {
         if count == 0 {
             wait_readable(socket.as_fd(), Duration::from_secs(1));
         }
-        socket.frames()[..count].iter_mut().for_each(|frame| turn_around(frame.first_chunk_mut().unwrap()));
+        socket.frames()[..count]
+            .iter_mut()
+            .for_each(|frame| turn_around(frame.first_chunk_mut().unwrap()));
         socket.release(&[PLAIN_FRAME; BATCH]);
         socket.send().unwrap();
         socket.reclaim();

@@ -15,10 +15,23 @@ mod timekeeping;
 const PLOTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/bench");
 
 fn main() {
-    let arguments: Vec<_> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
-    assert!(nix::unistd::Uid::effective().is_root(), "the benchmark makes test hosts, which needs root");
+    let arguments: Vec<_> = std::env::args()
+        .skip(1)
+        .filter(|argument| argument != "--bench")
+        .collect();
+    assert!(
+        nix::unistd::Uid::effective().is_root(),
+        "the benchmark makes test hosts, which needs root"
+    );
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
-        [] => [capacity::run, side_by_side::run, accuracy::run, timekeeping::run].iter().for_each(|run| run("")),
+        [] => [
+            capacity::run,
+            side_by_side::run,
+            accuracy::run,
+            timekeeping::run,
+        ]
+        .iter()
+        .for_each(|run| run("")),
         ["capacity", ref only @ ..] => capacity::run(&only.join("|")),
         ["side-by-side", ref only @ ..] => side_by_side::run(&only.join("|")),
         ["accuracy", ref only @ ..] => accuracy::run(&only.join("|")),

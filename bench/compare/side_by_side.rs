@@ -10,7 +10,11 @@ use crate::contenders::{CHRONY, Contender, ECHO, Running, TOCKD};
 
 const SECONDS: f64 = 3.0;
 /// Where a server's memory happens to lie moves its rate by a few percent, so each round starts both afresh.
-const PAIRS: [([Contender; 2], usize); 3] = [([TOCKD[1], ECHO], 40), ([TOCKD[0], CHRONY], 8), ([ECHO, ECHO], 16)];
+const PAIRS: [([Contender; 2], usize); 3] = [
+    ([TOCKD[1], ECHO], 40),
+    ([TOCKD[0], CHRONY], 8),
+    ([ECHO, ECHO], 16),
+];
 
 struct Lap {
     replies: f64,
@@ -23,7 +27,10 @@ pub fn run(only: &str) {
     println!(
         "\n| Side by side | Against | Rounds | Ratio | Standard error | Core accounted for | Invalid |\n|---|---|--:|--:|--:|--:|--:|"
     );
-    for (pair, rounds) in PAIRS.into_iter().filter(|(pair, _)| pair.iter().any(|one| one.is_among(only))) {
+    for (pair, rounds) in PAIRS
+        .into_iter()
+        .filter(|(pair, _)| pair.iter().any(|one| one.is_among(only)))
+    {
         let (mut logs, mut invalid, mut busy_seconds) = (Vec::new(), 0, 0.0);
         for round in 0..rounds {
             // Each in turn is the first to start.
@@ -38,7 +45,9 @@ pub fn run(only: &str) {
         }
         let count = rounds as f64;
         let mean = logs.iter().sum::<f64>() / count;
-        let spread = (logs.iter().map(|log| (log - mean).powi(2)).sum::<f64>() / (count * (count - 1.0))).sqrt();
+        let spread = (logs.iter().map(|log| (log - mean).powi(2)).sum::<f64>()
+            / (count * (count - 1.0)))
+            .sqrt();
         let (ratio, error) = (mean.exp(), mean.exp() * spread);
         // Far below 100%, other work ran or the kernel books softirqs apart, and the ratio is void.
         let percent = 100.0 * busy_seconds / (count * SECONDS);
@@ -52,14 +61,20 @@ pub fn run(only: &str) {
 fn race(pair: [Contender; 2]) -> [Lap; 2] {
     let servers = pair.map(|contender| Running::start(contender).unwrap());
     std::thread::scope(|scope| {
-        servers.each_ref().map(|server| scope.spawn(|| lap(server))).map(|lap| lap.join().unwrap())
+        servers
+            .each_ref()
+            .map(|server| scope.spawn(|| lap(server)))
+            .map(|lap| lap.join().unwrap())
     })
 }
 
 fn lap(server: &Running) -> Lap {
     let clock = clock_getcpuclockid(Pid::from_raw(server.process.id() as i32)).unwrap();
     let before = clock.now().unwrap();
-    let result = server.load(0, &format!("--interface eth0 --closed-loop 64 --duration {SECONDS}"));
+    let result = server.load(
+        0,
+        &format!("--interface eth0 --closed-loop 64 --duration {SECONDS}"),
+    );
     Lap {
         replies: result["replies"].as_f64().unwrap(),
         invalid: result["invalid"].as_u64().unwrap() + result["unsynchronised"].as_u64().unwrap(),

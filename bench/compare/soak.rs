@@ -14,11 +14,16 @@ pub fn run(seconds: u32) {
         "| {seconds} s at full load | Replies | Invalid | Lost | Ring faults | Seconds out of lock | Memory after a tenth | At the end |\n|---|--:|--:|--:|--:|--:|--:|--:|"
     );
     for contender in TOCKD {
-        let (Kind::Tockd(flags), (host, client)) = (contender.kind, Host::pair(1)) else { continue };
+        let (Kind::Tockd(flags), (host, client)) = (contender.kind, Host::pair(1)) else {
+            continue;
+        };
         let (_receiver, source) = simulator(&host, "--pps pps.sock --jitter 1us");
         let server = Server::launch(
             &host,
-            &format!("{ON_CORE_0} {}", Server::command_line(&format!("--source {source} {flags}"))),
+            &format!(
+                "{ON_CORE_0} {}",
+                Server::command_line(&format!("--source {source} {flags}"))
+            ),
         )
         .synchronised(20);
         let line = format!(
@@ -29,7 +34,8 @@ pub fn run(seconds: u32) {
             let load = scope.spawn(|| client.run(&line).json());
             while !load.is_finished() {
                 std::thread::sleep(Duration::from_secs(1));
-                memory.push(server.process.attribute("VmRSS").parse::<f64>().unwrap() * 1024.0 / 1e6);
+                memory
+                    .push(server.process.attribute("VmRSS").parse::<f64>().unwrap() * 1024.0 / 1e6);
                 unlocked += u32::from(server.status()["clock"]["state"] != "locked");
             }
             load.join().unwrap()
@@ -39,8 +45,12 @@ pub fn run(seconds: u32) {
             .iter()
             .map(|name| server.number(&format!("/interfaces/0/{name}")))
             .sum();
-        let invalid = result["invalid"].as_u64().unwrap() + result["unsynchronised"].as_u64().unwrap();
-        let (settled, last) = (memory[(memory.len() as f64 * SETTLED_SHARE) as usize], memory[memory.len() - 1]);
+        let invalid =
+            result["invalid"].as_u64().unwrap() + result["unsynchronised"].as_u64().unwrap();
+        let (settled, last) = (
+            memory[(memory.len() as f64 * SETTLED_SHARE) as usize],
+            memory[memory.len() - 1],
+        );
         println!(
             "| {} | {} | {invalid} | {} | {faults} | {unlocked} | {settled:.2} MB | {last:.2} MB |",
             contender.name, result["replies"], result["lost"]

@@ -49,7 +49,12 @@ impl Key {
 
     /// Fills `digest` with as much of the MAC of `covered` as it holds.
     pub fn sign(&self, covered: &[u8], digest: &mut [u8]) {
-        let mut fill = |full: &[u8]| digest.iter_mut().zip(full).for_each(|(out, byte)| *out = *byte);
+        let mut fill = |full: &[u8]| {
+            digest
+                .iter_mut()
+                .zip(full)
+                .for_each(|(out, byte)| *out = *byte)
+        };
         let secret = &self.secret;
         match self.algorithm {
             Algorithm::Md5 => fill(&hash::<md5::Md5>(secret, covered)),
@@ -67,7 +72,8 @@ impl Key {
 
     pub fn verifies(&self, mac: &Mac<'_>) -> bool {
         let length = mac.digest.len();
-        let is_usual_length = length == self.digest_len() || length == self.digest_len().min(MAX_V4_DIGEST);
+        let is_usual_length =
+            length == self.digest_len() || length == self.digest_len().min(MAX_V4_DIGEST);
         let mut expected = [0; 32];
         self.sign(mac.covered, &mut expected);
         mac.key_id == self.id && is_usual_length && bool::from(expected[..length].ct_eq(mac.digest))
@@ -83,5 +89,8 @@ impl Key {
 }
 
 fn hash<H: Digest>(secret: &[u8], covered: &[u8]) -> sha2::digest::Output<H> {
-    H::new().chain_update(secret).chain_update(covered).finalize()
+    H::new()
+        .chain_update(secret)
+        .chain_update(covered)
+        .finalize()
 }

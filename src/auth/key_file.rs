@@ -17,7 +17,10 @@ pub fn parse_keys(text: &str, format: Option<KeyFormat>) -> Result<Keys> {
     if let Some(format) = format {
         return parse_as(text, format);
     }
-    match (parse_as(text, KeyFormat::Chrony), parse_as(text, KeyFormat::Ntpd)) {
+    match (
+        parse_as(text, KeyFormat::Chrony),
+        parse_as(text, KeyFormat::Ntpd),
+    ) {
         (Ok(chrony), Ok(ntpd)) if chrony == ntpd => Ok(chrony),
         (Err(error), Err(_)) => Err(error),
         _ => bail!(
@@ -40,7 +43,10 @@ fn parse_as(text: &str, format: KeyFormat) -> Result<Keys> {
         }
         let key = parse_key(&fields, format).with_context(|| format!("line {number}"))?;
         if let Some(earlier) = keys.insert(key.id, key) {
-            bail!("line {number}: key {} is defined twice; remove one", earlier.id);
+            bail!(
+                "line {number}: key {} is defined twice; remove one",
+                earlier.id
+            );
         }
     }
     Ok(keys)
@@ -51,11 +57,17 @@ fn parse_key(fields: &[&str], format: KeyFormat) -> Result<Key> {
         (&[id, kind, secret], _) => (id, kind, secret),
         (&[id, secret], KeyFormat::Chrony) => (id, "MD5", secret),
         ([_, _, _, _], KeyFormat::Ntpd) => {
-            bail!("a list of addresses after a key is not supported; remove it and use access.allow")
+            bail!(
+                "a list of addresses after a key is not supported; remove it and use access.allow"
+            )
         }
         _ => bail!("expected `ID TYPE KEY`"),
     };
-    let id = id.parse().ok().filter(|&id| id > 0).context("the key id must be 1 to 4294967295")?;
+    let id = id
+        .parse()
+        .ok()
+        .filter(|&id| id > 0)
+        .context("the key id must be 1 to 4294967295")?;
     let (algorithm, aes_len) = match kind.to_ascii_uppercase().replace('-', "").as_str() {
         "M" | "MD5" => (Algorithm::Md5, None),
         "SHA1" => (Algorithm::Sha1, None),
@@ -70,24 +82,41 @@ fn parse_key(fields: &[&str], format: KeyFormat) -> Result<Key> {
         // ntpd pads or cuts a key to fit the cipher.
         (Some(length), KeyFormat::Ntpd) => secret.resize(length, 0),
         (Some(length), KeyFormat::Chrony) => {
-            ensure!(secret.len() == length, "this type needs a key of {length} bytes, not {}", secret.len());
+            ensure!(
+                secret.len() == length,
+                "this type needs a key of {length} bytes, not {}",
+                secret.len()
+            );
         }
         (None, _) => {}
     }
-    Ok(Key { id, algorithm, secret })
+    Ok(Key {
+        id,
+        algorithm,
+        secret,
+    })
 }
 
 fn parse_secret(field: &str, format: KeyFormat) -> Result<Vec<u8>> {
-    let hex = |digits| hex::decode(digits).ok().context("the key must be pairs of hex digits");
+    let hex = |digits| {
+        hex::decode(digits)
+            .ok()
+            .context("the key must be pairs of hex digits")
+    };
     ensure!(field.is_ascii(), "the key must be ASCII text or hex");
     match (format, field.split_once(':')) {
         (KeyFormat::Chrony, Some(("HEX", digits))) => hex(digits),
         (KeyFormat::Chrony, Some(("ASCII", text))) => Ok(text.into()),
-        (KeyFormat::Chrony, Some((prefix, _))) if ["HEX", "ASCII"].contains(&&*prefix.to_ascii_uppercase()) => {
-            bail!("write the prefix HEX: or ASCII: in capitals; chrony would take this one as part of the key")
+        (KeyFormat::Chrony, Some((prefix, _)))
+            if ["HEX", "ASCII"].contains(&&*prefix.to_ascii_uppercase()) =>
+        {
+            bail!(
+                "write the prefix HEX: or ASCII: in capitals; chrony would take this one as part of the key"
+            )
         }
         (KeyFormat::Ntpd, _) if field.len() > 20 => {
-            let mut secret = hex(field).context("in ntpd's format a key of over 20 characters is hex")?;
+            let mut secret =
+                hex(field).context("in ntpd's format a key of over 20 characters is hex")?;
             secret.truncate(32);
             Ok(secret)
         }
@@ -105,23 +134,43 @@ mod tests {
     fn bare_hex_differs_by_format_and_is_never_guessed() {
         let text = format!("# keys\n7\tsha1  {FORTY}\n");
         let secret = |format| parse_keys(&text, Some(format)).unwrap()[&7].secret.len();
-        assert_eq!((secret(KeyFormat::Chrony), secret(KeyFormat::Ntpd)), (40, 20));
-        assert!(parse_keys(&text, None).unwrap_err().to_string().contains("keys.format"));
+        assert_eq!(
+            (secret(KeyFormat::Chrony), secret(KeyFormat::Ntpd)),
+            (40, 20)
+        );
+        assert!(
+            parse_keys(&text, None)
+                .unwrap_err()
+                .to_string()
+                .contains("keys.format")
+        );
         assert_eq!(parse_keys("1 MD5 short", None).unwrap().len(), 1);
     }
 
     #[test]
     fn errors_name_the_line_and_keep_the_secret() {
-        for line in ["1 AES128 HEX:5ec2e7", "1 5ec2e7 MD5", "5ec2e7 MD5 x", "1 MD5 hex:5ec2e7", "1 MD5 HEX:5ec2e7z"] {
+        for line in [
+            "1 AES128 HEX:5ec2e7",
+            "1 5ec2e7 MD5",
+            "5ec2e7 MD5 x",
+            "1 MD5 hex:5ec2e7",
+            "1 MD5 HEX:5ec2e7z",
+        ] {
             let error = parse_keys(&format!("\n{line}"), Some(KeyFormat::Chrony)).unwrap_err();
             let error = format!("{error:#}");
-            assert!(error.starts_with("line 2: ") && !error.contains("5ec2e7"), "{error}");
+            assert!(
+                error.starts_with("line 2: ") && !error.contains("5ec2e7"),
+                "{error}"
+            );
         }
     }
 
     #[test]
     fn aes_cmac_matches_rfc_4493() {
-        let keys = parse_keys("1 AES128CMAC 2b7e151628aed2a6abf7158809cf4f3c", Some(KeyFormat::Ntpd));
+        let keys = parse_keys(
+            "1 AES128CMAC 2b7e151628aed2a6abf7158809cf4f3c",
+            Some(KeyFormat::Ntpd),
+        );
         let mut digest = [0; 16];
         keys.unwrap()[&1].sign(&[], &mut digest);
         assert_eq!(hex::encode(digest), "bb1d6929e95937287fa37d129b756746");

@@ -34,18 +34,28 @@ pub struct Decode {
 
 impl Decode {
     pub fn run(self) -> Result<()> {
-        let year = self.year.unwrap_or(date_of(clock::real().whole_seconds()).year() as u32);
+        let year = self
+            .year
+            .unwrap_or(date_of(clock::real().whole_seconds()).year() as u32);
         let mut timecode = match self.format {
             Format::Gps => Timecode::gps(),
             Format::Spectracom => Timecode::spectracom(Some(year)),
         };
-        let (mut input, mut out) = (files::stream(&self.file)?, BufWriter::new(std::io::stdout().lock()));
+        let (mut input, mut out) = (
+            files::stream(&self.file)?,
+            BufWriter::new(std::io::stdout().lock()),
+        );
         let (mut seen, mut remarks, mut messages) = (HashSet::new(), BTreeMap::<_, u64>::new(), 0);
-        while let bytes @ [_, ..] = input.fill_buf().with_context(|| self.file.display().to_string())? {
+        while let bytes @ [_, ..] = input
+            .fill_buf()
+            .with_context(|| self.file.display().to_string())?
+        {
             for (_, message) in timecode.push(Stamp::new(0), bytes, None) {
                 messages += 1;
                 match message {
-                    Message::Time(label) if seen.insert(label.second) => writeln!(out, "{}", label.second)?,
+                    Message::Time(label) if seen.insert(label.second) => {
+                        writeln!(out, "{}", label.second)?
+                    }
                     Message::Unusable(why) => *remarks.entry(why).or_default() += 1,
                     _ => {}
                 }
@@ -55,11 +65,17 @@ impl Decode {
         }
         out.flush()?;
         log::info!("{} valid seconds in {messages} messages", seen.len());
-        remarks.iter().for_each(|(why, count)| log::info!("{count} messages had no valid time: {why}"));
+        remarks
+            .iter()
+            .for_each(|(why, count)| log::info!("{count} messages had no valid time: {why}"));
         if messages == 0 {
-            log::warn!("nothing was understood; check --format, and the baud rate at which it was captured");
+            log::warn!(
+                "nothing was understood; check --format, and the baud rate at which it was captured"
+            );
         } else if matches!(self.format, Format::Spectracom) && self.year.is_none() {
-            log::info!("format 0 has no year, so any such message was taken to be from {year}; --year sets another");
+            log::info!(
+                "format 0 has no year, so any such message was taken to be from {year}; --year sets another"
+            );
         }
         Ok(())
     }

@@ -36,27 +36,31 @@ impl Demo {
         let pulses = folder.path().join("pps.sock");
         let mut player = Player::new(Receiver::demo(), Some(pulses.clone()))?;
         let loopback = |port| SocketAddr::from((Ipv4Addr::LOCALHOST, port));
-        let usual_or_free = |port, is_free: bool| loopback(if is_free { port } else { 0 }).to_string();
+        let usual_or_free =
+            |port, is_free: bool| loopback(if is_free { port } else { 0 }).to_string();
         let flags = ServeFlags {
             source: vec![format!(
                 "gps:{},pps=sock:{},name=a simulated receiver,refid=SIM",
                 player.tty().display(),
                 pulses.display()
             )],
-            listen: vec![
-                self.listen.unwrap_or_else(|| usual_or_free(NTP_PORT, UdpSocket::bind(loopback(NTP_PORT)).is_ok())),
-            ],
-            metrics: Some(
-                self.metrics
-                    .unwrap_or_else(|| usual_or_free(METRICS_PORT, tcp::listen(loopback(METRICS_PORT)).is_ok())),
-            ),
+            listen: vec![self.listen.unwrap_or_else(|| {
+                usual_or_free(NTP_PORT, UdpSocket::bind(loopback(NTP_PORT)).is_ok())
+            })],
+            metrics: Some(self.metrics.unwrap_or_else(|| {
+                usual_or_free(METRICS_PORT, tcp::listen(loopback(METRICS_PORT)).is_ok())
+            })),
             state_dir: Some(folder.path().display().to_string()),
             // Simulated time has no use for the real leap seconds, nor for warnings about them.
             set: vec!["clock.leap_file=".into()],
             ..ServeFlags::default()
         };
         let settings = flags.settings(&Opener::default(), None)?;
-        let daemon = Daemon::open(settings, None, Box::new(move |opener| flags.settings(opener, None)))?;
+        let daemon = Daemon::open(
+            settings,
+            None,
+            Box::new(move |opener| flags.settings(opener, None)),
+        )?;
         player.connect();
         writeln!(
             std::io::stdout(),
@@ -76,7 +80,12 @@ fn guide(live: &Live, server: SocketAddr, metrics: SocketAddr) -> Result<()> {
     }
     // The bound narrows once the frequency has been measured.
     sleep(Duration::from_secs(2));
-    let answer = query::ask(server, &mut Credentials::None, false, Duration::from_secs(2))?;
+    let answer = query::ask(
+        server,
+        &mut Credentials::None,
+        false,
+        Duration::from_secs(2),
+    )?;
     let address_flag = if metrics == crate::config::Settings::default().metrics {
         String::new()
     } else {

@@ -38,22 +38,41 @@ pub struct ServeFlags {
 
 impl ServeFlags {
     pub fn file(&self) -> Option<PathBuf> {
-        self.config
-            .clone()
-            .or_else(|| Path::new(DEFAULT_FILE).try_exists().unwrap_or(true).then(|| DEFAULT_FILE.into()))
+        self.config.clone().or_else(|| {
+            Path::new(DEFAULT_FILE)
+                .try_exists()
+                .unwrap_or(true)
+                .then(|| DEFAULT_FILE.into())
+        })
     }
 
     pub fn layers(&self, opener: &Opener, file: Option<&Path>) -> Result<Layers> {
-        let mut layers =
-            file.map(|path| files::parse(opener, path, Layers::from_file)).transpose()?.unwrap_or_default();
+        let mut layers = file
+            .map(|path| files::parse(opener, path, Layers::from_file))
+            .transpose()?
+            .unwrap_or_default();
         assign(&mut layers, &self.set)?;
-        let lists = [("source", &self.source), ("interface", &self.interface), ("listen", &self.listen)];
-        let lists =
-            lists.into_iter().filter(|(_, list)| !list.is_empty()).map(|(key, list)| (key, list.clone().into()));
-        let singles = [("metrics", &self.metrics), ("state_dir", &self.state_dir), ("record", &self.record)];
-        let singles = singles.into_iter().filter_map(|(key, value)| Some((key, value.clone()?.into())));
+        let lists = [
+            ("source", &self.source),
+            ("interface", &self.interface),
+            ("listen", &self.listen),
+        ];
+        let lists = lists
+            .into_iter()
+            .filter(|(_, list)| !list.is_empty())
+            .map(|(key, list)| (key, list.clone().into()));
+        let singles = [
+            ("metrics", &self.metrics),
+            ("state_dir", &self.state_dir),
+            ("record", &self.record),
+        ];
+        let singles = singles
+            .into_iter()
+            .filter_map(|(key, value)| Some((key, value.clone()?.into())));
         for (key, value) in lists.chain(singles) {
-            layers.set(key, value).with_context(|| format!("--{}", key.replace('_', "-")))?;
+            layers
+                .set(key, value)
+                .with_context(|| format!("--{}", key.replace('_', "-")))?;
         }
         Ok(layers)
     }
@@ -64,7 +83,9 @@ impl ServeFlags {
 }
 
 pub fn assign(layers: &mut Layers, assignments: &[String]) -> Result<()> {
-    assignments
-        .iter()
-        .try_for_each(|assignment| layers.assign(assignment).with_context(|| format!("--set {assignment}")))
+    assignments.iter().try_for_each(|assignment| {
+        layers
+            .assign(assignment)
+            .with_context(|| format!("--set {assignment}"))
+    })
 }

@@ -50,9 +50,11 @@ pub fn tockd() -> ExitCode {
         Command::Check(check) => check.run(),
         Command::Decode(decode) => decode.run(),
         Command::Replay(replay) => replay.run(),
-        Command::Manual(manual) => {
-            manual.write([Command::command(), load::Options::command(), sim::Options::command()])
-        }
+        Command::Manual(manual) => manual.write([
+            Command::command(),
+            load::Options::command(),
+            sim::Options::command(),
+        ]),
     })
 }
 

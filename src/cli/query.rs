@@ -56,28 +56,55 @@ impl Query {
         let mut result = Err(anyhow!("the name has no address"));
         for server in servers {
             result = result.or_else(|_| {
-                ask(server, &mut credentials, self.client.interleaved, Duration::from_secs_f64(self.timeout))
+                ask(
+                    server,
+                    &mut credentials,
+                    self.client.interleaved,
+                    Duration::from_secs_f64(self.timeout),
+                )
             });
         }
         let answer = result?;
-        let text = if self.client.json { serde_json::to_string_pretty(&answer)? + "\n" } else { answer.to_string() };
+        let text = if self.client.json {
+            serde_json::to_string_pretty(&answer)? + "\n"
+        } else {
+            answer.to_string()
+        };
         std::io::stdout().write_all(text.as_bytes())?;
-        ensure!(answer.synchronised, "{} is not synchronised, so its time means nothing", answer.server);
+        ensure!(
+            answer.synchronised,
+            "{} is not synchronised, so its time means nothing",
+            answer.server
+        );
         Ok(())
     }
 }
 
-pub fn ask(server: SocketAddr, credentials: &mut Credentials, interleave: bool, timeout: Duration) -> Result<Answer> {
+pub fn ask(
+    server: SocketAddr,
+    credentials: &mut Credentials,
+    interleave: bool,
+    timeout: Duration,
+) -> Result<Answer> {
     let (mut probe, mut exchange) = (Probe::connect(server)?, Exchange::default());
     let mut once = || -> Result<RoundTrip<Real>> {
         let (mut packet, mut refusal) = (Vec::new(), None);
-        exchange.request(&mut packet, credentials, nonce()?, 0, interleave, clock::real());
+        exchange.request(
+            &mut packet,
+            credentials,
+            nonce()?,
+            0,
+            interleave,
+            clock::real(),
+        );
         let reply = probe.ask(&packet, timeout, |heard| match heard {
             Heard::Departure { transmit, at, .. } => {
                 exchange.departed(transmit, at);
                 None
             }
-            Heard::Reply { packet, at, .. } => Rejection::settle(exchange.reply(packet, credentials, at), &mut refusal),
+            Heard::Reply { packet, at, .. } => {
+                Rejection::settle(exchange.reply(packet, credentials, at), &mut refusal)
+            }
         });
         Ok(reply.or_else(|error| refusal.map(Err).ok_or(error))??)
     };
@@ -115,12 +142,31 @@ impl fmt::Display for Answer {
         if !self.synchronised {
             return writeln!(f, ", unsynchronised");
         }
-        let leap =
-            ["", ", a leap second is to be inserted", ", a leap second is to be deleted"].get(usize::from(self.leap));
-        writeln!(f, ", stratum {}, reference {}{}", self.stratum, self.reference_id, leap.unwrap_or(&""))?;
+        let leap = [
+            "",
+            ", a leap second is to be inserted",
+            ", a leap second is to be deleted",
+        ]
+        .get(usize::from(self.leap));
+        writeln!(
+            f,
+            ", stratum {}, reference {}{}",
+            self.stratum,
+            self.reference_id,
+            leap.unwrap_or(&"")
+        )?;
         writeln!(f, "time         {}", self.time)?;
         writeln!(f, "offset       {:+.9} s", self.offset)?;
-        writeln!(f, "delay        {}{}", duration(self.delay), if self.interleaved { ", interleaved" } else { "" })?;
+        writeln!(
+            f,
+            "delay        {}{}",
+            duration(self.delay),
+            if self.interleaved {
+                ", interleaved"
+            } else {
+                ""
+            }
+        )?;
         writeln!(f, "error bound  {}", duration(self.bound))?;
         if self.authentication != "none" {
             writeln!(f, "secured by   {}", self.authentication)?;

@@ -28,16 +28,26 @@ impl Replay {
         assign(&mut layers, &self.set)?;
         let settings = layers.finish()?;
         // The system's own leap file is left alone, so that the output depends on nothing else.
-        let leap_table =
-            if settings.clock.leap_file.is_some() { load_leap_table(&Opener::default(), &settings)? } else { None };
+        let leap_table = if settings.clock.leap_file.is_some() {
+            load_leap_table(&Opener::default(), &settings)?
+        } else {
+            None
+        };
         let mut replay = replay::Replay::new(self.set, leap_table)?;
-        let (mut input, mut out, mut line) =
-            (files::stream(&self.trace)?, BufWriter::new(std::io::stdout().lock()), Vec::new());
+        let (mut input, mut out, mut line) = (
+            files::stream(&self.trace)?,
+            BufWriter::new(std::io::stdout().lock()),
+            Vec::new(),
+        );
         for number in 1u64.. {
             line.clear();
             let mut next = || {
                 ensure!(
-                    input.by_ref().take(MAX_LINE as u64).read_until(b'\n', &mut line)? < MAX_LINE,
+                    input
+                        .by_ref()
+                        .take(MAX_LINE as u64)
+                        .read_until(b'\n', &mut line)?
+                        < MAX_LINE,
                     "the line is over the limit of 1 MiB"
                 );
                 replay.line(
@@ -47,7 +57,9 @@ impl Replay {
                         .context("the text is not UTF-8; save the trace as UTF-8")?,
                 )
             };
-            if let Some(answer) = next().with_context(|| format!("{}: line {number}", self.trace.display()))? {
+            if let Some(answer) =
+                next().with_context(|| format!("{}: line {number}", self.trace.display()))?
+            {
                 writeln!(out, "{answer}")?;
             }
             for notice in replay.take_notices() {
@@ -58,7 +70,11 @@ impl Replay {
                 break;
             }
         }
-        ensure!(replay.has_sources(), "{} is empty; `tockd serve --record FILE` makes a trace", self.trace.display());
+        ensure!(
+            replay.has_sources(),
+            "{} is empty; `tockd serve --record FILE` makes a trace",
+            self.trace.display()
+        );
         Ok(out.flush()?)
     }
 }

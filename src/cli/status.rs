@@ -40,15 +40,28 @@ impl Show {
         }
         loop {
             // A server that is restarting is worth waiting for.
-            let text = self.render(address).unwrap_or_else(|error| printable(&format!("{error:#}")) + "\n");
-            write!(out, "{}{text}", if out.is_terminal() && !self.json { CLEAR_SCREEN } else { "" })?;
+            let text = self
+                .render(address)
+                .unwrap_or_else(|error| printable(&format!("{error:#}")) + "\n");
+            write!(
+                out,
+                "{}{text}",
+                if out.is_terminal() && !self.json {
+                    CLEAR_SCREEN
+                } else {
+                    ""
+                }
+            )?;
             out.flush()?;
             std::thread::sleep(Duration::from_secs(1));
         }
     }
 
     fn address(&self) -> Result<SocketAddr> {
-        let flags = ServeFlags { config: self.config.clone(), ..ServeFlags::default() };
+        let flags = ServeFlags {
+            config: self.config.clone(),
+            ..ServeFlags::default()
+        };
         let configured = || match flags.settings(&Opener::default(), flags.file().as_deref()) {
             Err(_) if self.config.is_none() => Ok(Settings::default().metrics),
             settings => Ok(settings?.metrics),
@@ -57,10 +70,14 @@ impl Show {
     }
 
     fn render(&self, address: SocketAddr) -> Result<String> {
-        let json = serde_json::from_slice::<serde_json::Value>(&fetch(address, "/status.json")?).ok();
-        let status = json.as_ref().and_then(|json| <Status as serde::Deserialize>::deserialize(json).ok());
-        let status = status
-            .with_context(|| format!("what answers on {address} is not this version of tockd; check --metrics"))?;
+        let json =
+            serde_json::from_slice::<serde_json::Value>(&fetch(address, "/status.json")?).ok();
+        let status = json
+            .as_ref()
+            .and_then(|json| <Status as serde::Deserialize>::deserialize(json).ok());
+        let status = status.with_context(|| {
+            format!("what answers on {address} is not this version of tockd; check --metrics")
+        })?;
         Ok(match (self.json, self.watch) {
             (true, true) => serde_json::to_string(&json)? + "\n",
             (true, false) => serde_json::to_string_pretty(&json)? + "\n",

@@ -48,12 +48,15 @@ impl ClientOptions {
         let opener = Opener::default();
         if self.nts {
             let roots = trusted_roots(&opener, self.trust.as_deref())?;
-            let (session, server) = exchange_keys(&self.server, &roots, clock::real().whole_seconds())?;
+            let (session, server) =
+                exchange_keys(&self.server, &roots, clock::real().whole_seconds())?;
             return Ok((vec![server], Credentials::Nts(session)));
         }
         let credentials = match self.key.zip(self.key_file.as_ref()) {
             Some((id, path)) => Credentials::Key(files::parse(&opener, path, |text| {
-                parse_keys(text, self.key_format)?.remove(&id).with_context(|| format!("there is no key {id} in it"))
+                parse_keys(text, self.key_format)?
+                    .remove(&id)
+                    .with_context(|| format!("there is no key {id} in it"))
             })?),
             None => Credentials::None,
         };

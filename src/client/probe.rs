@@ -15,7 +15,11 @@ use crate::wire::frame::{Layout, MacAddress};
 use crate::wire::ntp::Header;
 
 pub fn nonce() -> Result<Nonce> {
-    Ok(Nonce { transmit: sys::random()?, receive: sys::random()?, id: sys::random()? })
+    Ok(Nonce {
+        transmit: sys::random()?,
+        receive: sys::random()?,
+        id: sys::random()?,
+    })
 }
 
 pub enum Heard<'a> {
@@ -41,19 +45,27 @@ pub struct Probe {
 impl Probe {
     /// On a fresh random port.
     pub fn connect(server: SocketAddr) -> Result<Self> {
-        let socket = udp::connect(server).map_err(|error| anyhow!("cannot reach {server}: {error}"))?;
+        let socket =
+            udp::connect(server).map_err(|error| anyhow!("cannot reach {server}: {error}"))?;
         Ok(Self::over(socket, server, 2))
     }
 
     pub fn over(socket: UdpSocket, server: SocketAddr, batch: usize) -> Self {
-        Self { socket, datagrams: Datagrams::new(batch), server }
+        Self {
+            socket,
+            datagrams: Datagrams::new(batch),
+            server,
+        }
     }
 
     pub fn send(&mut self, packet: &[u8]) -> io::Result<()> {
         self.datagrams.send_one(
             &self.socket,
             packet,
-            &Route { departure: Departure::Software, ..Route::to(self.server) },
+            &Route {
+                departure: Departure::Software,
+                ..Route::to(self.server)
+            },
         )
     }
 
@@ -61,16 +73,26 @@ impl Probe {
     pub fn drain(&mut self, hear: &mut dyn FnMut(Heard<'_>)) -> io::Result<()> {
         while let count @ 1.. = self.datagrams.receive_departures(&self.socket) {
             for index in 0..count {
-                let (at, frame) = (self.datagrams.envelope(index).software, self.datagrams.payload(index));
-                let header = Layout::parse(frame).and_then(|layout| Header::parse(&frame[layout.payload()]));
-                if let (Some(at), Some(header), [to, from, ..]) = (at, header, frame.as_chunks().0) {
-                    hear(Heard::Departure { transmit: header.transmit.get(), at, macs: [*from, *to] });
+                let (at, frame) = (
+                    self.datagrams.envelope(index).software,
+                    self.datagrams.payload(index),
+                );
+                let header =
+                    Layout::parse(frame).and_then(|layout| Header::parse(&frame[layout.payload()]));
+                if let (Some(at), Some(header), [to, from, ..]) = (at, header, frame.as_chunks().0)
+                {
+                    hear(Heard::Departure {
+                        transmit: header.transmit.get(),
+                        at,
+                        macs: [*from, *to],
+                    });
                 }
             }
         }
         for index in 0..self.datagrams.receive(&self.socket)? {
             let envelope = self.datagrams.envelope(index);
-            if (envelope.peer.ip(), envelope.peer.port()) == (self.server.ip(), self.server.port()) {
+            if (envelope.peer.ip(), envelope.peer.port()) == (self.server.ip(), self.server.port())
+            {
                 hear(Heard::Reply {
                     packet: self.datagrams.payload(index),
                     at: envelope.software.unwrap_or_else(clock::real),
@@ -90,15 +112,23 @@ impl Probe {
     ) -> Result<T> {
         let (server, deadline) = (self.server, Instant::now() + timeout);
         let explain = |error: io::Error| match error.kind() {
-            io::ErrorKind::ConnectionRefused => anyhow!("nothing is listening on {server}; check the address and port"),
+            io::ErrorKind::ConnectionRefused => {
+                anyhow!("nothing is listening on {server}; check the address and port")
+            }
             _ => anyhow!("cannot reach {server}: {error}"),
         };
         self.send(packet).map_err(explain)?;
         let mut answer = None;
-        while let Some(left) = deadline.checked_duration_since(Instant::now()).filter(|_| answer.is_none()) {
+        while let Some(left) = deadline
+            .checked_duration_since(Instant::now())
+            .filter(|_| answer.is_none())
+        {
             sys::wait_readable(self.socket.as_fd(), left.max(Duration::from_millis(1)));
-            self.drain(&mut |heard| answer = answer.take().or_else(|| hear(heard))).map_err(explain)?;
+            self.drain(&mut |heard| answer = answer.take().or_else(|| hear(heard)))
+                .map_err(explain)?;
         }
-        answer.ok_or_else(|| anyhow!("no answer from {server}; check the address, any firewall and the key"))
+        answer.ok_or_else(|| {
+            anyhow!("no answer from {server}; check the address, any firewall and the key")
+        })
     }
 }

@@ -21,12 +21,16 @@ impl Layers {
 
     /// Applies `KEY=VALUE`. The value is TOML if that suits the key, and otherwise a string.
     pub fn assign(&mut self, assignment: &str) -> Result<()> {
-        let (key, text) = assignment.split_once('=').context("expected KEY=VALUE, such as clock.discipline=ntp")?;
+        let (key, text) = assignment
+            .split_once('=')
+            .context("expected KEY=VALUE, such as clock.discipline=ntp")?;
         let (key, text) = (key.trim(), text.trim());
         let mut as_string = self.clone();
         let string_result = as_string.set(key, text.into());
         match text.parse::<Value>() {
-            Ok(value) if value.is_str() || value.is_array() || string_result.is_err() => self.set(key, value),
+            Ok(value) if value.is_str() || value.is_array() || string_result.is_err() => {
+                self.set(key, value)
+            }
             _ => string_result.map(|()| *self = as_string),
         }
     }
@@ -35,7 +39,12 @@ impl Layers {
         let (table, name) = match key.split_once('.') {
             Some((section, name)) => {
                 let table = self.0.entry(section).or_insert_with(|| Table::new().into());
-                (table.as_table_mut().with_context(|| format!("`{section}` has no keys under it"))?, name)
+                (
+                    table
+                        .as_table_mut()
+                        .with_context(|| format!("`{section}` has no keys under it"))?,
+                    name,
+                )
             }
             None => (&mut self.0, key),
         };
@@ -61,7 +70,9 @@ impl Layers {
 
 fn explain(error: &toml::de::Error) -> String {
     let message = error.message().trim().replace('\n', "; ");
-    message.replace("unknown field", "unknown key").replace("unknown variant", "unknown value")
+    message
+        .replace("unknown field", "unknown key")
+        .replace("unknown variant", "unknown value")
 }
 
 #[cfg(test)]
@@ -71,7 +82,9 @@ mod tests {
 
     #[test]
     fn set_wins_and_needs_no_quotes() {
-        let mut layers = Layers::from_file("source = 'local'\n[clock]\nstepout = 60\nearliest = 2026-01-01\n").unwrap();
+        let mut layers =
+            Layers::from_file("source = 'local'\n[clock]\nstepout = 60\nearliest = 2026-01-01\n")
+                .unwrap();
         for assignment in [
             "clock.discipline=ntp",
             "clock.stepout=2m",
@@ -85,9 +98,25 @@ mod tests {
             layers.assign(assignment).unwrap();
         }
         let settings = layers.finish().unwrap();
-        assert_eq!((settings.clock.discipline, settings.clock.stepout.0), (DisciplineKind::Ntp, 120.0));
-        assert_eq!((settings.limit.burst, settings.limit.rate, settings.control.ntpq), (9, 2.0, true));
-        assert_eq!((settings.user.unwrap().as_str(), settings.state_dir.to_str().unwrap()), ("123", "/a b"));
+        assert_eq!(
+            (settings.clock.discipline, settings.clock.stepout.0),
+            (DisciplineKind::Ntp, 120.0)
+        );
+        assert_eq!(
+            (
+                settings.limit.burst,
+                settings.limit.rate,
+                settings.control.ntpq
+            ),
+            (9, 2.0, true)
+        );
+        assert_eq!(
+            (
+                settings.user.unwrap().as_str(),
+                settings.state_dir.to_str().unwrap()
+            ),
+            ("123", "/a b")
+        );
         assert_eq!(settings.access.deny[0].to_string(), "::1/128");
         assert_eq!(settings.clock.earliest.to_string(), "2026-01-01");
     }
@@ -107,7 +136,10 @@ mod tests {
     fn every_key_is_documented() {
         let manual = include_str!("../../docs/configuration.md");
         for name in Settings::default().by_name().keys() {
-            assert!(manual.contains(&format!("| `{name}` |")), "{name} is not in docs/configuration.md");
+            assert!(
+                manual.contains(&format!("| `{name}` |")),
+                "{name} is not in docs/configuration.md"
+            );
         }
     }
 }

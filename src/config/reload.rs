@@ -8,17 +8,28 @@ use super::Settings;
 
 impl Settings {
     pub fn with_reloadable_parts_of(&self, new: &Self) -> Self {
-        let mut next = Self { access: new.access.clone(), limit: new.limit.clone(), drain: new.drain, ..self.clone() };
+        let mut next = Self {
+            access: new.access.clone(),
+            limit: new.limit.clone(),
+            drain: new.drain,
+            ..self.clone()
+        };
         // These two decide what is opened at the start, so they can be changed but not switched on or off.
         if new.keys.peers.is_empty() == self.keys.peers.is_empty() {
             next.keys.peers = new.keys.peers.clone();
         }
         if new.nts.cert.is_some() == self.nts.cert.is_some() {
-            (next.nts.cert, next.nts.key, next.nts.secret) =
-                (new.nts.cert.clone(), new.nts.key.clone(), new.nts.secret.clone());
+            (next.nts.cert, next.nts.key, next.nts.secret) = (
+                new.nts.cert.clone(),
+                new.nts.key.clone(),
+                new.nts.secret.clone(),
+            );
         }
-        (next.keys.file, next.keys.format, next.keys.trusted) =
-            (new.keys.file.clone(), new.keys.format, new.keys.trusted.clone());
+        (next.keys.file, next.keys.format, next.keys.trusted) = (
+            new.keys.file.clone(),
+            new.keys.format,
+            new.keys.trusted.clone(),
+        );
         next.clock.leap_file = new.clock.leap_file.clone();
         next.workers.max_age = new.workers.max_age;
         next.timestamps.max_lag = new.timestamps.max_lag;
@@ -32,9 +43,10 @@ impl Settings {
             return BTreeMap::new();
         };
         let flatten = |(name, value)| match value {
-            Value::Object(section) => {
-                section.into_iter().map(|(key, value)| (format!("{name}.{key}"), value)).collect()
-            }
+            Value::Object(section) => section
+                .into_iter()
+                .map(|(key, value)| (format!("{name}.{key}"), value))
+                .collect(),
             value => vec![(name, value)],
         };
         top.into_iter().flat_map(flatten).collect()

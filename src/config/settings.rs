@@ -158,8 +158,14 @@ impl Settings {
     /// for unconfigured peers.
     pub fn numbered_sources(&self) -> Vec<Source> {
         let configured = self.source.iter().flat_map(Source::members);
-        let passive = if self.keys.peers.is_empty() { 0 } else { PASSIVE_PEERS };
-        configured.chain(std::iter::repeat_n(Source::passive(), passive)).collect()
+        let passive = if self.keys.peers.is_empty() {
+            0
+        } else {
+            PASSIVE_PEERS
+        };
+        configured
+            .chain(std::iter::repeat_n(Source::passive(), passive))
+            .collect()
     }
 
     /// The interfaces whose cards are asked to stamp packets.

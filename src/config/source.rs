@@ -10,8 +10,7 @@ use anyhow::{Context, Error, Result, anyhow, bail, ensure};
 
 use super::values::{Host, seconds, signed_seconds};
 
-pub const EXAMPLES: &str =
-    "--source gps:/dev/ttyS0,pps=/dev/pps0 or --source ntp:ntp.example.net or, for a test, --source local";
+pub const EXAMPLES: &str = "--source gps:/dev/ttyS0,pps=/dev/pps0 or --source ntp:ntp.example.net or, for a test, --source local";
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Kind {
@@ -118,22 +117,56 @@ impl Source {
 
     /// The `name` option, or else the kind and address.
     pub fn name(&self) -> &str {
-        self.label.as_deref().or(self.text.split(',').next()).unwrap_or_default()
+        self.label
+            .as_deref()
+            .or(self.text.split(',').next())
+            .unwrap_or_default()
     }
 
     pub fn is_network(&self) -> bool {
-        matches!(self.kind, Kind::Ntp(_) | Kind::Peer(_) | Kind::Passive | Kind::Broadcast(_))
+        matches!(
+            self.kind,
+            Kind::Ntp(_) | Kind::Peer(_) | Kind::Passive | Kind::Broadcast(_)
+        )
     }
 
     pub(super) fn members(&self) -> impl Iterator<Item = Self> + use<> {
-        let options: Vec<_> = self.text.split(',').filter(|option| split_option(option).0 != "pool").collect();
-        std::iter::repeat_n(Self { text: options.join(","), pool: 1, ..self.clone() }, self.pool)
+        let options: Vec<_> = self
+            .text
+            .split(',')
+            .filter(|option| split_option(option).0 != "pool")
+            .collect();
+        std::iter::repeat_n(
+            Self {
+                text: options.join(","),
+                pool: 1,
+                ..self.clone()
+            },
+            self.pool,
+        )
     }
 
     fn options(&self) -> &'static [&'static str] {
         match self.kind {
-            Kind::Gps(_) => &["baud", "pps", "edge", "delay", "sentence_delay", "error", "refid"],
-            Kind::Spectracom(_) => &["baud", "pps", "edge", "delay", "sentence_delay", "error", "refid", "year"],
+            Kind::Gps(_) => &[
+                "baud",
+                "pps",
+                "edge",
+                "delay",
+                "sentence_delay",
+                "error",
+                "refid",
+            ],
+            Kind::Spectracom(_) => &[
+                "baud",
+                "pps",
+                "edge",
+                "delay",
+                "sentence_delay",
+                "error",
+                "refid",
+                "year",
+            ],
             Kind::Wwvb(_) | Kind::Shm(_) | Kind::Sock(_) => &["delay", "error", "refid"],
             Kind::Phc(_) => &["delay", "error", "refid", "tai", "stratum"],
             Kind::Ntp(_) => &["key", "nts", "minpoll", "maxpoll", "iburst", "pool"],
@@ -145,8 +178,16 @@ impl Source {
 
     fn apply(&mut self, name: &str, value: Option<&str>) -> Result<()> {
         let options = [self.options(), &["name", "prefer", "backup", "watch"]].concat();
-        ensure!(options.contains(&name), "unknown option; this kind takes {}", options.join(", "));
-        let text = || value.filter(|value| !value.is_empty()).context("it needs a value");
+        ensure!(
+            options.contains(&name),
+            "unknown option; this kind takes {}",
+            options.join(", ")
+        );
+        let text = || {
+            value
+                .filter(|value| !value.is_empty())
+                .context("it needs a value")
+        };
         let is_on = || match value.map(str::to_ascii_lowercase).as_deref() {
             None | Some("true" | "yes" | "1") => Ok(true),
             Some("false" | "no" | "0") => Ok(false),
@@ -178,7 +219,8 @@ impl Source {
             "pool" => self.pool = within(text()?, 1..=16)?,
             "group" => {
                 let group = text()?.parse().ok().filter(IpAddr::is_multicast);
-                self.group = Some(group.context("it must be a multicast address, such as 224.0.1.1")?);
+                self.group =
+                    Some(group.context("it must be a multicast address, such as 224.0.1.1")?);
             }
             "key" => self.authenticate(Authentication::Key(within(text()?, 1..=u32::MAX)?))?,
             _ if !is_on()? => {}
@@ -192,34 +234,58 @@ impl Source {
     }
 
     fn authenticate(&mut self, authentication: Authentication) -> Result<()> {
-        ensure!(self.authentication == Authentication::None, "give only one of key and nts");
+        ensure!(
+            self.authentication == Authentication::None,
+            "give only one of key and nts"
+        );
         self.authentication = authentication;
         Ok(())
     }
 
     fn take_role(&mut self, role: Role) -> Result<()> {
-        ensure!(self.role == Role::Regular, "give only one of prefer, backup and watch");
+        ensure!(
+            self.role == Role::Regular,
+            "give only one of prefer, backup and watch"
+        );
         self.role = role;
         Ok(())
     }
 
     fn parse(text: &str) -> Result<Self> {
-        ensure!(!text.contains(char::is_control), "it holds a control character");
+        ensure!(
+            !text.contains(char::is_control),
+            "it holds a control character"
+        );
         let mut parts = text.split(',');
         let mut source = Self::new(text, parts.next().unwrap_or_default().trim().parse()?);
         let options: Vec<_> = parts.map(split_option).collect();
         for (name, value) in &options {
-            source.apply(name, *value).with_context(|| format!("`{name}`"))?;
+            source
+                .apply(name, *value)
+                .with_context(|| format!("`{name}`"))?;
         }
-        let find = |wanted: &str| options.iter().find(|(name, _)| name == wanted).map(|(_, value)| *value);
+        let find = |wanted: &str| {
+            options
+                .iter()
+                .find(|(name, _)| name == wanted)
+                .map(|(_, value)| *value)
+        };
         match (find("minpoll"), find("maxpoll")) {
             (None, _) => source.min_poll = source.min_poll.min(source.max_poll),
             (_, None) => source.max_poll = source.max_poll.max(source.min_poll),
-            _ => ensure!(source.min_poll <= source.max_poll, "minpoll is above maxpoll; swap them"),
+            _ => ensure!(
+                source.min_poll <= source.max_poll,
+                "minpoll is above maxpoll; swap them"
+            ),
         }
-        let is_open = matches!(find("unauthenticated"), Some(None | Some("true" | "yes" | "1")));
+        let is_open = matches!(
+            find("unauthenticated"),
+            Some(None | Some("true" | "yes" | "1"))
+        );
         ensure!(
-            !matches!(source.kind, Kind::Broadcast(_)) || source.authentication != Authentication::None || is_open,
+            !matches!(source.kind, Kind::Broadcast(_))
+                || source.authentication != Authentication::None
+                || is_open,
             "anyone on the link can forge a broadcast; add key=ID, or unauthenticated=true to accept that"
         );
         ensure!(
@@ -235,13 +301,24 @@ impl Source {
 }
 
 fn split_option(option: &str) -> (String, Option<&str>) {
-    let (name, value) = option.split_once('=').map_or((option, None), |(name, value)| (name, Some(value.trim())));
+    let (name, value) = option
+        .split_once('=')
+        .map_or((option, None), |(name, value)| (name, Some(value.trim())));
     (name.trim().to_ascii_lowercase(), value)
 }
 
-fn within<T: FromStr + PartialOrd + fmt::Display>(text: &str, range: RangeInclusive<T>) -> Result<T> {
+fn within<T: FromStr + PartialOrd + fmt::Display>(
+    text: &str,
+    range: RangeInclusive<T>,
+) -> Result<T> {
     let value = text.parse().ok().filter(|value| range.contains(value));
-    value.with_context(|| format!("it must be a whole number from {} to {}", range.start(), range.end()))
+    value.with_context(|| {
+        format!(
+            "it must be a whole number from {} to {}",
+            range.start(),
+            range.end()
+        )
+    })
 }
 
 fn reference_id(text: &str) -> Result<[u8; 4]> {
@@ -249,7 +326,9 @@ fn reference_id(text: &str) -> Result<[u8; 4]> {
         text.len() <= 4 && text.bytes().all(|byte| byte.is_ascii_alphanumeric()),
         "it must be up to four letters or digits"
     );
-    Ok(std::array::from_fn(|index| text.as_bytes().get(index).copied().unwrap_or(0)))
+    Ok(std::array::from_fn(|index| {
+        text.as_bytes().get(index).copied().unwrap_or(0)
+    }))
 }
 
 impl FromStr for Kind {
@@ -258,14 +337,19 @@ impl FromStr for Kind {
     fn from_str(text: &str) -> Result<Self> {
         let (kind, address) = text.split_once(':').unwrap_or((text, ""));
         let address_like = |example: &str| {
-            ensure!(!address.is_empty(), "it needs an address, as in {kind}:{example}");
+            ensure!(
+                !address.is_empty(),
+                "it needs an address, as in {kind}:{example}"
+            );
             Ok(address)
         };
         Ok(match (kind.to_ascii_lowercase().as_str(), address) {
             ("gps", _) => Self::Gps(address_like("/dev/ttyS0")?.into()),
             ("spectracom", _) => Self::Spectracom(address_like("/dev/ttyS0")?.into()),
             ("wwvb", "dcd") => {
-                bail!("attach the tty's carrier line with `ldattach pps`, and name the /dev/ppsN that appears")
+                bail!(
+                    "attach the tty's carrier line with `ldattach pps`, and name the /dev/ppsN that appears"
+                )
             }
             ("wwvb", _) => Self::Wwvb(address_like("/dev/pps0")?.parse()?),
             ("shm", _) => Self::Shm(within(address_like("0")?, 0..=255).context("the unit")?),
@@ -295,7 +379,10 @@ impl FromStr for Pps {
         } else if let Some((device, pin)) = text.rsplit_once('@') {
             Self::Pin(device.into(), within(pin, 0..=255).context("the pin")?)
         } else {
-            ensure!(!text.starts_with("/dev/ptp"), "a PTP clock needs its pin, as in {text}@0");
+            ensure!(
+                !text.starts_with("/dev/ptp"),
+                "a PTP clock needs its pin, as in {text}@0"
+            );
             Self::Device(text.into())
         })
     }
@@ -327,11 +414,22 @@ mod tests {
 
     #[test]
     fn reads_kinds_and_options() {
-        let source: Source = "gps:/dev/ttyS0,pps=/dev/ptp1@2,delay=40ns,prefer".parse().unwrap();
-        assert_eq!((source.pps, source.role), (Some(Pps::Pin("/dev/ptp1".into(), 2)), Role::Preferred));
+        let source: Source = "gps:/dev/ttyS0,pps=/dev/ptp1@2,delay=40ns,prefer"
+            .parse()
+            .unwrap();
+        assert_eq!(
+            (source.pps, source.role),
+            (Some(Pps::Pin("/dev/ptp1".into(), 2)), Role::Preferred)
+        );
         let pool: Source = "ntp:pool.example,pool=3,maxpoll=4".parse().unwrap();
-        let members: Vec<_> = pool.members().map(|member| (member.to_string(), member.min_poll)).collect();
-        assert_eq!(members, vec![("ntp:pool.example,maxpoll=4".to_owned(), 4); 3]);
+        let members: Vec<_> = pool
+            .members()
+            .map(|member| (member.to_string(), member.min_poll))
+            .collect();
+        assert_eq!(
+            members,
+            vec![("ntp:pool.example,maxpoll=4".to_owned(), 4); 3]
+        );
     }
 
     #[test]

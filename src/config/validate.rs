@@ -9,35 +9,76 @@ pub const MAX_SOURCES: usize = 64;
 
 impl Settings {
     pub(super) fn validate(&self) -> Result<()> {
-        let Self { clock, limit, nts, keys, broadcast, .. } = self;
-        ensure!(self.version == 1, "version {} is for a newer tockd; upgrade, or set version = 1", self.version);
+        let Self {
+            clock,
+            limit,
+            nts,
+            keys,
+            broadcast,
+            ..
+        } = self;
+        ensure!(
+            self.version == 1,
+            "version {} is for a newer tockd; upgrade, or set version = 1",
+            self.version
+        );
         for (key, value, low, high) in [
             ("drain", self.drain.0, 0.0, 60.0),
             ("clock.holdover", clock.holdover.0, 0.0, 3e7),
             ("clock.step", clock.step.0, 1e-3, 1e3),
             ("clock.tolerance_ppm", clock.tolerance_ppm, 0.001, 500.0),
             ("clock.min_poll", clock.min_poll.into(), 0.0, 17.0),
-            ("clock.max_poll", clock.max_poll.into(), clock.min_poll.into(), 17.0),
-            ("orphan.stratum", self.orphan.stratum.unwrap_or(2).into(), 2.0, 14.0),
+            (
+                "clock.max_poll",
+                clock.max_poll.into(),
+                clock.min_poll.into(),
+                17.0,
+            ),
+            (
+                "orphan.stratum",
+                self.orphan.stratum.unwrap_or(2).into(),
+                2.0,
+                14.0,
+            ),
             ("limit.rate", limit.rate, 0.01, 10_000.0),
             ("limit.burst", limit.burst.into(), 1.0, 10_000.0),
             ("limit.leak", limit.leak, 0.0, 1.0),
-            ("nts.max_connections", nts.max_connections as f64, 1.0, 65_536.0),
+            (
+                "nts.max_connections",
+                nts.max_connections as f64,
+                1.0,
+                65_536.0,
+            ),
             ("nts.deadline", nts.deadline.0, 0.1, 60.0),
             ("broadcast.interval", broadcast.interval.0, 1.0, 1024.0),
             ("timestamps.max_lag", self.timestamps.max_lag.0, 1e-6, 0.1),
             ("workers.max_age", self.workers.max_age.0, 1e-4, 10.0),
         ] {
-            ensure!((low..=high).contains(&value), "{key} is {value}; it must be from {low} to {high}");
+            ensure!(
+                (low..=high).contains(&value),
+                "{key} is {value}; it must be from {low} to {high}"
+            );
         }
-        ensure!(self.numbered_sources().len() <= MAX_SOURCES, "there are over {MAX_SOURCES} sources; remove some");
-        ensure!(nts.cert.is_some() == nts.key.is_some(), "nts.cert and nts.key go together; set both");
-        let uses_key = self.source.iter().any(|source| matches!(source.authentication, Authentication::Key(_)));
+        ensure!(
+            self.numbered_sources().len() <= MAX_SOURCES,
+            "there are over {MAX_SOURCES} sources; remove some"
+        );
+        ensure!(
+            nts.cert.is_some() == nts.key.is_some(),
+            "nts.cert and nts.key go together; set both"
+        );
+        let uses_key = self
+            .source
+            .iter()
+            .any(|source| matches!(source.authentication, Authentication::Key(_)));
         ensure!(
             keys.file.is_some() || !(uses_key || broadcast.key.is_some() || !keys.peers.is_empty()),
             "a key is named but there is no key file; set keys.file"
         );
-        let reads_host = self.source.iter().any(|source| matches!(source.kind, Kind::System | Kind::Local));
+        let reads_host = self
+            .source
+            .iter()
+            .any(|source| matches!(source.kind, Kind::System | Kind::Local));
         ensure!(
             !(clock.steer_host && reads_host),
             "clock.steer_host would steer the clock that `system` or `local` reads; remove one of them"
@@ -52,11 +93,20 @@ impl Settings {
             "timestamps.phc is one card's clock; name exactly one interface, or remove it"
         );
         for (index, name) in self.interface.iter().enumerate() {
-            ensure!(!self.interface[..index].contains(name), "interface {name} is named twice; remove one");
+            ensure!(
+                !self.interface[..index].contains(name),
+                "interface {name} is named twice; remove one"
+            );
         }
         for (index, source) in self.source.iter().enumerate() {
-            let is_repeat = self.source[..index].iter().any(|earlier| earlier.kind == source.kind);
-            ensure!(!is_repeat, "source {} is named twice and would vote twice; remove one", source.name());
+            let is_repeat = self.source[..index]
+                .iter()
+                .any(|earlier| earlier.kind == source.kind);
+            ensure!(
+                !is_repeat,
+                "source {} is named twice and would vote twice; remove one",
+                source.name()
+            );
         }
         Ok(())
     }

@@ -15,30 +15,52 @@ use crate::wire::ntp;
 
 /// Seconds, or a number with a unit from `ns` to `d`.
 pub fn signed_seconds(text: &str) -> Result<f64> {
-    const UNITS: [(&str, f64); 7] =
-        [("ns", 1e-9), ("us", 1e-6), ("ms", 1e-3), ("s", 1.0), ("m", 60.0), ("h", 3600.0), ("d", 86400.0)];
-    let with_unit = UNITS.iter().find_map(|(unit, scale)| Some((text.strip_suffix(unit)?, *scale)));
+    const UNITS: [(&str, f64); 7] = [
+        ("ns", 1e-9),
+        ("us", 1e-6),
+        ("ms", 1e-3),
+        ("s", 1.0),
+        ("m", 60.0),
+        ("h", 3600.0),
+        ("d", 86400.0),
+    ];
+    let with_unit = UNITS
+        .iter()
+        .find_map(|(unit, scale)| Some((text.strip_suffix(unit)?, *scale)));
     let (number, scale) = with_unit.unwrap_or((text, 1.0));
-    let seconds = number.trim().parse::<f64>().ok().map(|number| number * scale);
+    let seconds = number
+        .trim()
+        .parse::<f64>()
+        .ok()
+        .map(|number| number * scale);
     let seconds = seconds.filter(|seconds| seconds.abs() < 4e9);
     seconds.with_context(|| {
-        format!("`{text}` is not a duration; write seconds, or a number with ns, us, ms, s, m, h or d")
+        format!(
+            "`{text}` is not a duration; write seconds, or a number with ns, us, ms, s, m, h or d"
+        )
     })
 }
 
 pub fn seconds(text: &str) -> Result<f64> {
     let seconds = signed_seconds(text)?;
-    ensure!(seconds >= 0.0, "`{text}` is negative; write a duration of zero or more");
+    ensure!(
+        seconds >= 0.0,
+        "`{text}` is negative; write a duration of zero or more"
+    );
     Ok(seconds)
 }
 
 /// Reads a value from its text, whether or not the file quotes it.
-fn parse_value<T: FromStr<Err: fmt::Display>, E: serde::de::Error>(value: toml::Value) -> Result<T, E> {
+fn parse_value<T: FromStr<Err: fmt::Display>, E: serde::de::Error>(
+    value: toml::Value,
+) -> Result<T, E> {
     let text = match value {
         toml::Value::String(text) => text,
         other => other.to_string(),
     };
-    text.trim().parse().map_err(|error| E::custom(format!("{error:#}")))
+    text.trim()
+        .parse()
+        .map_err(|error| E::custom(format!("{error:#}")))
 }
 
 /// Gives a type with `FromStr` and `Display` the same spelling in the file.
@@ -61,7 +83,9 @@ macro_rules! spelled {
 spelled!(Seconds, Day, Prefix, Endpoint, NextHop);
 
 /// A list, or its only member. Each member is read from its text.
-pub fn list<'de, D: Deserializer<'de>, T: FromStr<Err: fmt::Display>>(deserializer: D) -> Result<Vec<T>, D::Error> {
+pub fn list<'de, D: Deserializer<'de>, T: FromStr<Err: fmt::Display>>(
+    deserializer: D,
+) -> Result<Vec<T>, D::Error> {
     match toml::Value::deserialize(deserializer)? {
         toml::Value::Array(members) => members.into_iter().map(parse_value).collect(),
         toml::Value::Table(_) => Err(D::Error::custom("expected a value or a list, not a table")),
@@ -94,8 +118,13 @@ impl FromStr for Day {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let date = text.parse::<jiff::civil::Date>().ok().filter(|date| (1980..2100).contains(&date.year()));
-        let date = date.with_context(|| format!("`{text}` is not a date from 1980 to 2099; write it as 2026-01-31"))?;
+        let date = text
+            .parse::<jiff::civil::Date>()
+            .ok()
+            .filter(|date| (1980..2100).contains(&date.year()));
+        let date = date.with_context(|| {
+            format!("`{text}` is not a date from 1980 to 2099; write it as 2026-01-31")
+        })?;
         Ok(Self(calendar::midnight(date)))
     }
 }
@@ -114,9 +143,13 @@ impl FromStr for Prefix {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let net = text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).ok();
-        let net =
-            net.with_context(|| format!("`{text}` is not a prefix; write it as 192.0.2.0/24 or 2001:db8::/32"))?;
+        let net = text
+            .parse::<IpNet>()
+            .or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
+            .ok();
+        let net = net.with_context(|| {
+            format!("`{text}` is not a prefix; write it as 192.0.2.0/24 or 2001:db8::/32")
+        })?;
         Ok(Self(net.trunc()))
     }
 }
@@ -135,10 +168,13 @@ impl FromStr for Endpoint {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let address = text.parse().or_else(|_| text.parse().map(|ip| SocketAddr::new(ip, ntp::PORT))).ok();
-        address
-            .map(Self)
-            .with_context(|| format!("`{text}` is not an address; write it as 192.0.2.1:123 or [2001:db8::1]:123"))
+        let address = text
+            .parse()
+            .or_else(|_| text.parse().map(|ip| SocketAddr::new(ip, ntp::PORT)))
+            .ok();
+        address.map(Self).with_context(|| {
+            format!("`{text}` is not an address; write it as 192.0.2.1:123 or [2001:db8::1]:123")
+        })
     }
 }
 
@@ -155,9 +191,9 @@ impl FromStr for NextHop {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        parse_mac(text)
-            .map(Self)
-            .with_context(|| format!("`{text}` is not a MAC address; `ip neigh` shows the router's"))
+        parse_mac(text).map(Self).with_context(|| {
+            format!("`{text}` is not a MAC address; `ip neigh` shows the router's")
+        })
     }
 }
 
@@ -181,7 +217,10 @@ impl FromStr for Host {
         let (name, port) = match text.rsplit_once(':') {
             Some((name, port)) if name.ends_with(']') || !name.contains(':') => {
                 let port = port.parse().ok().filter(|&port| port > 0);
-                (name, Some(port.with_context(|| format!("the port in `{text}` must be 1 to 65535"))?))
+                (
+                    name,
+                    Some(port.with_context(|| format!("the port in `{text}` must be 1 to 65535"))?),
+                )
             }
             _ => (text, None),
         };
@@ -190,7 +229,10 @@ impl FromStr for Host {
             !name.is_empty() && !name.contains(char::is_whitespace),
             "`{text}` is not a host; write HOST or HOST:PORT"
         );
-        Ok(Self { name: name.into(), port })
+        Ok(Self {
+            name: name.into(),
+            port,
+        })
     }
 }
 
@@ -200,8 +242,15 @@ mod tests {
 
     #[test]
     fn durations_take_units_and_refuse_nonsense() {
-        assert_eq!(["2", "2s", "2000 ms", "2h"].map(|text| seconds(text).unwrap()), [2.0, 2.0, 2.0, 7200.0]);
-        assert!(["-1", "nan", "inf", "soon", ""].iter().all(|text| seconds(text).is_err()));
+        assert_eq!(
+            ["2", "2s", "2000 ms", "2h"].map(|text| seconds(text).unwrap()),
+            [2.0, 2.0, 2.0, 7200.0]
+        );
+        assert!(
+            ["-1", "nan", "inf", "soon", ""]
+                .iter()
+                .all(|text| seconds(text).is_err())
+        );
     }
 
     #[test]
@@ -212,7 +261,13 @@ mod tests {
             ("[::1]:5", "::1", Some(5)),
             ("[::1]", "::1", None),
         ] {
-            assert_eq!(text.parse::<Host>().unwrap(), Host { name: name.into(), port });
+            assert_eq!(
+                text.parse::<Host>().unwrap(),
+                Host {
+                    name: name.into(),
+                    port
+                }
+            );
         }
     }
 }

@@ -15,10 +15,18 @@ use crate::sys::opener::{Access, Opener};
 /// The cards that are to stamp, each with its clock's device if it has one.
 pub fn find(settings: &Settings) -> Result<Vec<(Nic, Option<PathBuf>)>> {
     let with_clock = |nic: Nic| {
-        let clock = settings.timestamps.phc.clone().or_else(|| nic.clock_device());
+        let clock = settings
+            .timestamps
+            .phc
+            .clone()
+            .or_else(|| nic.clock_device());
         (nic, clock)
     };
-    settings.stamped_interfaces().iter().map(|name| Nic::find(name).map(with_clock)).collect()
+    settings
+        .stamped_interfaces()
+        .iter()
+        .map(|name| Nic::find(name).map(with_clock))
+        .collect()
 }
 
 /// Must follow the attaching of XDP, which resets some cards.
@@ -28,18 +36,23 @@ pub fn enable(
     interfaces: &[Interface],
     clocks: &mut Vec<Phc>,
 ) -> Result<Vec<CardClock>> {
-    let (mut cards, is_required) = (Vec::new(), settings.timestamps.hardware == Hardware::Required);
+    let (mut cards, is_required) = (
+        Vec::new(),
+        settings.timestamps.hardware == Hardware::Required,
+    );
     for (nic, path) in find(settings)? {
-        let is_hidden_from_xdp =
-            interfaces.iter().any(|interface| interface.nic.index == nic.index && !interface.reads_stamps);
+        let is_hidden_from_xdp = interfaces
+            .iter()
+            .any(|interface| interface.nic.index == nic.index && !interface.reads_stamps);
         let prepare = || {
             let path = path.context("the card has no PTP clock")?;
             phc::open(opener, &path, Access::Read)?;
             // A clock named by hand may stamp for a device in front of it, which has no such switch.
-            nic.stamp_all_packets().or_else(|error| match settings.timestamps.phc {
-                Some(_) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => Ok(()),
-                _ => Err(anyhow!("the card will not stamp every packet ({error})")),
-            })?;
+            nic.stamp_all_packets()
+                .or_else(|error| match settings.timestamps.phc {
+                    Some(_) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => Ok(()),
+                    _ => Err(anyhow!("the card will not stamp every packet ({error})")),
+                })?;
             if is_hidden_from_xdp {
                 let cause = "XDP cannot read stamps on this kernel or in generic mode";
                 anyhow::ensure!(!is_required, cause);
@@ -52,13 +65,25 @@ pub fn enable(
         };
         match prepare() {
             Ok(path) => {
-                log::info!("{}: asked for hardware stamps, by {}", nic.name, path.display());
-                cards.push(CardClock { map: phc::entry(clocks, &path).map.clone(), nic });
+                log::info!(
+                    "{}: asked for hardware stamps, by {}",
+                    nic.name,
+                    path.display()
+                );
+                cards.push(CardClock {
+                    map: phc::entry(clocks, &path).map.clone(),
+                    nic,
+                });
             }
             Err(error) if is_required => {
-                return Err(anyhow!("{}: {error:#}; set timestamps.hardware = \"auto\" to do without", nic.name));
+                return Err(anyhow!(
+                    "{}: {error:#}; set timestamps.hardware = \"auto\" to do without",
+                    nic.name
+                ));
             }
-            Err(error) if settings.timestamps.phc.is_some() => return Err(error.context("timestamps.phc")),
+            Err(error) if settings.timestamps.phc.is_some() => {
+                return Err(error.context("timestamps.phc"));
+            }
             Err(error) => log::info!("{}: using software stamps, since {error:#}", nic.name),
         }
     }
@@ -67,10 +92,9 @@ pub fn enable(
 
 /// Asks again after a change of link, which resets some cards, or when another program has narrowed the filter.
 pub fn renew(cards: &[CardClock], has_link_changed: bool, complaint: &mut Complaint) {
-    let mut due = cards
-        .iter()
-        .map(|card| &card.nic)
-        .filter(|nic| nic.clock_device().is_some() && (has_link_changed || nic.has_narrow_filter()));
+    let mut due = cards.iter().map(|card| &card.nic).filter(|nic| {
+        nic.clock_device().is_some() && (has_link_changed || nic.has_narrow_filter())
+    });
     complaint.note(
         "cannot renew hardware stamping",
         due.try_for_each(|nic| nic.stamp_all_packets().with_context(|| nic.name.clone())),

@@ -18,10 +18,12 @@ pub fn load_certificate(opener: &Opener, settings: &config::Nts) -> Result<Optio
     };
     let chain = files::certificates(opener, chain_path)?;
     let key = files::parse(opener, key_path, |text| {
-        PrivateKeyDer::from_pem_slice(text.as_bytes()).ok().context("expected an unencrypted private key in PEM form")
+        PrivateKeyDer::from_pem_slice(text.as_bytes())
+            .ok()
+            .context("expected an unencrypted private key in PEM form")
     })?;
-    let expires =
-        expiry(&chain[0]).with_context(|| format!("{}: the first certificate is damaged", chain_path.display()))?;
+    let expires = expiry(&chain[0])
+        .with_context(|| format!("{}: the first certificate is damaged", chain_path.display()))?;
     let mut tls = rustls::ServerConfig::builder_with_provider(nts::tls_provider())
         .with_protocol_versions(&[&rustls::version::TLS13])?
         .with_no_client_auth()
@@ -35,10 +37,21 @@ pub fn load_certificate(opener: &Opener, settings: &config::Nts) -> Result<Optio
         })?;
     tls.alpn_protocols = vec![nts::ALPN.into()];
     tls.send_tls13_tickets = 0;
-    Ok(Some(Certificate { tls: Arc::new(tls), chain, expires }))
+    Ok(Some(Certificate {
+        tls: Arc::new(tls),
+        chain,
+        expires,
+    }))
 }
 
 fn expiry(certificate: &CertificateDer<'_>) -> Option<i64> {
     let certificate = x509_cert::Certificate::from_der(certificate).ok()?;
-    certificate.tbs_certificate().validity().not_after.to_unix_duration().as_secs().try_into().ok()
+    certificate
+        .tbs_certificate()
+        .validity()
+        .not_after
+        .to_unix_duration()
+        .as_secs()
+        .try_into()
+        .ok()
 }

@@ -25,7 +25,8 @@ pub fn spawn(live: &Arc<Live>, step_threshold: f64) -> Result<()> {
         loop {
             std::thread::sleep(Duration::from_millis(500));
             heartbeat.beat();
-            steer(&live, step_threshold, &mut is_steering).context("cannot steer the host's clock")?;
+            steer(&live, step_threshold, &mut is_steering)
+                .context("cannot steer the host's clock")?;
         }
     };
     threads::spawn("host-clock", &[Capability::CAP_SYS_TIME], run).map(drop)
@@ -36,7 +37,11 @@ fn steer(live: &Live, step_threshold: f64, is_steering: &mut bool) -> std::io::R
     let reading = snapshot.read(now.raw);
     if !reading.is_synchronised() || live.is_stopping.load(std::sync::atomic::Ordering::Relaxed) {
         // A slew that was left running would carry the clock off.
-        return if std::mem::take(is_steering) { clock::let_go(snapshot.frequency()) } else { Ok(()) };
+        return if std::mem::take(is_steering) {
+            clock::let_go(snapshot.frequency())
+        } else {
+            Ok(())
+        };
     }
     let mut offset = reading.time.since(now.real.as_utc());
     if offset.abs() > step_threshold {
@@ -45,7 +50,10 @@ fn steer(live: &Live, step_threshold: f64, is_steering: &mut bool) -> std::io::R
             return Ok(());
         }
         clock::step(nanos(offset))?;
-        log::warn!("stepped the host's clock by {}", duration(std::mem::take(&mut offset)));
+        log::warn!(
+            "stepped the host's clock by {}",
+            duration(std::mem::take(&mut offset))
+        );
     }
     *is_steering = true;
     clock::steer(&Steering {

@@ -28,20 +28,36 @@ impl Recorder {
     /// An earlier trace is never overwritten: the new one gets a numbered name.
     pub fn create(path: &Path, settings: &Settings) -> Result<Self> {
         let mut attempts = (0..100_000).map(|number| {
-            if number == 0 { path.into() } else { PathBuf::from(format!("{}.{number}", path.display())) }
+            if number == 0 {
+                path.into()
+            } else {
+                PathBuf::from(format!("{}.{number}", path.display()))
+            }
         });
         let path = attempts
             .find(|path| path.symlink_metadata().is_err())
             .context("there are too many old traces; remove some")?;
-        let file = File::create_new(&path).with_context(|| format!("cannot record to {}", path.display()))?;
-        let mut recorder = Self { file: BufWriter::new(file), path, bytes: 0 };
+        let file = File::create_new(&path)
+            .with_context(|| format!("cannot record to {}", path.display()))?;
+        let mut recorder = Self {
+            file: BufWriter::new(file),
+            path,
+            bytes: 0,
+        };
         recorder.write(&TraceLine::Version(trace::VERSION))?;
-        for (section, keys) in
-            [("clock", toml::Table::try_from(&settings.clock)?), ("orphan", toml::Table::try_from(&settings.orphan)?)]
-        {
+        for (section, keys) in [
+            ("clock", toml::Table::try_from(&settings.clock)?),
+            ("orphan", toml::Table::try_from(&settings.orphan)?),
+        ] {
             // The leap table itself is recorded, and a replay steers nothing.
-            for (key, value) in keys.iter().filter(|(key, _)| !["leap_file", "steer_host"].contains(&key.as_str())) {
-                recorder.write(&TraceLine::Set(format!("{section}.{key}={}", value.to_string().trim_matches('"'))))?;
+            for (key, value) in keys
+                .iter()
+                .filter(|(key, _)| !["leap_file", "steer_host"].contains(&key.as_str()))
+            {
+                recorder.write(&TraceLine::Set(format!(
+                    "{section}.{key}={}",
+                    value.to_string().trim_matches('"')
+                )))?;
             }
         }
         settings
@@ -72,7 +88,9 @@ impl Recorder {
         let (mut waiting, mut written) = (Vec::new(), Stamp::new(i64::MIN));
         loop {
             let entry = entries.recv().ok().flatten();
-            let until = entry.as_ref().map_or(Stamp::new(i64::MAX), |(at, _)| at.plus(-SORTING_DELAY));
+            let until = entry
+                .as_ref()
+                .map_or(Stamp::new(i64::MAX), |(at, _)| at.plus(-SORTING_DELAY));
             let is_last = entry.is_none();
             if let Some(entry) = entry.filter(|(at, _)| *at >= written) {
                 waiting.insert(waiting.partition_point(|(at, _)| *at <= entry.0), entry);

@@ -56,7 +56,10 @@ pub struct Daemon {
 impl Daemon {
     /// `reread` gives the settings again on SIGHUP, from `config_file` if there is one.
     pub fn open(settings: Settings, config_file: Option<PathBuf>, reread: Reread) -> Result<Self> {
-        ensure!(!settings.source.is_empty(), "no source of time is given; add one, such as {EXAMPLES}");
+        ensure!(
+            !settings.source.is_empty(),
+            "no source of time is given; add one, such as {EXAMPLES}"
+        );
         ensure!(
             !settings.clock.steer_host || privileges::has(caps::Capability::CAP_SYS_TIME),
             "clock.steer_host needs CAP_SYS_TIME; grant it, or start as root"
@@ -71,7 +74,8 @@ impl Daemon {
 
         let cores = Cores::allowed(settings.nts.cert.is_some());
         let listeners = Listeners::bind(&listeners::wanted(&settings), cores.workers.len())?;
-        let monitor = tcp::listen(settings.metrics).map_err(|error| explain(&error, settings.metrics, "--metrics"))?;
+        let monitor = tcp::listen(settings.metrics)
+            .map_err(|error| explain(&error, settings.metrics, "--metrics"))?;
         let key_exchange = key_exchange_listeners(&settings, &listeners)?;
         let (state, own_secret) = open_state(&settings, account.as_ref())?;
         let materials = Materials::load(&opener, &settings, own_secret)?;
@@ -101,8 +105,15 @@ impl Daemon {
         let crew = Crew::new(&live, &settings, &cores, &listeners.addresses, interfaces)?;
 
         let (sender, events) = bounded(4096);
-        let saved = state.as_ref().and_then(|state| Complaint::default().note("starting cold", state.frequency())?);
-        for event in materials.leap_table.map(Event::Leaps).into_iter().chain(saved.map(Event::Frequency)) {
+        let saved = state
+            .as_ref()
+            .and_then(|state| Complaint::default().note("starting cold", state.frequency())?);
+        for event in materials
+            .leap_table
+            .map(Event::Leaps)
+            .into_iter()
+            .chain(saved.map(Event::Frequency))
+        {
             sender.send((clock::raw(), event))?;
         }
         let workshop = Workshop {
@@ -113,17 +124,33 @@ impl Daemon {
             clocks,
             opened: Opened::default(),
         };
-        let Opened { mut tasks, mailboxes } = workshop.open_sources()?;
+        let Opened {
+            mut tasks,
+            mailboxes,
+        } = workshop.open_sources()?;
         if settings.control.ntpq || !mailboxes.is_empty() {
-            tasks.push(post::task(&live, settings.numbered_sources(), mailboxes, listeners.outbox()?));
+            tasks.push(post::task(
+                &live,
+                settings.numbered_sources(),
+                mailboxes,
+                listeners.outbox()?,
+            ));
         }
         if !settings.broadcast.to.is_empty() {
-            tasks.push(broadcast::sending_task(&live, &settings.broadcast, listeners.outbox()?)?);
+            tasks.push(broadcast::sending_task(
+                &live,
+                &settings.broadcast,
+                listeners.outbox()?,
+            )?);
         }
 
         let (notifier, notices) = bounded(256);
         let timekeeping = Timekeeping::new(&live, &settings, writer, notifier);
-        let recorder = settings.record.as_ref().map(|path| Recorder::create(path, &settings)).transpose()?;
+        let recorder = settings
+            .record
+            .as_ref()
+            .map(|path| Recorder::create(path, &settings))
+            .transpose()?;
         let frequency = timekeeping.frequency.clone();
         let supervisor = Supervisor {
             live: live.clone(),
@@ -159,12 +186,21 @@ impl Daemon {
 
     /// Serves until told to stop. `companions` start with the server's own threads.
     pub fn run(self, companions: Vec<Task>) -> Result<()> {
-        let Self { live, mut supervisor, mut timekeeping, .. } = self;
+        let Self {
+            live,
+            mut supervisor,
+            mut timekeeping,
+            ..
+        } = self;
         let settings = supervisor.settings.clone();
         confinement::confine(&settings, self.account.as_ref(), !live.cards.is_empty())?;
         cores::confine(&self.cores.others);
         let addresses: Vec<_> = self.listening.iter().map(ToString::to_string).collect();
-        log::info!("serving NTP on {}; the dashboard is at http://{}/", addresses.join(" and "), self.metrics);
+        log::info!(
+            "serving NTP on {}; the dashboard is at http://{}/",
+            addresses.join(" and "),
+            self.metrics
+        );
         if settings.clock.smear {
             log::warn!(
                 "clock.smear is on: around a leap second this server will be up to half a second from UTC, which no public server may be"
@@ -195,24 +231,41 @@ impl Daemon {
         }
         monitor::http::spawn(&live, self.monitor)?;
         logging::release();
-        self.tasks.into_iter().chain(companions).try_for_each(Task::start)?;
+        self.tasks
+            .into_iter()
+            .chain(companions)
+            .try_for_each(Task::start)?;
         supervisor.run()
     }
 }
 
 /// Forked before anything else is open, so that the helper holds no socket and no XDP link.
-fn opener(settings: &Settings, config_file: Option<PathBuf>, account: Option<&Account>) -> Result<Opener> {
-    let card_clocks = cards::find(settings)?.into_iter().filter_map(|(_, clock)| clock);
-    let readable =
-        materials::paths(settings).into_iter().chain(config_file).chain(card_clocks).map(|path| (path, Access::Read));
-    let allowed: Vec<_> = readable.chain(settings.source.iter().flat_map(input::devices)).collect();
+fn opener(
+    settings: &Settings,
+    config_file: Option<PathBuf>,
+    account: Option<&Account>,
+) -> Result<Opener> {
+    let card_clocks = cards::find(settings)?
+        .into_iter()
+        .filter_map(|(_, clock)| clock);
+    let readable = materials::paths(settings)
+        .into_iter()
+        .chain(config_file)
+        .chain(card_clocks)
+        .map(|path| (path, Access::Read));
+    let allowed: Vec<_> = readable
+        .chain(settings.source.iter().flat_map(input::devices))
+        .collect();
     match account {
         Some(account) if !allowed.is_empty() => Opener::with_helper(account, &allowed),
         _ => Ok(Opener::default()),
     }
 }
 
-fn key_exchange_listeners(settings: &Settings, listeners: &Listeners) -> Result<Vec<(TcpListener, u16)>> {
+fn key_exchange_listeners(
+    settings: &Settings,
+    listeners: &Listeners,
+) -> Result<Vec<(TcpListener, u16)>> {
     let mut addresses = listeners.addresses.clone();
     addresses.retain(|_| settings.nts.cert.is_some());
     addresses.sort_by_key(SocketAddr::ip);
@@ -220,25 +273,39 @@ fn key_exchange_listeners(settings: &Settings, listeners: &Listeners) -> Result<
     let listen = |mut address: SocketAddr| {
         let ntp_port = address.port();
         address.set_port(settings.nts.port);
-        Ok((tcp::listen(address).map_err(|error| explain(&error, address, "nts.port"))?, ntp_port))
+        Ok((
+            tcp::listen(address).map_err(|error| explain(&error, address, "nts.port"))?,
+            ntp_port,
+        ))
     };
     addresses.into_iter().map(listen).collect()
 }
 
 /// Without the default folder the server still runs, as it must for a user who cannot make it.
-fn open_state(settings: &Settings, account: Option<&Account>) -> Result<(Option<StateDir>, Option<Secret>)> {
+fn open_state(
+    settings: &Settings,
+    account: Option<&Account>,
+) -> Result<(Option<StateDir>, Option<Secret>)> {
     let state = match StateDir::open(&settings.state_dir) {
         Err(error) if settings.state_dir != Settings::default().state_dir => return Err(error),
         state => Complaint::default().note("nothing will be saved", state),
     };
     let mut secret = None;
     if settings.nts.cert.is_some() {
-        let stored = state.as_ref().filter(|_| settings.nts.secret.is_none()).map(StateDir::cookie_secret);
-        let stored = stored.and_then(|stored| Complaint::default().note("cookies will not outlive this run", stored));
+        let stored = state
+            .as_ref()
+            .filter(|_| settings.nts.secret.is_none())
+            .map(StateDir::cookie_secret);
+        let stored = stored.and_then(|stored| {
+            Complaint::default().note("cookies will not outlive this run", stored)
+        });
         secret = Some(stored.map_or_else(|| sys::random().map(Secret), Ok)?);
     }
     if let Some((state, account)) = state.as_ref().zip(account) {
-        Complaint::default().note("cannot hand over the state folder", state.hand_to(&account.user));
+        Complaint::default().note(
+            "cannot hand over the state folder",
+            state.hand_to(&account.user),
+        );
     }
     Ok((state, secret))
 }
@@ -249,7 +316,9 @@ fn attach_xdp(settings: &Settings) -> Result<Vec<Interface>> {
         Interface::attach(
             Nic::find(name)?,
             &settings.xdp,
-            cards.iter().any(|(nic, clock)| nic.name == *name && clock.is_some()),
+            cards
+                .iter()
+                .any(|(nic, clock)| nic.name == *name && clock.is_some()),
         )
     };
     settings.interface.iter().map(attach).collect()

@@ -47,7 +47,10 @@ impl Signals {
     pub fn catch() -> Result<Self> {
         let set = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP]);
         set.thread_block()?;
-        Ok(Self(SignalFd::with_flags(&set, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?))
+        Ok(Self(SignalFd::with_flags(
+            &set,
+            SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC,
+        )?))
     }
 }
 
@@ -78,10 +81,16 @@ impl Supervisor {
         let mut complaints: [Complaint; 4] = Default::default();
         while stop_at.is_none_or(|at| Instant::now() < at) {
             let _ = poll(
-                &mut [self.signals.0.as_fd(), self.changes.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN)),
+                &mut [self.signals.0.as_fd(), self.changes.as_fd()]
+                    .map(|fd| PollFd::new(fd, PollFlags::POLLIN)),
                 ROUND_MILLIS,
             );
-            match self.signals.0.read_signal()?.map(|signal| signal.ssi_signo as i32) {
+            match self
+                .signals
+                .0
+                .read_signal()?
+                .map(|signal| signal.ssi_signo as i32)
+            {
                 Some(libc::SIGHUP) => self.reload(),
                 // A second signal cuts the drain short.
                 Some(_) if stop_at.is_some() => break,
@@ -112,7 +121,11 @@ impl Supervisor {
         self.live.is_stopping.store(true, Relaxed);
         notify(NotifyState::Stopping);
         // The thread that steers the host's clock needs a turn in which to let go of it.
-        let least = if self.settings.clock.steer_host { 0.6 } else { 0.0 };
+        let least = if self.settings.clock.steer_host {
+            0.6
+        } else {
+            0.0
+        };
         Duration::from_secs_f64(self.settings.drain.0.max(least))
     }
 
@@ -124,10 +137,16 @@ impl Supervisor {
         }
     }
 
-    fn make_round(&mut self, round: u64, [stamping, certificate, leaps, saving]: &mut [Complaint; 4]) -> Result<()> {
+    fn make_round(
+        &mut self,
+        round: u64,
+        [stamping, certificate, leaps, saving]: &mut [Complaint; 4],
+    ) -> Result<()> {
         self.live.watchdog.make_round();
         if let Some(name) = self.live.watchdog.silent_for(STUCK_ROUNDS) {
-            bail!("the {name} thread has been stuck for 10 s; ending, so that the server can be started afresh");
+            bail!(
+                "the {name} thread has been stuck for 10 s; ending, so that the server can be started afresh"
+            );
         }
         notify(NotifyState::Watchdog);
         self.crew.make_round()?;
@@ -135,11 +154,19 @@ impl Supervisor {
             cards::renew(&self.live.cards, false, stamping);
             self.use_certificate(
                 certificate
-                    .note("keeping the old certificate", load_certificate(&self.live.opener, &self.settings.nts))
+                    .note(
+                        "keeping the old certificate",
+                        load_certificate(&self.live.opener, &self.settings.nts),
+                    )
                     .flatten(),
             );
             self.use_leap_table(
-                leaps.note("keeping the old leap table", load_leap_table(&self.live.opener, &self.settings)).flatten(),
+                leaps
+                    .note(
+                        "keeping the old leap table",
+                        load_leap_table(&self.live.opener, &self.settings),
+                    )
+                    .flatten(),
             );
         }
         if round % SAVE_ROUNDS == FIRST_SAVE_ROUNDS {
@@ -150,24 +177,37 @@ impl Supervisor {
 
     fn save_frequency(&self, complaint: &mut Complaint) {
         if let Some((state, frequency)) = self.state.as_ref().zip(self.frequency.load()) {
-            complaint.note("the next start will be cold", state.save_frequency(frequency));
+            complaint.note(
+                "the next start will be cold",
+                state.save_frequency(frequency),
+            );
         }
     }
 
     fn use_certificate(&self, certificate: Option<Certificate>) {
         let current = self.live.certificate.load();
-        if let Some(certificate) = certificate.filter(|new| current.as_ref().is_some_and(|old| old.chain != new.chain))
+        if let Some(certificate) =
+            certificate.filter(|new| current.as_ref().is_some_and(|old| old.chain != new.chain))
         {
-            log::info!("using a new NTS certificate, which ends on {}", date_of(certificate.expires));
+            log::info!(
+                "using a new NTS certificate, which ends on {}",
+                date_of(certificate.expires)
+            );
             self.live.certificate.store(Some(Arc::new(certificate)));
         }
     }
 
     fn use_leap_table(&self, table: Option<LeapTable>) {
         if let Some(table) = table.filter(|new| self.live.leap_table.load().as_deref() != Some(new))
-            && self.events.try_send((clock::raw(), Event::Leaps(table.clone()))).is_ok()
+            && self
+                .events
+                .try_send((clock::raw(), Event::Leaps(table.clone())))
+                .is_ok()
         {
-            log::info!("using a new leap file, which expires on {}", date_of(table.expires));
+            log::info!(
+                "using a new leap file, which expires on {}",
+                date_of(table.expires)
+            );
             self.live.leap_table.store(Some(Arc::new(table)));
         }
     }
@@ -186,7 +226,10 @@ impl Supervisor {
     fn try_reload(&mut self) -> Result<()> {
         let wanted = (self.reread)(&self.live.opener)?;
         // An emptied file would otherwise lift every access rule.
-        ensure!(!wanted.source.is_empty(), "the file names no source; check that it is whole");
+        ensure!(
+            !wanted.source.is_empty(),
+            "the file names no source; check that it is whole"
+        );
         let settings = self.settings.with_reloadable_parts_of(&wanted);
         let materials = Materials::load(&self.live.opener, &settings, self.own_secret)?;
         let waiting = settings.differences(&wanted);
@@ -197,7 +240,10 @@ impl Supervisor {
         self.live.policy.store(Arc::new(materials.policy));
         self.use_certificate(materials.certificate);
         self.use_leap_table(materials.leap_table);
-        Complaint::default().note("the workers answer in place of the kernel", self.crew.install_rules());
+        Complaint::default().note(
+            "the workers answer in place of the kernel",
+            self.crew.install_rules(),
+        );
         Ok(())
     }
 }

@@ -36,13 +36,22 @@ pub struct Timekeeping {
 }
 
 impl Timekeeping {
-    pub fn new(live: &Arc<Live>, settings: &Settings, writer: Writer<Snapshot>, notices: Sender<Notice>) -> Self {
+    pub fn new(
+        live: &Arc<Live>,
+        settings: &Settings,
+        writer: Writer<Snapshot>,
+        notices: Sender<Notice>,
+    ) -> Self {
         let sources = settings.numbered_sources();
-        let reads_host =
-            sources.iter().enumerate().filter(|(_, source)| matches!(source.kind, Kind::System | Kind::Local));
+        let reads_host = sources
+            .iter()
+            .enumerate()
+            .filter(|(_, source)| matches!(source.kind, Kind::System | Kind::Local));
         Self {
             live: live.clone(),
-            host_sources: reads_host.map(|(index, source)| (index, source.kind == Kind::System)).collect(),
+            host_sources: reads_host
+                .map(|(index, source)| (index, source.kind == Kind::System))
+                .collect(),
             keeper: Timekeeper::new(settings, sources),
             writer,
             host_read: Stamp::new(i64::MIN),
@@ -60,8 +69,9 @@ impl Timekeeping {
         let run = move || {
             loop {
                 heartbeat.beat();
-                let until_host_is_due =
-                    Duration::from_secs_f64((1.0 - clock::raw().since(self.host_read)).clamp(0.0, 1.0));
+                let until_host_is_due = Duration::from_secs_f64(
+                    (1.0 - clock::raw().since(self.host_read)).clamp(0.0, 1.0),
+                );
                 let first = events.recv_timeout(TICK.min(until_host_is_due));
                 self.step(first.into_iter().chain(events.try_iter().take(256)));
             }
@@ -81,7 +91,10 @@ impl Timekeeping {
         self.writer.publish(&self.keeper.tick(clock::raw()));
         self.live.report.store(Arc::new(self.keeper.report()));
         self.frequency.store(self.keeper.settled_frequency());
-        self.keeper.take_notices().into_iter().for_each(|notice| drop(self.notices.try_send(notice)));
+        self.keeper
+            .take_notices()
+            .into_iter()
+            .for_each(|notice| drop(self.notices.try_send(notice)));
     }
 
     fn read_host(&mut self) {
@@ -89,14 +102,29 @@ impl Timekeeping {
         self.host_read = now.raw;
         self.handle(now.raw, Event::System(now.real));
         for (index, needs_word) in self.host_sources.clone() {
-            let opinion = if needs_word { clock::kernel_opinion() } else { Some((0.0, 0)) };
-            let problem = opinion.is_none().then(|| "the kernel says that its clock is not synchronised".into());
+            let opinion = if needs_word {
+                clock::kernel_opinion()
+            } else {
+                Some((0.0, 0))
+            };
+            let problem = opinion
+                .is_none()
+                .then(|| "the kernel says that its clock is not synchronised".into());
             threads::lock(&self.live.links)[index].problem = problem;
             let sample = |(error, leap_warning)| Sample {
                 leap_warning,
-                ..Sample::direct(now.raw, now.real.as_utc(), error + 1e-6 + now.doubt_nanos as f64 * 1e-9)
+                ..Sample::direct(
+                    now.raw,
+                    now.real.as_utc(),
+                    error + 1e-6 + now.doubt_nanos as f64 * 1e-9,
+                )
             };
-            self.handle(now.raw, opinion.map_or(Event::Lost(index), |opinion| Event::Sample(index, sample(opinion))));
+            self.handle(
+                now.raw,
+                opinion.map_or(Event::Lost(index), |opinion| {
+                    Event::Sample(index, sample(opinion))
+                }),
+            );
         }
         self.record(now.raw, TraceLine::Query(now.raw));
     }

@@ -11,7 +11,9 @@ struct Logger {
     held: Mutex<Option<Vec<u8>>>,
 }
 
-static LOGGER: Logger = Logger { held: Mutex::new(None) };
+static LOGGER: Logger = Logger {
+    held: Mutex::new(None),
+};
 
 impl Log for Logger {
     /// Libraries are kept out, since a client's bad handshake must not make a line.
@@ -31,19 +33,27 @@ impl Log for Logger {
             Level::Debug | Level::Trace => format!("{}\n", text.trim_end()),
         };
         match &mut *self.held.lock().unwrap_or_else(PoisonError::into_inner) {
-            Some(held) if matches!(record.level(), Level::Warn | Level::Info) => held.extend(line.bytes()),
+            Some(held) if matches!(record.level(), Level::Warn | Level::Info) => {
+                held.extend(line.bytes())
+            }
             _ => drop(std::io::stderr().write_all(line.as_bytes())),
         }
     }
 
     fn flush(&self) {
-        let held = self.held.lock().unwrap_or_else(PoisonError::into_inner).take();
+        let held = self
+            .held
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .take();
         let _ = std::io::stderr().write_all(&held.unwrap_or_default());
     }
 }
 
 pub fn start() {
-    let level = std::env::var("TOCKD_LOG").ok().and_then(|level| level.parse().ok());
+    let level = std::env::var("TOCKD_LOG")
+        .ok()
+        .and_then(|level| level.parse().ok());
     log::set_max_level(level.unwrap_or(LevelFilter::Info));
     let _ = log::set_logger(&LOGGER);
 }
@@ -63,7 +73,10 @@ pub struct Complaint(Option<String>);
 
 impl Complaint {
     pub fn note<T>(&mut self, what: &str, result: anyhow::Result<T>) -> Option<T> {
-        let text = result.as_ref().err().map(|error| format!("{what}: {error:#}"));
+        let text = result
+            .as_ref()
+            .err()
+            .map(|error| format!("{what}: {error:#}"));
         if let Some(text) = text.as_ref().filter(|_| text != self.0) {
             log::warn!("{text}");
         }

@@ -29,7 +29,10 @@ pub fn spawn(
             std::process::exit(1);
         }
     };
-    std::thread::Builder::new().name(name.into()).spawn(run).with_context(|| format!("cannot start the {name} thread"))
+    std::thread::Builder::new()
+        .name(name.into())
+        .spawn(run)
+        .with_context(|| format!("cannot start the {name} thread"))
 }
 
 /// A thread is watched for as long as it holds this.
@@ -54,21 +57,34 @@ pub struct Watchdog(Mutex<Vec<Watched>>);
 impl Watchdog {
     pub fn watch(&self, name: &str) -> Heartbeat {
         let beat = Arc::default();
-        lock(&self.0).push(Watched { name: name.into(), beat: Arc::downgrade(&beat), missed: 0 });
+        lock(&self.0).push(Watched {
+            name: name.into(),
+            beat: Arc::downgrade(&beat),
+            missed: 0,
+        });
         Heartbeat(beat)
     }
 
     /// Counts rounds and not seconds, so that a pause of the whole process blames nobody.
     pub fn make_round(&self) {
         lock(&self.0).retain_mut(|thread| {
-            let Some(beat) = thread.beat.upgrade() else { return false };
-            thread.missed = if beat.swap(false, Relaxed) { 0 } else { thread.missed + 1 };
+            let Some(beat) = thread.beat.upgrade() else {
+                return false;
+            };
+            thread.missed = if beat.swap(false, Relaxed) {
+                0
+            } else {
+                thread.missed + 1
+            };
             true
         });
     }
 
     pub fn silent_for(&self, rounds: u32) -> Option<String> {
-        lock(&self.0).iter().find(|thread| thread.missed >= rounds).map(|thread| thread.name.clone())
+        lock(&self.0)
+            .iter()
+            .find(|thread| thread.missed >= rounds)
+            .map(|thread| thread.name.clone())
     }
 }
 

@@ -56,7 +56,9 @@ impl Feed {
     }
 
     pub fn show_and_log(&self, problem: Option<String>) {
-        if self.update_link(|link| std::mem::replace(&mut link.problem, problem.clone())) != Some(problem.clone()) {
+        if self.update_link(|link| std::mem::replace(&mut link.problem, problem.clone()))
+            != Some(problem.clone())
+        {
             match problem {
                 Some(problem) => log::warn!("{}: {problem}", self.name),
                 None => log::info!("{}: the device is open again", self.name),

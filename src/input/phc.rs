@@ -51,51 +51,87 @@ pub struct Phc {
 pub fn open(opener: &Opener, path: &Path, access: Access) -> Result<PtpClock> {
     PtpClock::new(files::open(opener, path, access)?)
         .ok()
-        .with_context(|| format!("{} is not a PTP clock; `ethtool -T` names a card's", path.display()))
+        .with_context(|| {
+            format!(
+                "{} is not a PTP clock; `ethtool -T` names a card's",
+                path.display()
+            )
+        })
 }
 
 /// The one entry for a clock, however its path is spelled.
 pub fn entry<'a>(clocks: &'a mut Vec<Phc>, path: &Path) -> &'a mut Phc {
     let real = |path: &Path| path.canonicalize().unwrap_or_else(|_| path.into());
-    let index = clocks.iter().position(|clock| real(&clock.path) == real(path)).unwrap_or_else(|| {
-        let (writer, map) = seqlock(NicMap::default());
-        clocks.push(Phc {
-            path: path.into(),
-            map,
-            writer,
-            tracker: NicTracker::default(),
-            last_reading: Stamp::default(),
-            pins: Vec::new(),
-            followers: Vec::new(),
+    let index = clocks
+        .iter()
+        .position(|clock| real(&clock.path) == real(path))
+        .unwrap_or_else(|| {
+            let (writer, map) = seqlock(NicMap::default());
+            clocks.push(Phc {
+                path: path.into(),
+                map,
+                writer,
+                tracker: NicTracker::default(),
+                last_reading: Stamp::default(),
+                pins: Vec::new(),
+                followers: Vec::new(),
+            });
+            clocks.len() - 1
         });
-        clocks.len() - 1
-    });
     &mut clocks[index]
 }
 
 impl Phc {
     pub(super) fn add_pin(&mut self, feed: Feed, number: u32, edges: [bool; 2]) {
-        self.pins.push(Pin { feed, number, edges, channel: None, last_heard: clock::raw() });
+        self.pins.push(Pin {
+            feed,
+            number,
+            edges,
+            channel: None,
+            last_heard: clock::raw(),
+        });
     }
 
     pub(super) fn add_follower(&mut self, feed: Feed, tai_offset: Option<i32>) {
-        self.followers.push(Follower { feed, tai_offset, last_sample: Stamp::default() });
+        self.followers.push(Follower {
+            feed,
+            tai_offset,
+            last_sample: Stamp::default(),
+        });
     }
 
     pub fn task(mut self, live: &Arc<Live>) -> Result<Task> {
         let (live, path) = (live.clone(), self.path.clone());
-        let access = if self.pins.is_empty() { Access::Read } else { Access::ReadWrite };
+        let access = if self.pins.is_empty() {
+            Access::Read
+        } else {
+            Access::ReadWrite
+        };
         let device = open(&live.opener, &path, access)?;
         (0..self.pins.len()).try_for_each(|index| self.request_pin(&device, index))?;
-        let (_, method) = device.cross_stamp().with_context(|| format!("cannot read {}", path.display()))?;
-        log::info!("{}: following it by {method} cross-timestamps", path.display());
+        let (_, method) = device
+            .cross_stamp()
+            .with_context(|| format!("cannot read {}", path.display()))?;
+        log::info!(
+            "{}: following it by {method} cross-timestamps",
+            path.display()
+        );
         let heartbeat = live.watchdog.watch("phc");
         Ok(Task::new("phc".into(), move || {
             let mut complaint = Complaint::default();
             let report = |problem: Option<String>| {
-                _ = complaint.note("a PTP clock is out of use", problem.map_or(Ok(()), |text| Err(anyhow!(text))))
+                _ = complaint.note(
+                    "a PTP clock is out of use",
+                    problem.map_or(Ok(()), |text| Err(anyhow!(text))),
+                )
             };
-            keep_reading(device, &heartbeat, || open(&live.opener, &path, access), |device| self.read(device), report)
+            keep_reading(
+                device,
+                &heartbeat,
+                || open(&live.opener, &path, access),
+                |device| self.read(device),
+                report,
+            )
         }))
     }
 
@@ -122,7 +158,9 @@ impl Phc {
             std::thread::sleep(READ_TIMEOUT);
             None
         } else {
-            device.next_edge(READ_TIMEOUT).context("the clock is gone")?
+            device
+                .next_edge(READ_TIMEOUT)
+                .context("the clock is gone")?
         };
         let now = clock::raw();
         // A reading after each edge shows whether the clock was stepped before it.
@@ -131,7 +169,9 @@ impl Phc {
             let (reading, _) = device.cross_stamp().context("the clock is gone")?;
             let map = self.tracker.update(reading);
             self.writer.publish(&map);
-            self.followers.iter_mut().for_each(|follower| follower.sample(&reading, &map));
+            self.followers
+                .iter_mut()
+                .for_each(|follower| follower.sample(&reading, &map));
         }
         let map = *self.map.latest();
         for index in 0..self.pins.len() {
@@ -172,7 +212,10 @@ impl Follower {
                 let time = Stamp::new(reading.nic.plus(-f64::from(offset)).nanos());
                 self.feed.send(
                     clock::raw(),
-                    Event::Sample(self.feed.index, Sample::direct(reading.raw, time, 2e-6 + reading.doubt)),
+                    Event::Sample(
+                        self.feed.index,
+                        Sample::direct(reading.raw, time, 2e-6 + reading.doubt),
+                    ),
                 );
                 return self.feed.show_problem(None);
             }

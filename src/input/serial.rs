@@ -33,15 +33,30 @@ pub struct Chunk {
 }
 
 impl Line {
-    pub fn open(opener: &Opener, path: &Path, timecode: Timecode, fixed_baud: Option<u32>) -> Result<Self> {
+    pub fn open(
+        opener: &Opener,
+        path: &Path,
+        timecode: Timecode,
+        fixed_baud: Option<u32>,
+    ) -> Result<Self> {
         let file = files::open(opener, path, Access::ReadWrite)?;
-        let mut port = tty::raw_port(file)
-            .ok()
-            .with_context(|| format!("{} is not a serial port; `tockd decode` reads a capture", path.display()))?;
+        let mut port = tty::raw_port(file).ok().with_context(|| {
+            format!(
+                "{} is not a serial port; `tockd decode` reads a capture",
+                path.display()
+            )
+        })?;
         let search = BaudSearch::new(timecode, clock::raw());
         let baud = fixed_baud.unwrap_or(search.rate());
-        port.set_baud_rate(baud).with_context(|| format!("{} cannot run at {baud} baud", path.display()))?;
-        Ok(Self { file: tty::plain_file(&port)?, port, search, fixed_baud, baud })
+        port.set_baud_rate(baud)
+            .with_context(|| format!("{} cannot run at {baud} baud", path.display()))?;
+        Ok(Self {
+            file: tty::plain_file(&port)?,
+            port,
+            search,
+            fixed_baud,
+            baud,
+        })
     }
 
     /// Ends the search at the present rate.
@@ -59,7 +74,11 @@ impl Line {
         let is_ready = wait_readable(self.file.as_fd(), READ_TIMEOUT);
         let length = match self.file.read(&mut buffer) {
             Ok(0) if !is_ready => 0,
-            Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => 0,
+            Err(error)
+                if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
+            {
+                0
+            }
             Ok(0) | Err(_) => bail!("the device hung up or was unplugged"),
             Ok(length) => length,
         };
@@ -70,7 +89,11 @@ impl Line {
             // A rate that the port lacks simply yields nothing.
             let _ = self.port.set_baud_rate(self.baud);
         }
-        Ok(Chunk { at, bytes, messages })
+        Ok(Chunk {
+            at,
+            bytes,
+            messages,
+        })
     }
 }
 
@@ -81,17 +104,31 @@ struct Reader {
 }
 
 pub fn task(feed: Feed, spec: &Source, path: PathBuf) -> Result<Task> {
-    let (baud, uses_carrier, is_spectracom) =
-        (spec.baud, spec.pps == Some(Pps::Dcd), matches!(spec.kind, Kind::Spectracom(_)));
+    let (baud, uses_carrier, is_spectracom) = (
+        spec.baud,
+        spec.pps == Some(Pps::Dcd),
+        matches!(spec.kind, Kind::Spectracom(_)),
+    );
     let open = move |feed: &Feed| {
-        let timecode = if is_spectracom { Timecode::spectracom(None) } else { Timecode::gps() };
+        let timecode = if is_spectracom {
+            Timecode::spectracom(None)
+        } else {
+            Timecode::gps()
+        };
         let line = Line::open(&feed.live.opener, &path, timecode, baud)?;
         if uses_carrier {
             tty::stamp_carrier(&line.port).with_context(|| {
-                format!("cannot stamp the carrier line of {}; run `modprobe pps_ldisc`", path.display())
+                format!(
+                    "cannot stamp the carrier line of {}; run `modprobe pps_ldisc`",
+                    path.display()
+                )
             })?;
         }
-        Ok(Reader { line, announced_baud: None, last_activity: clock::raw() })
+        Ok(Reader {
+            line,
+            announced_baud: None,
+            last_activity: clock::raw(),
+        })
     };
     let read = move |feed: &Feed, reader: &mut Reader| {
         let Chunk { at, bytes, .. } = reader.line.read()?;

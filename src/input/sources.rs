@@ -33,7 +33,9 @@ pub fn devices(spec: &Source) -> Vec<(PathBuf, Access)> {
         Kind::Phc(path) => Some((path.clone(), Access::Read)),
         _ => None,
     };
-    own.into_iter().chain(spec.pps.as_ref().and_then(pulse)).collect()
+    own.into_iter()
+        .chain(spec.pps.as_ref().and_then(pulse))
+        .collect()
 }
 
 /// Where to deliver the packets of a source that shares the server's port.
@@ -62,7 +64,12 @@ impl Workshop<'_> {
     pub fn open_sources(mut self) -> Result<Opened> {
         for (index, spec) in self.settings.numbered_sources().iter().enumerate() {
             self.open(
-                Feed { live: self.live.clone(), events: self.events.clone(), index, name: spec.name().into() },
+                Feed {
+                    live: self.live.clone(),
+                    events: self.events.clone(),
+                    index,
+                    name: spec.name().into(),
+                },
                 spec,
             )?;
         }
@@ -73,15 +80,19 @@ impl Workshop<'_> {
     }
 
     fn open(&mut self, feed: Feed, spec: &Source) -> Result<()> {
-        let remote = Remote { feed: feed.clone(), spec: spec.clone(), earliest: self.settings.clock.earliest.0 };
+        let remote = Remote {
+            feed: feed.clone(),
+            spec: spec.clone(),
+            earliest: self.settings.clock.earliest.0,
+        };
         let name = |kind| format!("{kind}-{}", feed.index);
         let task = match spec.kind.clone() {
             Kind::Gps(tty) | Kind::Spectracom(tty) => {
                 // The serial line comes first, since it makes the carrier line's PPS device.
                 let task = serial::task(feed.clone(), spec, tty.clone())?;
-                spec.pps
-                    .iter()
-                    .try_for_each(|pps| self.open_pulse(feed.clone(), pps, tty.clone(), spec.edge, false))?;
+                spec.pps.iter().try_for_each(|pps| {
+                    self.open_pulse(feed.clone(), pps, tty.clone(), spec.edge, false)
+                })?;
                 task
             }
             Kind::Wwvb(pps) => return self.open_pulse(feed, &pps, PathBuf::new(), None, true),
@@ -94,7 +105,11 @@ impl Workshop<'_> {
             Kind::Ntp(host) => {
                 let roots = (spec.authentication == Authentication::Nts)
                     .then(|| trusted_roots(&self.live.opener, self.settings.nts.trust.as_deref()));
-                let upstream = Upstream { remote, host, roots: roots.transpose()? };
+                let upstream = Upstream {
+                    remote,
+                    host,
+                    roots: roots.transpose()?,
+                };
                 Task::new(name("ntp"), move || upstream.run())
             }
             Kind::Peer(host) => {
@@ -116,7 +131,14 @@ impl Workshop<'_> {
         Ok(())
     }
 
-    fn open_pulse(&mut self, feed: Feed, pps: &Pps, tty: PathBuf, edge: Option<Edge>, needs_both: bool) -> Result<()> {
+    fn open_pulse(
+        &mut self,
+        feed: Feed,
+        pps: &Pps,
+        tty: PathBuf,
+        edge: Option<Edge>,
+        needs_both: bool,
+    ) -> Result<()> {
         self.opened.tasks.push(match pps.clone() {
             Pps::Device(path) => pps::task(feed, Place::Device(path), edge, needs_both)?,
             Pps::Dcd => pps::task(feed, Place::CarrierOf(tty), edge, needs_both)?,
@@ -136,11 +158,19 @@ impl Workshop<'_> {
 
     fn mailbox(&mut self, remote: &Remote) -> Receiver<Letter> {
         let (letters, receiver) = bounded(16);
-        self.opened.mailboxes.push(Mailbox { source: remote.feed.index, kind: remote.spec.kind.clone(), letters });
+        self.opened.mailboxes.push(Mailbox {
+            source: remote.feed.index,
+            kind: remote.spec.kind.clone(),
+            letters,
+        });
         receiver
     }
 
     fn symmetric(&mut self, remote: Remote) -> Result<Symmetric> {
-        Ok(Symmetric { letters: self.mailbox(&remote), outbox: self.listeners.outbox()?, remote })
+        Ok(Symmetric {
+            letters: self.mailbox(&remote),
+            outbox: self.listeners.outbox()?,
+            remote,
+        })
     }
 }

@@ -41,11 +41,18 @@ impl Symmetric {
                     .chain([peer])
                     .collect::<Vec<_>>()
             });
-            let (_, association) = current
-                .get_or_insert_with(|| (peer, Association::new(&self.remote.spec, peer.ip(), Credentials::None)));
+            let (_, association) = current.get_or_insert_with(|| {
+                (
+                    peer,
+                    Association::new(&self.remote.spec, peer.ip(), Credentials::None),
+                )
+            });
             loop {
                 association.credentials = self.remote.shared_key()?;
-                match self.letters.recv_timeout(Duration::from_secs_f64(association.wait(clock::raw()))) {
+                match self
+                    .letters
+                    .recv_timeout(Duration::from_secs_f64(association.wait(clock::raw())))
+                {
                     Ok(letter) => self.hear(association, &letter)?,
                     Err(_) => {
                         self.send(association, &Route::to(peer))?;
@@ -68,7 +75,8 @@ impl Symmetric {
                 if let Err(error) = self.answer(&mut association, &letter) {
                     feed.show_problem(Some(format!("{error:#}")));
                 }
-                let poll = Header::parse(letter.bytes()).map_or(0, |header| header.poll.clamp(0, 10));
+                let poll =
+                    Header::parse(letter.bytes()).map_or(0, |header| header.poll.clamp(0, 10));
                 match self.letters.recv_timeout(Duration::from_secs(8 << poll)) {
                     Ok(next) if next.from == peer => letter = next,
                     _ => break,
@@ -80,19 +88,32 @@ impl Symmetric {
     }
 
     fn answer(&mut self, association: &mut Association, letter: &Letter) -> Result<()> {
-        let mac =
-            Header::parse(letter.bytes()).and_then(|header| Trailer::parse(letter.bytes(), header.version())?.mac);
+        let mac = Header::parse(letter.bytes())
+            .and_then(|header| Trailer::parse(letter.bytes(), header.version())?.mac);
         let allowed = &self.remote.feed.live.policy.load_full().peer_keys;
         association.credentials = self.remote.key(
-            mac.map(|mac| mac.key_id).filter(|id| allowed.contains(id)).context("the peer has no key of keys.peers")?,
+            mac.map(|mac| mac.key_id)
+                .filter(|id| allowed.contains(id))
+                .context("the peer has no key of keys.peers")?,
         )?;
         self.hear(association, letter)?;
-        self.send(association, &Route { source: letter.to, ..Route::to(letter.from) })
+        self.send(
+            association,
+            &Route {
+                source: letter.to,
+                ..Route::to(letter.from)
+            },
+        )
     }
 
     fn hear(&self, association: &mut Association, letter: &Letter) -> Result<()> {
-        let result = association.receive(&self.remote.local(letter.from)?, letter.bytes(), letter.arrived);
-        self.remote.publish(result.map_err(Into::into), Some(association));
+        let result = association.receive(
+            &self.remote.local(letter.from)?,
+            letter.bytes(),
+            letter.arrived,
+        );
+        self.remote
+            .publish(result.map_err(Into::into), Some(association));
         Ok(())
     }
 

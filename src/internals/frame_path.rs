@@ -23,13 +23,28 @@ pub struct FramePath {
 impl Default for FramePath {
     /// The default settings, with a key of each kind and NTS.
     fn default() -> Self {
-        let keys =
-            parse_keys("1 MD5 a\n2 SHA1 b\n3 SHA256 c\n4 AES128 0123456789abcdef", Some(KeyFormat::Chrony)).unwrap();
+        let keys = parse_keys(
+            "1 MD5 a\n2 SHA1 b\n3 SHA256 c\n4 AES128 0123456789abcdef",
+            Some(KeyFormat::Chrony),
+        )
+        .unwrap();
         let mut random = fastrand::Rng::with_seed(1);
-        let responder = Responder::new(Commons::new(&mut random), Tally::default(), random, Nonces(0));
+        let responder = Responder::new(
+            Commons::new(&mut random),
+            Tally::default(),
+            random,
+            Nonces(0),
+        );
         Self {
-            clerk: Clerk::new(responder, seqlock(Snapshot::example(1_900_000_000, None, false)).1),
-            policy: ArcSwap::from_pointee(Policy::new(&Settings::default(), keys, Some(Secret([1; 32])))),
+            clerk: Clerk::new(
+                responder,
+                seqlock(Snapshot::example(1_900_000_000, None, false)).1,
+            ),
+            policy: ArcSwap::from_pointee(Policy::new(
+                &Settings::default(),
+                keys,
+                Some(Secret([1; 32])),
+            )),
             lane: Lane::default(),
         }
     }
@@ -38,7 +53,13 @@ impl Default for FramePath {
 impl FramePath {
     /// What the XDP program makes of a frame that arrives now.
     pub fn steer(frame: &[u8]) -> Vec<u8> {
-        steered::steer(frame, Arrival { monotonic: clock::read().mono.nanos() as u64, hardware: 0 })
+        steered::steer(
+            frame,
+            Arrival {
+                monotonic: clock::read().mono.nanos() as u64,
+                hardware: 0,
+            },
+        )
     }
 
     /// An IPv4 frame from 10.64.0.0.

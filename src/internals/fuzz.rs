@@ -34,7 +34,12 @@ fn answer(frame: &[u8]) {
     let mut bytes = FramePath::steer(frame);
     let length = PATH.with_borrow_mut(|path| path.answer(&mut [&mut bytes]))[0];
     assert!(length <= frame.len());
-    assert!(length == 0 || Layout::parse(&bytes[..length]).unwrap().has_valid_checksums(&bytes));
+    assert!(
+        length == 0
+            || Layout::parse(&bytes[..length])
+                .unwrap()
+                .has_valid_checksums(&bytes)
+    );
 }
 
 pub fn frames(data: &[u8]) {
@@ -54,25 +59,40 @@ pub fn ntp(data: &[u8]) {
         earliest: 1_800_000_000,
         address: [192, 0, 2, 1].into(),
     };
-    let session = Session { keys: SessionKeys::EXAMPLE, cookies: [vec![0; 100]].into() };
-    for (spec, credentials) in
-        [("ntp:a", Credentials::None), ("ntp:a", Credentials::Nts(session)), ("peer:a", Credentials::None)]
-    {
-        let mut association = Association::new(&spec.parse().unwrap(), [192, 0, 2, 2].into(), credentials);
-        let request = association.transmit(&local, Nonce::default(), Stamp::new(0)).unwrap();
+    let session = Session {
+        keys: SessionKeys::EXAMPLE,
+        cookies: [vec![0; 100]].into(),
+    };
+    for (spec, credentials) in [
+        ("ntp:a", Credentials::None),
+        ("ntp:a", Credentials::Nts(session)),
+        ("peer:a", Credentials::None),
+    ] {
+        let mut association =
+            Association::new(&spec.parse().unwrap(), [192, 0, 2, 2].into(), credentials);
+        let request = association
+            .transmit(&local, Nonce::default(), Stamp::new(0))
+            .unwrap();
         let mut reply = data.to_vec();
-        reply.get_mut(24..32).into_iter().for_each(|origin| origin.copy_from_slice(&request[40..48]));
+        reply
+            .get_mut(24..32)
+            .into_iter()
+            .for_each(|origin| origin.copy_from_slice(&request[40..48]));
         let _ = association.receive(&local, &reply, Stamp::new(NANOS));
         assert!(association.wait(Stamp::new(NANOS)).is_finite());
     }
     if let Ok(header) = authenticate(data, &mut Credentials::None) {
-        let _ = Listener::new(local.address, &Sample::default()).hear(&local, &header, Stamp::new(0));
+        let _ =
+            Listener::new(local.address, &Sample::default()).hear(&local, &header, Stamp::new(0));
     }
 }
 
 pub fn nts_records(data: &[u8]) {
     if let Some(records) = records::parse(data) {
-        let _ = (records::refusal(&records), records::Grant::from_response(&records));
+        let _ = (
+            records::refusal(&records),
+            records::Grant::from_response(&records),
+        );
     }
 }
 
@@ -90,15 +110,26 @@ fn keep_time(spec: &str, pieces: impl Iterator<Item = Vec<u8>>) {
 
 pub fn nmea(data: &[u8]) {
     keep_time("gps:a", [data.to_vec()].into_iter());
-    keep_time("gps:a,pps=dcd", String::from_utf8_lossy(data).lines().map(encode::sentence));
+    keep_time(
+        "gps:a,pps=dcd",
+        String::from_utf8_lossy(data).lines().map(encode::sentence),
+    );
 }
 
 pub fn ubx(data: &[u8]) {
-    const KINDS: [([u8; 2], u8); 4] =
-        [(ubx::NAV_PVT, 92), (ubx::NAV_TIMEUTC, 20), (ubx::NAV_TIMELS, 24), (ubx::TIM_TP, 16)];
+    const KINDS: [([u8; 2], u8); 4] = [
+        (ubx::NAV_PVT, 92),
+        (ubx::NAV_TIMEUTC, 20),
+        (ubx::NAV_TIMELS, 24),
+        (ubx::TIM_TP, 16),
+    ];
     let frame = |chunk: &[u8; 25]| {
         let (kind, length) = KINDS[usize::from(chunk[0] % 4)];
-        encode::ubx_frame(kind, length, &[(0, &chunk[1..=usize::from(length.min(24))])])
+        encode::ubx_frame(
+            kind,
+            length,
+            &[(0, &chunk[1..=usize::from(length.min(24))])],
+        )
     };
     keep_time("gps:a", [data.to_vec()].into_iter());
     keep_time("gps:a,pps=dcd", data.as_chunks().0.iter().map(frame));
@@ -111,28 +142,42 @@ pub fn spectracom(data: &[u8]) {
 pub fn traces(data: &[u8]) {
     let mut replay = Replay::new(Vec::new(), None).unwrap();
     for line in String::from_utf8_lossy(data).lines() {
-        let _ = replay.line(line).map(|answer| answer.map(|answer| answer.to_string()));
+        let _ = replay
+            .line(line)
+            .map(|answer| answer.map(|answer| answer.to_string()));
     }
 }
 
 pub fn key_files(data: &[u8]) {
     for format in [None, Some(KeyFormat::Chrony), Some(KeyFormat::Ntpd)] {
-        let keys = decode(data).and_then(|text| parse_keys(&text, format)).unwrap_or_default();
-        keys.values().for_each(|key| key.append_mac(&mut vec![0; 48]));
+        let keys = decode(data)
+            .and_then(|text| parse_keys(&text, format))
+            .unwrap_or_default();
+        keys.values()
+            .for_each(|key| key.append_mac(&mut vec![0; 48]));
     }
 }
 
 pub fn leap_files(data: &[u8]) {
-    let _ = decode(data).and_then(|text| LeapTable::parse(&text)).map(|table| table.next_leap(0));
+    let _ = decode(data)
+        .and_then(|text| LeapTable::parse(&text))
+        .map(|table| table.next_leap(0));
 }
 
 /// Our own settings, chrony's and ntpd's, and gpsd's two records.
 pub fn settings(data: &[u8]) {
     if let Ok(text) = decode(data) {
-        let _ = (Layers::from_file(&text).and_then(|layers| layers.finish()), import::translate(&text));
+        let _ = (
+            Layers::from_file(&text).and_then(|layers| layers.finish()),
+            import::translate(&text),
+        );
     }
     let _ = SockSample::parse(data).map(|sample| sample.pulse());
     let mut record = ShmRecord::default();
-    record.as_mut_bytes().iter_mut().zip(data).for_each(|(to, from)| *to = *from);
+    record
+        .as_mut_bytes()
+        .iter_mut()
+        .zip(data)
+        .for_each(|(to, from)| *to = *from);
     record.comparison();
 }

@@ -1,5 +1,8 @@
 //! What the benchmarks and fuzz targets need from inside. Not a stable interface.
-#![allow(clippy::unwrap_used, reason = "only ever run by developers, where a panic is the report")]
+#![allow(
+    clippy::unwrap_used,
+    reason = "only ever run by developers, where a panic is the report"
+)]
 
 mod frame_path;
 pub mod fuzz;

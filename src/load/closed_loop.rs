@@ -33,12 +33,21 @@ pub fn run(
     in_flight: u32,
     score: &mut Score,
 ) -> Result<()> {
-    let clients = options.from.map_or(link.local.ip().into(), |prefix| prefix.0);
+    let clients = options
+        .from
+        .map_or(link.local.ip().into(), |prefix| prefix.0);
     let (IpAddr::V4(first), IpAddr::V4(mask)) = (clients.network(), clients.hostmask()) else {
         bail!("the closed loop is for IPv4; use --rate for IPv6");
     };
     let mut request = Vec::new();
-    Exchange::<Real>::default().request(&mut request, &mut credentials, nonce()?, 0, false, clock::real());
+    Exchange::<Real>::default().request(
+        &mut request,
+        &mut credentials,
+        nonce()?,
+        0,
+        false,
+        clock::real(),
+    );
     let mut state = Loop {
         is_running: 1,
         salt: sys::random()?,
@@ -65,11 +74,20 @@ pub fn run(
     let (mut injected, mut frame, mut answered) = (0, Vec::new(), 0);
     score.begin();
     while let left @ 1e-9.. = options.duration - score.elapsed() {
-        let is_stalled = std::mem::replace(&mut answered, tally(&memory, injected, score)) == answered;
+        let is_stalled =
+            std::mem::replace(&mut answered, tally(&memory, injected, score)) == answered;
         for _ in 0..if is_stalled { in_flight } else { 0 } {
             let source = options.source(injected).unwrap_or(link.local.ip());
             let plain = Header::request(token(&state, source));
-            link.build(&mut frame, Some(source), if request.len() == HEADER_LEN { plain.as_bytes() } else { &request });
+            link.build(
+                &mut frame,
+                Some(source),
+                if request.len() == HEADER_LEN {
+                    plain.as_bytes()
+                } else {
+                    &request
+                },
+            );
             injected += u64::from(socket.send(&frame).is_ok());
         }
         sleep(ROUND.min(Duration::from_secs_f64(left)));
@@ -101,8 +119,12 @@ fn tally(memory: &Memory, injected: u64, score: &mut Score) -> u64 {
 
 fn time(timing: &Timing, score: &mut Score) {
     let now = clock::read();
-    let returned = now.real.plus_nanos(Stamp::new(timing.returned as i64).nanos_since(now.mono));
-    let sent = returned.plus_nanos(-i64::from((timing.returned as u32).wrapping_sub(timing.sent as u32)));
+    let returned = now
+        .real
+        .plus_nanos(Stamp::new(timing.returned as i64).nanos_since(now.mono));
+    let sent = returned.plus_nanos(-i64::from(
+        (timing.returned as u32).wrapping_sub(timing.sent as u32),
+    ));
     let trip = RoundTrip {
         header: Header::default(),
         sent,

@@ -27,25 +27,41 @@ impl Link {
     /// Sends one request through the kernel, and reads the addresses off the frame that it made.
     pub fn discover(interface: &str, server: SocketAddr) -> Result<Self> {
         let (nic, mut probe) = (Nic::find(interface)?, Probe::connect(server)?);
-        let macs = probe.ask(Header::request(1).as_bytes(), Duration::from_secs(3), |heard| match heard {
-            Heard::Departure { macs, .. } => Some(macs),
-            Heard::Reply { .. } => None,
-        });
+        let macs = probe.ask(
+            Header::request(1).as_bytes(),
+            Duration::from_secs(3),
+            |heard| match heard {
+                Heard::Departure { macs, .. } => Some(macs),
+                Heard::Reply { .. } => None,
+            },
+        );
         let macs = macs.with_context(|| format!("no frame could be sent toward {server}"))?;
         ensure!(
             nic.mac() == Some(macs[0]),
             "{server} is not reached through {interface}; `ip route get` names the interface that it is"
         );
         // That request's reply must not be taken for part of the run.
-        crate::sys::wait_readable(std::os::fd::AsFd::as_fd(&probe.socket), Duration::from_millis(200));
-        Ok(Self { nic, server, local: probe.socket.local_addr()?, macs, _socket: probe.socket })
+        crate::sys::wait_readable(
+            std::os::fd::AsFd::as_fd(&probe.socket),
+            Duration::from_millis(200),
+        );
+        Ok(Self {
+            nic,
+            server,
+            local: probe.socket.local_addr()?,
+            macs,
+            _socket: probe.socket,
+        })
     }
 
     pub fn build(&self, frame: &mut Vec<u8>, source: Option<IpAddr>, packet: &[u8]) {
         frame::build(
             frame,
             self.macs,
-            [SocketAddr::new(source.unwrap_or(self.local.ip()), self.local.port()), self.server],
+            [
+                SocketAddr::new(source.unwrap_or(self.local.ip()), self.local.port()),
+                self.server,
+            ],
             packet,
         );
     }
@@ -64,7 +80,9 @@ impl Link {
         let mut program = Program::load(bpf_object!("load.o"), name, None, &[])?;
         let memory = program.memory("loop")?;
         memory.write(0, state);
-        program.attach_best(self.nic.index).with_context(|| self.nic.name.clone())?;
+        program
+            .attach_best(self.nic.index)
+            .with_context(|| self.nic.name.clone())?;
         Ok((program, memory))
     }
 }

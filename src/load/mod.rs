@@ -24,7 +24,10 @@ pub fn run(options: &Options) -> Result<()> {
     options.validate()?;
     let local = addresses::local()?;
     // Before the key exchange, and again after it, since it may name another server.
-    options.permit(addresses::resolve(&options.client.server, 0)?[0].ip(), &local)?;
+    options.permit(
+        addresses::resolve(&options.client.server, 0)?[0].ip(),
+        &local,
+    )?;
     let (servers, credentials) = options.client.prepare()?;
     let server: SocketAddr = servers[0];
     options.permit(server.ip(), &local)?;
@@ -33,16 +36,36 @@ pub fn run(options: &Options) -> Result<()> {
         other => other,
     };
 
-    let link = options.interface.as_ref().map(|name| Link::discover(name, server)).transpose()?;
+    let link = options
+        .interface
+        .as_ref()
+        .map(|name| Link::discover(name, server))
+        .transpose()?;
     let mut score = Score::new(server, options.duration);
     match (link, options.closed_loop) {
-        (Some(link), Some(in_flight)) => closed_loop::run(options, &link, credentials, in_flight, &mut score)?,
-        (Some(link), None) => open_loop::run(options, &mut transport::Xdp::open(link)?, credentials, &mut score)?,
-        (None, _) => open_loop::run(options, &mut transport::Socket::open(server, options)?, credentials, &mut score)?,
+        (Some(link), Some(in_flight)) => {
+            closed_loop::run(options, &link, credentials, in_flight, &mut score)?
+        }
+        (Some(link), None) => open_loop::run(
+            options,
+            &mut transport::Xdp::open(link)?,
+            credentials,
+            &mut score,
+        )?,
+        (None, _) => open_loop::run(
+            options,
+            &mut transport::Socket::open(server, options)?,
+            credentials,
+            &mut score,
+        )?,
     }
 
     let result = score.finish();
-    let text = if options.client.json { serde_json::to_string_pretty(&result)? + "\n" } else { result.to_string() };
+    let text = if options.client.json {
+        serde_json::to_string_pretty(&result)? + "\n"
+    } else {
+        result.to_string()
+    };
     std::io::stdout().write_all(text.as_bytes())?;
     let save = |path: &std::path::Path, bytes: Vec<u8>| {
         std::fs::write(path, bytes).with_context(|| format!("cannot write {}", path.display()))

@@ -65,7 +65,10 @@ pub fn run(
         packet: Vec::new(),
         asked: 0,
     };
-    let (first_rate, last_rate) = (f64::from(options.rate), f64::from(options.ramp_to.unwrap_or(options.rate)));
+    let (first_rate, last_rate) = (
+        f64::from(options.rate),
+        f64::from(options.ramp_to.unwrap_or(options.rate)),
+    );
     let rate_at = |elapsed: f64| first_rate + (last_rate - first_rate) * elapsed / options.duration;
     nix::sys::prctl::set_timerslack(1000)?;
     score.begin();
@@ -78,7 +81,10 @@ pub fn run(
         transport.drain(&mut |heard| clients.hear(heard, score))?;
         score.show_progress();
         if owed <= 0.0 {
-            wait(transport, (-owed / rate_at(elapsed).max(1.0)).min(options.duration - elapsed));
+            wait(
+                transport,
+                (-owed / rate_at(elapsed).max(1.0)).min(options.duration - elapsed),
+            );
         }
     }
     score.stop_sending();
@@ -91,20 +97,45 @@ pub fn run(
 }
 
 fn wait(transport: &dyn Transport, seconds: f64) {
-    let mut fds: Vec<_> = transport.fds().into_iter().map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
-    let _ = ppoll(&mut fds, Some(Duration::from_secs_f64(seconds.max(0.0)).into()), None);
+    let mut fds: Vec<_> = transport
+        .fds()
+        .into_iter()
+        .map(|fd| PollFd::new(fd, PollFlags::POLLIN))
+        .collect();
+    let _ = ppoll(
+        &mut fds,
+        Some(Duration::from_secs_f64(seconds.max(0.0)).into()),
+        None,
+    );
 }
 
 impl Clients<'_> {
     fn ask(&mut self, transport: &mut dyn Transport) {
-        let (index, interleave) = (self.asked % self.slots.len() as u64, self.options.client.interleaved);
+        let (index, interleave) = (
+            self.asked % self.slots.len() as u64,
+            self.options.client.interleaved,
+        );
         let [transmit, receive] = [(); 2].map(|()| self.random.u64(..) & !SLOT_MASK | index);
-        let mut nonce = Nonce { transmit, receive, id: [0; 32] };
+        let mut nonce = Nonce {
+            transmit,
+            receive,
+            id: [0; 32],
+        };
         self.random.fill(&mut nonce.id);
         let slot = &mut self.slots[index as usize];
-        slot.exchange.request(&mut self.packet, &mut self.credentials, nonce, 0, interleave, clock::real());
-        (slot.source, slot.length) =
-            (self.options.source(if interleave { index } else { self.asked }), self.packet.len());
+        slot.exchange.request(
+            &mut self.packet,
+            &mut self.credentials,
+            nonce,
+            0,
+            interleave,
+            clock::real(),
+        );
+        (slot.source, slot.length) = (
+            self.options
+                .source(if interleave { index } else { self.asked }),
+            self.packet.len(),
+        );
         slot.is_overtaken = std::mem::replace(&mut slot.is_waiting, true);
         transport.queue(slot.source, &self.packet);
         self.asked += 1;
@@ -121,23 +152,27 @@ impl Clients<'_> {
             }
             Heard::Reply { packet, at, to } => (packet, at, to),
         };
-        let Some(slot) =
-            Header::parse(packet).and_then(|header| self.slots.get_mut((header.origin.get() & SLOT_MASK) as usize))
-        else {
+        let Some(slot) = Header::parse(packet).and_then(|header| {
+            self.slots
+                .get_mut((header.origin.get() & SLOT_MASK) as usize)
+        }) else {
             score.counts.invalid += 1;
             return;
         };
         let result = slot.exchange.reply(packet, &mut self.credentials, at);
-        let is_well_sent = packet.len() <= slot.length && slot.source.is_none_or(|source| source == to);
+        let is_well_sent =
+            packet.len() <= slot.length && slot.source.is_none_or(|source| source == to);
         slot.is_waiting &= result.is_err();
         let counts = &mut score.counts;
         match result {
             // So late that it counts as lost.
-            Err(Rejection::Bogus | Rejection::Duplicate) if std::mem::take(&mut slot.is_overtaken) => {}
+            Err(Rejection::Bogus | Rejection::Duplicate)
+                if std::mem::take(&mut slot.is_overtaken) => {}
             Err(Rejection::Kiss(..)) => counts.kisses += 1,
             Ok(trip)
                 if is_well_sent
-                    && (trip.header.leap() == LEAP_UNSYNCHRONISED || !(1..16).contains(&trip.header.stratum)) =>
+                    && (trip.header.leap() == LEAP_UNSYNCHRONISED
+                        || !(1..16).contains(&trip.header.stratum)) =>
             {
                 counts.unsynchronised += 1
             }

@@ -65,26 +65,37 @@ pub struct Options {
 
 impl Options {
     pub(super) fn validate(&self) -> Result<()> {
-        ensure!((0.01..=MAX_DURATION).contains(&self.duration), "--duration must be from 0.01 s to a day");
+        ensure!(
+            (0.01..=MAX_DURATION).contains(&self.duration),
+            "--duration must be from 0.01 s to a day"
+        );
         Ok(())
     }
 
     pub(super) fn permit(&self, server: IpAddr, local: &[LocalAddress]) -> Result<()> {
-        let is_broadcast =
-            |net: IpNet| matches!(net, IpNet::V4(net) if net.prefix_len() < 31 && server == net.broadcast());
+        let is_broadcast = |net: IpNet| matches!(net, IpNet::V4(net) if net.prefix_len() < 31 && server == net.broadcast());
         let is_group = server.is_multicast()
             || server == std::net::Ipv4Addr::BROADCAST
             || local.iter().any(|address| is_broadcast(address.net));
-        ensure!(!is_group && !server.is_unspecified(), "{server} is not one host; name the server's own address");
-        let is_near = server.is_loopback() || local.iter().any(|address| address.net.contains(&server));
+        ensure!(
+            !is_group && !server.is_unspecified(),
+            "{server} is not one host; name the server's own address"
+        );
+        let is_near =
+            server.is_loopback() || local.iter().any(|address| address.net.contains(&server));
         ensure!(
             is_near || self.allow_remote,
             "{server} is neither loopback nor on-link; add --allow-remote if it is yours to load"
         );
         if let Some(Prefix(from)) = self.from {
-            ensure!(from.addr().is_ipv4() == server.is_ipv4(), "--from and the server must both be IPv4 or both IPv6");
-            let is_unrouted =
-                UNROUTED.iter().filter_map(|net| net.parse::<IpNet>().ok()).any(|net| net.contains(&from));
+            ensure!(
+                from.addr().is_ipv4() == server.is_ipv4(),
+                "--from and the server must both be IPv4 or both IPv6"
+            );
+            let is_unrouted = UNROUTED
+                .iter()
+                .filter_map(|net| net.parse::<IpNet>().ok())
+                .any(|net| net.contains(&from));
             ensure!(
                 is_unrouted || self.allow_remote,
                 "replies to {from} could reach strangers; use a private prefix, or add --allow-remote if it is yours"
@@ -105,7 +116,11 @@ impl Options {
             address_bits(from.network())
                 | scattered
                     & address_bits(from.hostmask())
-                    & if from.addr().is_ipv4() { u32::MAX.into() } else { u128::MAX },
+                    & if from.addr().is_ipv4() {
+                        u32::MAX.into()
+                    } else {
+                        u128::MAX
+                    },
         ))
     }
 }
@@ -118,20 +133,35 @@ mod tests {
 
     #[test]
     fn only_near_servers_and_private_sources_pass_without_the_flag() {
-        let local =
-            [LocalAddress { net: "192.0.2.5/24".parse().unwrap(), interface: "eth0".into(), is_on_vlan: false }];
+        let local = [LocalAddress {
+            net: "192.0.2.5/24".parse().unwrap(),
+            interface: "eth0".into(),
+            is_on_vlan: false,
+        }];
         let permits = |server: &str, flags: &[&str]| {
-            Options::parse_from([&["", server], flags].concat()).permit(server.parse().unwrap(), &local).is_ok()
+            Options::parse_from([&["", server], flags].concat())
+                .permit(server.parse().unwrap(), &local)
+                .is_ok()
         };
         assert!(permits("127.0.0.1", &[]) && permits("192.0.2.1", &["--from", "10.64.0.0/10"]));
         assert!(!permits("203.0.113.1", &[]) && permits("203.0.113.1", &["--allow-remote"]));
-        assert!(!permits("192.0.2.1", &["--from", "0.0.0.0/0"]) && !permits("192.0.2.255", &["--allow-remote"]));
+        assert!(
+            !permits("192.0.2.1", &["--from", "0.0.0.0/0"])
+                && !permits("192.0.2.255", &["--allow-remote"])
+        );
     }
 
     #[test]
     fn every_source_is_used_before_any_repeats() {
         let options = Options::parse_from(["", "127.0.0.1", "--from", "127.1.0.0/24"]);
-        let sources: std::collections::BTreeSet<_> = (0..256).filter_map(|number| options.source(number)).collect();
-        assert!(sources.len() == 256 && sources.iter().all(|source| options.from.unwrap().0.contains(source)));
+        let sources: std::collections::BTreeSet<_> = (0..256)
+            .filter_map(|number| options.source(number))
+            .collect();
+        assert!(
+            sources.len() == 256
+                && sources
+                    .iter()
+                    .all(|source| options.from.unwrap().0.contains(source))
+        );
     }
 }

@@ -7,16 +7,34 @@ use crate::stats::plot::{self, Curve};
 
 pub fn page(outcome: &Outcome) -> Result<String> {
     let rates = |name: &str, rate: fn(&super::score::Stretch) -> f64| {
-        Curve::new(name, outcome.timeline.iter().map(|stretch| (stretch.at, rate(stretch))))
+        Curve::new(
+            name,
+            outcome
+                .timeline
+                .iter()
+                .map(|stretch| (stretch.at, rate(stretch))),
+        )
     };
     let plots = [
         plot::linear(
             "Rate",
             ["seconds", "a second"],
-            &[rates("sent", |stretch| stretch.sent), rates("replies", |stretch| stretch.replies)],
+            &[
+                rates("sent", |stretch| stretch.sent),
+                rates("replies", |stretch| stretch.replies),
+            ],
         )?,
-        plot::percentiles("Round trip", &[Curve::new("round trip", outcome.round_trip_percentiles.clone())])?,
-        plot::percentiles("Size of the offset", &[Curve::new("offset", outcome.offset_percentiles.clone())])?,
+        plot::percentiles(
+            "Round trip",
+            &[Curve::new(
+                "round trip",
+                outcome.round_trip_percentiles.clone(),
+            )],
+        )?,
+        plot::percentiles(
+            "Size of the offset",
+            &[Curve::new("offset", outcome.offset_percentiles.clone())],
+        )?,
     ];
     // The text holds only numbers and an address, so none of it needs escaping.
     Ok(format!(

@@ -92,7 +92,8 @@ impl Score {
     }
 
     pub fn time(&mut self, round_trip: f64, offset: f64) {
-        self.round_trip.saturating_record(nanos(round_trip).max(0) as u64);
+        self.round_trip
+            .saturating_record(nanos(round_trip).max(0) as u64);
         self.offset.saturating_record(nanos(offset).unsigned_abs());
         self.offset_sum += offset;
     }
@@ -123,7 +124,14 @@ impl Score {
     }
 
     pub fn finish(&self) -> Outcome {
-        let Counts { sent, replies, unsynchronised, kisses, invalid, .. } = self.counts;
+        let Counts {
+            sent,
+            replies,
+            unsynchronised,
+            kisses,
+            invalid,
+            ..
+        } = self.counts;
         let lost = sent.saturating_sub(replies + unsynchronised + kisses + invalid);
         Outcome {
             server: self.server,
@@ -142,19 +150,31 @@ impl Score {
     }
 
     pub fn intervals(&self) -> [Interval; 2] {
-        let (start, length) = (SystemTime::now() - self.started.elapsed(), Duration::from_secs_f64(self.seconds));
-        [("round_trip", &self.round_trip), ("offset", &self.offset)].map(|(tag, histogram)| Interval {
-            tag,
-            start,
-            length,
-            histogram: histogram.clone(),
+        let (start, length) = (
+            SystemTime::now() - self.started.elapsed(),
+            Duration::from_secs_f64(self.seconds),
+        );
+        [("round_trip", &self.round_trip), ("offset", &self.offset)].map(|(tag, histogram)| {
+            Interval {
+                tag,
+                start,
+                length,
+                histogram: histogram.clone(),
+            }
         })
     }
 }
 
 impl fmt::Display for Outcome {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Counts { sent, replies, unsynchronised, kisses, invalid, interleaved } = self.counts;
+        let Counts {
+            sent,
+            replies,
+            unsynchronised,
+            kisses,
+            invalid,
+            interleaved,
+        } = self.counts;
         writeln!(
             f,
             "sent        {sent} to {} in {:.2} s, {:.0} a second",
@@ -162,12 +182,24 @@ impl fmt::Display for Outcome {
             self.seconds,
             sent as f64 / self.seconds
         )?;
-        writeln!(f, "replies     {replies}, {:.0} a second, {interleaved} interleaved", self.replies_per_second)?;
+        writeln!(
+            f,
+            "replies     {replies}, {:.0} a second, {interleaved} interleaved",
+            self.replies_per_second
+        )?;
         writeln!(f, "lost        {} ({:.3}%)", self.lost, 100.0 * self.loss)?;
-        writeln!(f, "refused     {invalid} invalid, {unsynchronised} unsynchronised, {kisses} kisses")?;
+        writeln!(
+            f,
+            "refused     {invalid} invalid, {unsynchronised} unsynchronised, {kisses} kisses"
+        )?;
         if self.round_trip.count > 0 {
             writeln!(f, "round trip  {}", self.round_trip)?;
-            writeln!(f, "offset size {}; the mean offset is {}", self.offset, duration(self.mean_offset))?;
+            writeln!(
+                f,
+                "offset size {}; the mean offset is {}",
+                self.offset,
+                duration(self.mean_offset)
+            )?;
         }
         Ok(())
     }

@@ -46,11 +46,17 @@ impl Socket {
         if server.is_ipv6() {
             tuning.set_freebind_v6(true)?;
         }
-        let departure =
-            if options.peak_rate() <= MAX_STAMPED_RATE { Departure::Software } else { Departure::Unstamped };
+        let departure = if options.peak_rate() <= MAX_STAMPED_RATE {
+            Departure::Software
+        } else {
+            Departure::Unstamped
+        };
         Ok(Self {
             probe: Probe::over(socket, server, BATCH),
-            route: Route { departure, ..Route::to(server) },
+            route: Route {
+                departure,
+                ..Route::to(server)
+            },
             queued: 0,
         })
     }
@@ -59,7 +65,13 @@ impl Socket {
 impl Transport for Socket {
     fn queue(&mut self, source: Option<IpAddr>, packet: &[u8]) {
         self.queued += 1;
-        self.probe.datagrams.queue_copy(packet, &Route { source, ..self.route });
+        self.probe.datagrams.queue_copy(
+            packet,
+            &Route {
+                source,
+                ..self.route
+            },
+        );
     }
 
     fn flush(&mut self) -> Result<u64> {
@@ -103,16 +115,32 @@ impl Xdp {
         let (program, _) = link.attach("collect", &link.state())?;
         let open = |queue| {
             let attempt = |zero_copy| {
-                Xsk::open(&link.nic.name, queue, xsk::Options { zero_copy, huge_pages: false, originates: queue == 0 })
+                Xsk::open(
+                    &link.nic.name,
+                    queue,
+                    xsk::Options {
+                        zero_copy,
+                        huge_pages: false,
+                        originates: queue == 0,
+                    },
+                )
             };
-            let socket = attempt(true)
-                .or_else(|_| attempt(false))
-                .with_context(|| format!("cannot open AF_XDP on {} queue {queue}", link.nic.name))?;
+            let socket = attempt(true).or_else(|_| attempt(false)).with_context(|| {
+                format!("cannot open AF_XDP on {} queue {queue}", link.nic.name)
+            })?;
             program.steer_queue_to(queue, socket.as_fd())?;
             Ok(socket)
         };
-        let sockets = (0..link.nic.receive_queues()).map(open).collect::<Result<_>>()?;
-        Ok(Self { link, sockets, frame: Vec::new(), queued: 0, _program: program })
+        let sockets = (0..link.nic.receive_queues())
+            .map(open)
+            .collect::<Result<_>>()?;
+        Ok(Self {
+            link,
+            sockets,
+            frame: Vec::new(),
+            queued: 0,
+            _program: program,
+        })
     }
 }
 
@@ -133,8 +161,9 @@ impl Transport for Xdp {
             while let count @ 1.. = socket.receive() {
                 let at = clock::real();
                 for frame in &socket.frames()[..count] {
-                    let layout =
-                        Layout::parse(frame).filter(|layout| layout.has_valid_checksums(frame)).unwrap_or_default();
+                    let layout = Layout::parse(frame)
+                        .filter(|layout| layout.has_valid_checksums(frame))
+                        .unwrap_or_default();
                     hear(Heard::Reply {
                         packet: &frame[layout.payload()],
                         at,

@@ -22,7 +22,10 @@ pub struct Recent<T> {
 impl<T: Clone> Recent<T> {
     /// Copies of `blank` hold the places, so that the pages are ours before they are needed.
     pub fn new(capacity: usize, blank: T) -> Self {
-        Self { slots: vec![blank; capacity].into(), filled: 0 }
+        Self {
+            slots: vec![blank; capacity].into(),
+            filled: 0,
+        }
     }
 
     pub fn push(&mut self, value: T) {
@@ -52,11 +55,20 @@ pub struct Minute {
 
 impl Minute {
     pub fn ending_now(length: Duration, counted: &Totals) -> Self {
-        Self { start: SystemTime::now() - length, length, buckets: counted.0.latency }
+        Self {
+            start: SystemTime::now() - length,
+            length,
+            buckets: counted.0.latency,
+        }
     }
 
     pub fn interval(&self) -> Interval {
-        Interval { tag: "", start: self.start, length: self.length, histogram: latency_histogram(&self.buckets) }
+        Interval {
+            tag: "",
+            start: self.start,
+            length: self.length,
+            histogram: latency_histogram(&self.buckets),
+        }
     }
 }
 
@@ -67,7 +79,12 @@ struct Rates<const N: usize>([(&'static str, f64); N]);
 impl<const N: usize> Rates<N> {
     fn between(names: &[&'static str], now: &Counts, then: &Counts, elapsed: f64) -> Self {
         let count = |counts: &Counts, name: &str| counts.get(name).copied().unwrap_or(0);
-        let rate = |name| (name, count(now, name).saturating_sub(count(then, name)) as f64 / elapsed);
+        let rate = |name| {
+            (
+                name,
+                count(now, name).saturating_sub(count(then, name)) as f64 / elapsed,
+            )
+        };
         Self(std::array::from_fn(|index| rate(names[index])))
     }
 }
@@ -80,7 +97,11 @@ impl<const N: usize> Default for Rates<N> {
 
 impl<const N: usize> Serialize for Rates<N> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        self.0.into_iter().filter(|(_, rate)| *rate > 0.0).collect::<BTreeMap<_, _>>().serialize(serializer)
+        self.0
+            .into_iter()
+            .filter(|(_, rate)| *rate > 0.0)
+            .collect::<BTreeMap<_, _>>()
+            .serialize(serializer)
     }
 }
 
@@ -107,7 +128,11 @@ pub struct Series {
 
 impl Series {
     pub fn new(spacing: f64) -> Self {
-        Self { spacing, points: Recent::new(POINTS, Point::default()), last: None }
+        Self {
+            spacing,
+            points: Recent::new(POINTS, Point::default()),
+            last: None,
+        }
     }
 
     pub fn add(&mut self, now: &Status) {
@@ -122,8 +147,18 @@ impl Series {
             offset: clock.map(|clock| clock.offset),
             bound: clock.map(|clock| clock.bound),
             frequency_ppm: clock.map(|clock| clock.frequency_ppm),
-            outcomes: Rates::between(Outcome::NAMES, &now.traffic.outcomes, &last.traffic.outcomes, elapsed),
-            versions: Rates::between(VERSIONS, &now.traffic.versions, &last.traffic.versions, elapsed),
+            outcomes: Rates::between(
+                Outcome::NAMES,
+                &now.traffic.outcomes,
+                &last.traffic.outcomes,
+                elapsed,
+            ),
+            versions: Rates::between(
+                VERSIONS,
+                &now.traffic.versions,
+                &last.traffic.versions,
+                elapsed,
+            ),
             paths: Rates::between(PATHS, &now.traffic.paths, &last.traffic.paths, elapsed),
         });
         *last = now.clone();
@@ -139,16 +174,33 @@ mod tests {
         let mut recent = Recent::new(3, 0);
         let room = recent.slots.capacity();
         for expected in ["[]", "[1]", "[1,2]", "[1,2,3]", "[2,3,4]", "[3,4,5]"] {
-            assert_eq!((serde_json::to_string(&recent).unwrap().as_str(), recent.slots.capacity()), (expected, room));
+            assert_eq!(
+                (
+                    serde_json::to_string(&recent).unwrap().as_str(),
+                    recent.slots.capacity()
+                ),
+                (expected, room)
+            );
             recent.push(recent.iter().last().map_or(1, |last| last + 1));
         }
     }
 
     #[test]
     fn rates_are_named_and_leave_out_what_did_not_happen() {
-        let counts = |pairs: &[(&str, u64)]| pairs.iter().map(|(name, count)| ((*name).into(), *count)).collect();
-        let (then, now) = (counts(&[("xdp", 10), ("socket", 7)]), counts(&[("xdp", 15), ("socket", 7), ("kernel", 8)]));
+        let counts = |pairs: &[(&str, u64)]| {
+            pairs
+                .iter()
+                .map(|(name, count)| ((*name).into(), *count))
+                .collect()
+        };
+        let (then, now) = (
+            counts(&[("xdp", 10), ("socket", 7)]),
+            counts(&[("xdp", 15), ("socket", 7), ("kernel", 8)]),
+        );
         let rates = Rates::<3>::between(PATHS, &now, &then, 2.0);
-        assert_eq!(serde_json::to_string(&rates).unwrap(), r#"{"kernel":4.0,"xdp":2.5}"#);
+        assert_eq!(
+            serde_json::to_string(&rates).unwrap(),
+            r#"{"kernel":4.0,"xdp":2.5}"#
+        );
     }
 }

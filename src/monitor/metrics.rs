@@ -1,13 +1,22 @@
 //! A status as Prometheus metrics. `docs/monitoring.md` lists them.
 
 use anyhow::Result;
-use prometheus::proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType};
+use prometheus::proto::{
+    Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType,
+};
 
 use super::status::{Counts, Status};
 use crate::stats::Totals;
 use crate::timekeeper::report::{SourceReport, Standing, State, name_of};
 
-const ALARMS: [&str; 6] = ["certificate", "falseticker", "hardware_stamps", "holdover", "jump", "leap_file"];
+const ALARMS: [&str; 6] = [
+    "certificate",
+    "falseticker",
+    "hardware_stamps",
+    "holdover",
+    "jump",
+    "leap_file",
+];
 /// Powers of two of nanoseconds, from 1 us to 1 s, which are also edges of the workers' own buckets.
 const LATENCY_EDGES: std::ops::RangeInclusive<u32> = 10..=30;
 
@@ -37,15 +46,22 @@ impl Families {
             pair
         };
         let metric = |(labels, value): (Labels, f64)| {
-            let (mut metric, mut counter, mut gauge) =
-                (Metric::from_label(labels.into_iter().map(label).collect()), Counter::default(), Gauge::default());
+            let (mut metric, mut counter, mut gauge) = (
+                Metric::from_label(labels.into_iter().map(label).collect()),
+                Counter::default(),
+                Gauge::default(),
+            );
             counter.set_value(value);
             gauge.set_value(value);
             metric.set_counter(counter);
             metric.set_gauge(gauge);
             metric
         };
-        let kind = if name.ends_with("_total") { MetricType::COUNTER } else { MetricType::GAUGE };
+        let kind = if name.ends_with("_total") {
+            MetricType::COUNTER
+        } else {
+            MetricType::GAUGE
+        };
         self.push(name, help, kind, values.into_iter().map(metric).collect());
     }
 
@@ -54,7 +70,13 @@ impl Families {
     }
 
     fn counts(&mut self, name: &str, help: &str, label: &'static str, counts: &Counts) {
-        self.many(name, help, counts.iter().map(|(value, count)| (vec![(label, value.clone())], *count as f64)));
+        self.many(
+            name,
+            help,
+            counts
+                .iter()
+                .map(|(value, count)| (vec![(label, value.clone())], *count as f64)),
+        );
     }
 }
 
@@ -73,9 +95,21 @@ pub fn render(status: &Status, totals: &Totals) -> Result<String> {
 
 fn clock(out: &mut Families, status: &Status) {
     let clock = &status.report.clock;
-    out.many("build_info", "The version that is running.", [(vec![("version", status.version.clone())], 1.0)]);
-    out.one("healthy", "Whether /healthz says 200.", flag(status.healthy));
-    out.one("synchronised", "Whether replies say that they are synchronised.", flag(clock.synchronised));
+    out.many(
+        "build_info",
+        "The version that is running.",
+        [(vec![("version", status.version.clone())], 1.0)],
+    );
+    out.one(
+        "healthy",
+        "Whether /healthz says 200.",
+        flag(status.healthy),
+    );
+    out.one(
+        "synchronised",
+        "Whether replies say that they are synchronised.",
+        flag(clock.synchronised),
+    );
     out.many(
         "state",
         "1 for the clock's present state.",
@@ -85,19 +119,49 @@ fn clock(out: &mut Families, status: &Status) {
         "alarm",
         "1 while an alarm is raised.",
         ALARMS.map(|kind| {
-            (vec![("kind", kind.into())], flag(status.report.alarms.iter().any(|alarm| alarm.kind == kind)))
+            (
+                vec![("kind", kind.into())],
+                flag(status.report.alarms.iter().any(|alarm| alarm.kind == kind)),
+            )
         }),
     );
-    out.one("stratum", "The stratum in replies; 0 while unsynchronised.", f64::from(clock.stratum));
-    out.one("offset_seconds", "The last accepted sample's offset from the served clock.", clock.offset);
-    out.one("error_bound_seconds", "The root distance: how far true time can be from served time.", clock.bound);
-    out.one("frequency_ppm", "The correction to the oscillator's rate.", clock.frequency_ppm);
-    out.one("update_age_seconds", "The time since the last accepted sample.", clock.since_update);
-    out.one("steps_total", "Steps of the served clock since it was first set.", clock.steps as f64);
+    out.one(
+        "stratum",
+        "The stratum in replies; 0 while unsynchronised.",
+        f64::from(clock.stratum),
+    );
+    out.one(
+        "offset_seconds",
+        "The last accepted sample's offset from the served clock.",
+        clock.offset,
+    );
+    out.one(
+        "error_bound_seconds",
+        "The root distance: how far true time can be from served time.",
+        clock.bound,
+    );
+    out.one(
+        "frequency_ppm",
+        "The correction to the oscillator's rate.",
+        clock.frequency_ppm,
+    );
+    out.one(
+        "update_age_seconds",
+        "The time since the last accepted sample.",
+        clock.since_update,
+    );
+    out.one(
+        "steps_total",
+        "Steps of the served clock since it was first set.",
+        clock.steps as f64,
+    );
     out.many(
         "allan_deviation",
         "The oscillator's Allan deviation by averaging time in seconds.",
-        clock.allan_deviation.iter().map(|(tau, value)| (vec![("tau", tau.to_string())], *value)),
+        clock
+            .allan_deviation
+            .iter()
+            .map(|(tau, value)| (vec![("tau", tau.to_string())], *value)),
     );
     out.one(
         "leap_file_expiry_timestamp_seconds",
@@ -108,29 +172,46 @@ fn clock(out: &mut Families, status: &Status) {
 
 fn sources(out: &mut Families, sources: &[SourceReport]) {
     let mut each = |name, help, value: &dyn Fn(&SourceReport) -> Option<f64>| {
-        let labels =
-            |index: usize, source: &SourceReport| vec![("index", index.to_string()), ("source", source.name.clone())];
+        let labels = |index: usize, source: &SourceReport| {
+            vec![
+                ("index", index.to_string()),
+                ("source", source.name.clone()),
+            ]
+        };
         out.many(
             name,
             help,
-            sources.iter().enumerate().filter_map(|(index, source)| Some((labels(index, source), value(source)?))),
+            sources
+                .iter()
+                .enumerate()
+                .filter_map(|(index, source)| Some((labels(index, source), value(source)?))),
         );
     };
-    each("source_selected", "1 for the source that the clock follows.", &|source| {
-        Some(flag(source.verdict == Standing::Selected))
-    });
-    each("source_falseticker", "1 for a source that the others outvote.", &|source| {
-        Some(flag(source.verdict == Standing::Falseticker))
-    });
-    each("source_reach_ratio", "The share of its last eight samples that came.", &|source| {
-        Some(f64::from(source.reach.count_ones()) / 8.0)
-    });
-    each("source_offset_seconds", "The source's offset from the served clock.", &|source| {
-        Some(source.last.as_ref()?.offset)
-    });
-    each("source_error_bound_seconds", "The source's synchronisation distance.", &|source| {
-        Some(source.last.as_ref()?.bound)
-    });
+    each(
+        "source_selected",
+        "1 for the source that the clock follows.",
+        &|source| Some(flag(source.verdict == Standing::Selected)),
+    );
+    each(
+        "source_falseticker",
+        "1 for a source that the others outvote.",
+        &|source| Some(flag(source.verdict == Standing::Falseticker)),
+    );
+    each(
+        "source_reach_ratio",
+        "The share of its last eight samples that came.",
+        &|source| Some(f64::from(source.reach.count_ones()) / 8.0),
+    );
+    each(
+        "source_offset_seconds",
+        "The source's offset from the served clock.",
+        &|source| Some(source.last.as_ref()?.offset),
+    );
+    each(
+        "source_error_bound_seconds",
+        "The source's synchronisation distance.",
+        &|source| Some(source.last.as_ref()?.bound),
+    );
 }
 
 fn traffic(out: &mut Families, status: &Status) {
@@ -138,46 +219,100 @@ fn traffic(out: &mut Families, status: &Status) {
     out.one("replies_total", "Replies sent.", traffic.replies as f64);
     let outcomes = traffic.workers.iter().flat_map(|worker| {
         let labels = |outcome: &String| {
-            vec![("outcome", outcome.clone()), ("path", worker.path.clone()), ("worker", worker.worker.clone())]
+            vec![
+                ("outcome", outcome.clone()),
+                ("path", worker.path.clone()),
+                ("worker", worker.worker.clone()),
+            ]
         };
-        worker.outcomes.iter().map(move |(outcome, count)| (labels(outcome), *count as f64))
+        worker
+            .outcomes
+            .iter()
+            .map(move |(outcome, count)| (labels(outcome), *count as f64))
     });
-    out.many("requests_total", "Requests, by what became of them.", outcomes);
-    out.counts("version_replies_total", "Replies by NTP version.", "version", &traffic.versions);
-    out.counts("arrival_stamps_total", "Replies by who stamped their request's arrival.", "kind", &traffic.stamps);
+    out.many(
+        "requests_total",
+        "Requests, by what became of them.",
+        outcomes,
+    );
+    out.counts(
+        "version_replies_total",
+        "Replies by NTP version.",
+        "version",
+        &traffic.versions,
+    );
+    out.counts(
+        "arrival_stamps_total",
+        "Replies by who stamped their request's arrival.",
+        "kind",
+        &traffic.stamps,
+    );
     out.counts(
         "feature_replies_total",
         "Replies that used a key, NTS, interleaving or a hardware departure stamp.",
         "feature",
         &traffic.features,
     );
-    out.one("clients", "Distinct clients in the last hour, estimated.", traffic.clients as f64);
-    let stamps = status.hardware_stamps.iter().map(|(name, works)| (vec![("interface", name.clone())], flag(*works)));
-    out.many("hardware_stamps", "Whether a card that was asked to stamp does.", stamps);
+    out.one(
+        "clients",
+        "Distinct clients in the last hour, estimated.",
+        traffic.clients as f64,
+    );
+    let stamps = status
+        .hardware_stamps
+        .iter()
+        .map(|(name, works)| (vec![("interface", name.clone())], flag(*works)));
+    out.many(
+        "hardware_stamps",
+        "Whether a card that was asked to stamp does.",
+        stamps,
+    );
     let mut each = |name, help, value: fn(&crate::live::InterfaceStatus) -> u64| {
         out.many(
             name,
             help,
-            status
-                .interfaces
-                .iter()
-                .map(|interface| (vec![("interface", interface.name.clone())], value(interface) as f64)),
+            status.interfaces.iter().map(|interface| {
+                (
+                    vec![("interface", interface.name.clone())],
+                    value(interface) as f64,
+                )
+            }),
         );
     };
-    each("xdp_queues", "Queues with an AF_XDP socket.", |interface| interface.queues as u64);
-    each("xdp_dropped_total", "Requests that found their ring full.", |interface| interface.dropped);
-    each("xdp_invalid_descriptors_total", "Ring entries that the kernel refused.", |interface| {
-        interface.invalid_descriptors
+    each("xdp_queues", "Queues with an AF_XDP socket.", |interface| {
+        interface.queues as u64
     });
-    each("xdp_frames_sending", "Frames handed to the kernel and not yet back.", |interface| interface.frames_sending);
+    each(
+        "xdp_dropped_total",
+        "Requests that found their ring full.",
+        |interface| interface.dropped,
+    );
+    each(
+        "xdp_invalid_descriptors_total",
+        "Ring entries that the kernel refused.",
+        |interface| interface.invalid_descriptors,
+    );
+    each(
+        "xdp_frames_sending",
+        "Frames handed to the kernel and not yet back.",
+        |interface| interface.frames_sending,
+    );
     let nts = status.nts.as_ref();
     out.one(
         "nts_certificate_expiry_timestamp_seconds",
         "When the NTS certificate expires.",
         nts.map(|nts| nts.certificate_expires as f64),
     );
-    out.one("nts_connections_total", "Connections to the key exchange.", nts.map(|nts| nts.connections as f64));
-    out.one("nts_key_exchanges_total", "Key exchanges that gave cookies.", nts.map(|nts| nts.key_exchanges as f64));
+    out.one(
+        "nts_connections_total",
+        "Connections to the key exchange.",
+        nts.map(|nts| nts.connections as f64),
+    );
+    out.one(
+        "nts_key_exchanges_total",
+        "Key exchanges that gave cookies.",
+        nts.map(|nts| nts.key_exchanges as f64),
+    );
 }
 
 fn latency(out: &mut Families, totals: &Totals) {

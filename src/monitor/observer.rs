@@ -55,7 +55,11 @@ pub fn report(live: &Live) -> Report {
 }
 
 fn named(names: &[&str], counts: &[u64]) -> Counts {
-    names.iter().zip(counts).map(|(name, count)| ((*name).into(), *count)).collect()
+    names
+        .iter()
+        .zip(counts)
+        .map(|(name, count)| ((*name).into(), *count))
+        .collect()
 }
 
 impl Observer {
@@ -67,8 +71,14 @@ impl Observer {
             last_second: (now, Totals::default()),
             replies_per_second: 0.0,
             minute_started: (now, Default::default()),
-            minutes: Recent::new(MINUTES_KEPT, Minute::ending_now(Duration::ZERO, &Totals::default())),
-            clients: (Sketch::default(), Recent::new(MINUTES_KEPT - 1, Sketch::default())),
+            minutes: Recent::new(
+                MINUTES_KEPT,
+                Minute::ending_now(Duration::ZERO, &Totals::default()),
+            ),
+            clients: (
+                Sketch::default(),
+                Recent::new(MINUTES_KEPT - 1, Sketch::default()),
+            ),
             unstamped: 0,
             last_unstamped_drop: None,
             complaint: Complaint::default(),
@@ -78,7 +88,10 @@ impl Observer {
 
     pub fn totals(&self) -> Totals {
         let mut totals = Totals::default();
-        lock(&self.live.counted).iter().flat_map(|entry| entry.tallies()).for_each(|words| totals.add(words));
+        lock(&self.live.counted)
+            .iter()
+            .flat_map(|entry| entry.tallies())
+            .for_each(|words| totals.add(words));
         totals
     }
 
@@ -86,62 +99,98 @@ impl Observer {
     pub fn sample(&mut self) {
         let (now, totals) = (Instant::now(), self.totals());
         let second = totals.since(&self.last_second.1);
-        self.replies_per_second = second.replies() as f64 / (now - self.last_second.0).as_secs_f64();
+        self.replies_per_second =
+            second.replies() as f64 / (now - self.last_second.0).as_secs_f64();
         self.last_second = (now, totals.clone());
         // XDP's counts are not by card, so they say nothing where some card is not meant to stamp.
         let is_card = |name: &String| self.live.cards.iter().any(|card| card.nic.name == *name);
-        let all_stamp = lock(&self.live.interfaces).iter().all(|interface| is_card(&interface.name));
+        let all_stamp = lock(&self.live.interfaces)
+            .iter()
+            .all(|interface| is_card(&interface.name));
         let missed = u64::from(all_stamp) * second.0.stamps[StampKind::Xdp as usize]
             + second.0.outcomes[Outcome::NoHardwareStamp as usize]
             + self.live.unstamped_on_sockets.swap(0, Relaxed);
-        self.unstamped = if second.0.stamps[StampKind::Hardware as usize] > 0 { 0 } else { self.unstamped + missed };
+        self.unstamped = if second.0.stamps[StampKind::Hardware as usize] > 0 {
+            0
+        } else {
+            self.unstamped + missed
+        };
         if second.0.outcomes[Outcome::NoHardwareStamp as usize] > 0 {
             self.last_unstamped_drop = Some(now);
         }
-        lock(&self.live.counted).iter().flat_map(|entry| entry.tallies()).for_each(|words| self.clients.0.drain(words));
+        lock(&self.live.counted)
+            .iter()
+            .flat_map(|entry| entry.tallies())
+            .for_each(|words| self.clients.0.drain(words));
         if now - self.minute_started.0 >= Duration::from_secs(60) {
             self.minutes.push(self.this_minute());
             self.minute_started = (now, [totals, self.minute_started.1[0].clone()]);
             self.clients.1.push(std::mem::take(&mut self.clients.0));
         }
         let status = self.status();
-        self.series.iter_mut().for_each(|series| series.add(&status));
-        let lasting = status
-            .report
-            .alarms
-            .iter()
-            .filter(|alarm| ["hardware_stamps", "leap_file", "certificate"].contains(&alarm.kind.as_str()));
+        self.series
+            .iter_mut()
+            .for_each(|series| series.add(&status));
+        let lasting = status.report.alarms.iter().filter(|alarm| {
+            ["hardware_stamps", "leap_file", "certificate"].contains(&alarm.kind.as_str())
+        });
         let texts: Vec<_> = lasting.map(|alarm| alarm.text.as_str()).collect();
         // The first seconds are left for a card's clock to be measured.
         if status.uptime > 2.5 {
-            self.complaint
-                .note("alarm", if texts.is_empty() { Ok(()) } else { Err(anyhow::anyhow!(texts.join("; also, "))) });
+            self.complaint.note(
+                "alarm",
+                if texts.is_empty() {
+                    Ok(())
+                } else {
+                    Err(anyhow::anyhow!(texts.join("; also, ")))
+                },
+            );
         }
     }
 
     fn this_minute(&self) -> Minute {
-        Minute::ending_now(self.minute_started.0.elapsed(), &self.totals().since(&self.minute_started.1[0]))
+        Minute::ending_now(
+            self.minute_started.0.elapsed(),
+            &self.totals().since(&self.minute_started.1[0]),
+        )
     }
 
     /// The last hour's latencies, a minute at a time.
     pub fn latency_log(&self) -> anyhow::Result<Vec<u8>> {
-        histogram::interval_log(self.minutes.iter().chain([&self.this_minute()]).map(Minute::interval))
+        histogram::interval_log(
+            self.minutes
+                .iter()
+                .chain([&self.this_minute()])
+                .map(Minute::interval),
+        )
     }
 
     /// Why clients should not be sent here.
     pub fn trouble(&self) -> Option<String> {
         let is_dropping = self.unstamped >= UNSTAMPED_REPLIES
-            && self.last_unstamped_drop.is_some_and(|at| at.elapsed() < UNHEALTHY_AFTER_DROP);
-        self.live.trouble().or_else(|| is_dropping.then(|| "requests come without hardware stamps".into()))
+            && self
+                .last_unstamped_drop
+                .is_some_and(|at| at.elapsed() < UNHEALTHY_AFTER_DROP);
+        self.live
+            .trouble()
+            .or_else(|| is_dropping.then(|| "requests come without hardware stamps".into()))
     }
 
     pub fn status(&self) -> Status {
         let live = &self.live;
         let mut report = report(live);
-        report.sources.retain(|source| source.name != "peer:*" || source.address.is_some());
-        let mut hardware_stamps: BTreeMap<_, _> =
-            live.cards.iter().map(|card| (card.nic.name.clone(), self.unstamped < UNSTAMPED_REPLIES)).collect();
-        hardware_stamps.extend(live.failing_cards().map(|card| (card.nic.name.clone(), false)));
+        report
+            .sources
+            .retain(|source| source.name != "peer:*" || source.address.is_some());
+        let mut hardware_stamps: BTreeMap<_, _> = live
+            .cards
+            .iter()
+            .map(|card| (card.nic.name.clone(), self.unstamped < UNSTAMPED_REPLIES))
+            .collect();
+        hardware_stamps.extend(
+            live.failing_cards()
+                .map(|card| (card.nic.name.clone(), false)),
+        );
         for (name, _) in hardware_stamps.iter().filter(|(_, works)| !**works) {
             let result = if live.policy.load().needs_hardware {
                 "its requests are dropped"
@@ -154,15 +203,25 @@ impl Observer {
             });
         }
         let nts = live.certificate.load().as_ref().map(|certificate| {
-            let [connections, key_exchanges] = live.key_exchanges.each_ref().map(|count| count.load(Relaxed));
-            NtsStatus { certificate_expires: certificate.expires, connections, key_exchanges }
+            let [connections, key_exchanges] = live
+                .key_exchanges
+                .each_ref()
+                .map(|count| count.load(Relaxed));
+            NtsStatus {
+                certificate_expires: certificate.expires,
+                connections,
+                key_exchanges,
+            }
         });
-        if let Some(nts) =
-            nts.as_ref().filter(|nts| report.clock.unix_time as i64 > nts.certificate_expires - CERTIFICATE_NOTICE)
-        {
+        if let Some(nts) = nts.as_ref().filter(|nts| {
+            report.clock.unix_time as i64 > nts.certificate_expires - CERTIFICATE_NOTICE
+        }) {
             report.alarms.push(Alarm {
                 kind: "certificate".into(),
-                text: format!("the NTS certificate ends on {}; renew it", date_of(nts.certificate_expires)),
+                text: format!(
+                    "the NTS certificate ends on {}; renew it",
+                    date_of(nts.certificate_expires)
+                ),
             });
         }
         Status {
@@ -194,7 +253,12 @@ impl Observer {
         Traffic {
             replies: totals.replies(),
             replies_per_second: self.replies_per_second,
-            clients: self.clients.1.iter().fold(self.clients.0.clone(), Sketch::merged).estimate(),
+            clients: self
+                .clients
+                .1
+                .iter()
+                .fold(self.clients.0.clone(), Sketch::merged)
+                .estimate(),
             outcomes: named(Outcome::NAMES, &totals.0.outcomes),
             versions: named(VERSIONS, &totals.0.versions[1..]),
             paths,

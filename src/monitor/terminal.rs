@@ -12,13 +12,20 @@ const BAR_WIDTH: u64 = 40;
 impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut lines = self.clock_lines();
-        lines.extend(self.report.alarms.iter().map(|alarm| format!("ALARM       {}", alarm.text)));
+        lines.extend(
+            self.report
+                .alarms
+                .iter()
+                .map(|alarm| format!("ALARM       {}", alarm.text)),
+        );
         lines.push(String::new());
         lines.extend(source_table(&self.report.sources));
         lines.push(String::new());
         lines.extend(self.traffic_lines());
         // Any of it may have come from a receiver, a peer or a name.
-        lines.iter().try_for_each(|line| writeln!(f, "{}", printable(line.trim_end())))
+        lines
+            .iter()
+            .try_for_each(|line| writeln!(f, "{}", printable(line.trim_end())))
     }
 }
 
@@ -28,7 +35,10 @@ impl Status {
         let mut lines = vec![clock.summary.clone()];
         if clock.synchronised {
             let time = Second::plain(clock.unix_time as i64);
-            lines.push(format!("time        {time}, stratum {}, reference {}", clock.stratum, clock.reference_id));
+            lines.push(format!(
+                "time        {time}, stratum {}, reference {}",
+                clock.stratum, clock.reference_id
+            ));
             lines.push(format!(
                 "accuracy    offset {}, jitter {}, error bound {}",
                 duration(clock.offset),
@@ -45,13 +55,18 @@ impl Status {
             .collect();
         lines.push(format!(
             "Allan dev.  {}",
-            if allan.is_empty() { "too few samples yet".into() } else { allan.join(", ") }
+            if allan.is_empty() {
+                "too few samples yet".into()
+            } else {
+                allan.join(", ")
+            }
         ));
-        lines.extend(
-            clock
-                .next_leap
-                .map(|midnight| format!("leap second at the end of {}", date_of(midnight.saturating_sub(1)))),
-        );
+        lines.extend(clock.next_leap.map(|midnight| {
+            format!(
+                "leap second at the end of {}",
+                date_of(midnight.saturating_sub(1))
+            )
+        }));
         lines
     }
 
@@ -68,9 +83,16 @@ impl Status {
             ("stamps", &traffic.stamps),
             ("features", &traffic.features),
         ];
-        lines.extend(groups.into_iter().filter_map(|(title, counts)| Some(format!("{title:12}{}", listing(counts)?))));
+        lines.extend(
+            groups
+                .into_iter()
+                .filter_map(|(title, counts)| Some(format!("{title:12}{}", listing(counts)?))),
+        );
         lines.extend(self.interfaces.iter().map(|one| {
-            format!("{:11} AF_XDP in {} mode, queues: {}, dropped: {}", one.name, one.mode, one.queues, one.dropped)
+            format!(
+                "{:11} AF_XDP in {} mode, queues: {}, dropped: {}",
+                one.name, one.mode, one.queues, one.dropped
+            )
         }));
         lines.extend(self.nts.iter().map(|nts| {
             format!(
@@ -89,20 +111,28 @@ impl Status {
     pub fn latency_bars(&self) -> String {
         let mut rows = std::collections::BTreeMap::<i32, u64>::new();
         for (top, count) in &self.traffic.recent_latency.bins {
-            *rows.entry(((top * 1e9).log2() - 0.01).ceil() as i32).or_default() += count;
+            *rows
+                .entry(((top * 1e9).log2() - 0.01).ceil() as i32)
+                .or_default() += count;
         }
         let most = rows.values().copied().max().unwrap_or(1).max(1);
         let row = |(exponent, count): (i32, u64)| {
             let bar = "#".repeat(count.saturating_mul(BAR_WIDTH).div_ceil(most) as usize);
-            format!("  to {:>9}  {bar} {count}\n", duration(2f64.powi(exponent) / 1e9))
+            format!(
+                "  to {:>9}  {bar} {count}\n",
+                duration(2f64.powi(exponent) / 1e9)
+            )
         };
         rows.into_iter().map(row).collect()
     }
 }
 
 fn listing(counts: &Counts) -> Option<String> {
-    let parts: Vec<_> =
-        counts.iter().filter(|(_, count)| **count > 0).map(|(name, count)| format!("{name}: {count}")).collect();
+    let parts: Vec<_> = counts
+        .iter()
+        .filter(|(_, count)| **count > 0)
+        .map(|(name, count)| format!("{name}: {count}"))
+        .collect();
     (!parts.is_empty()).then(|| parts.join(", "))
 }
 
@@ -113,14 +143,24 @@ fn source_table(sources: &[SourceReport]) -> Vec<String> {
         }
         _ => source.name.clone(),
     };
-    let width = sources.iter().map(|source| title(source).chars().count()).max().unwrap_or(0).clamp(6, 80);
+    let width = sources
+        .iter()
+        .map(|source| title(source).chars().count())
+        .max()
+        .unwrap_or(0)
+        .clamp(6, 80);
     let row = |[name, verdict, reach, offset, jitter, bound]: [&str; 6]| {
         format!("{name:width$}  {verdict:11}  {reach:>5}  {offset:>10}  {jitter:>10}  {bound:>10}")
     };
-    let mut lines = vec![row(["source", "verdict", "reach", "offset", "jitter", "bound"])];
+    let mut lines = vec![row([
+        "source", "verdict", "reach", "offset", "jitter", "bound",
+    ])];
     for source in sources {
-        let [offset, jitter, bound] =
-            source.last.as_ref().map(|last| [last.offset, last.jitter, last.bound].map(duration)).unwrap_or_default();
+        let [offset, jitter, bound] = source
+            .last
+            .as_ref()
+            .map(|last| [last.offset, last.jitter, last.bound].map(duration))
+            .unwrap_or_default();
         lines.push(row([
             &title(source),
             &name_of(source.verdict),
@@ -129,9 +169,12 @@ fn source_table(sources: &[SourceReport]) -> Vec<String> {
             &jitter,
             &bound,
         ]));
-        lines.extend(
-            source.pulse_width.map(|width| format!("  both edges are seen; the pulse is {} wide", duration(width))),
-        );
+        lines.extend(source.pulse_width.map(|width| {
+            format!(
+                "  both edges are seen; the pulse is {} wide",
+                duration(width)
+            )
+        }));
         lines.extend(source.problem.iter().map(|problem| format!("  {problem}")));
     }
     lines

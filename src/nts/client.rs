@@ -28,7 +28,13 @@ impl Session {
         self.protect_with(packet, id, self.cookies.front()?, 0)
     }
 
-    fn protect_with(&self, packet: &mut Vec<u8>, id: &UniqueId, cookie: &[u8], placeholders: usize) -> Option<()> {
+    fn protect_with(
+        &self,
+        packet: &mut Vec<u8>,
+        id: &UniqueId,
+        cookie: &[u8],
+        placeholders: usize,
+    ) -> Option<()> {
         push_field(packet, UNIQUE_ID, id);
         push_field(packet, COOKIE, cookie);
         for _ in 0..placeholders {
@@ -43,7 +49,8 @@ impl Session {
     /// Whether `reply` is authentic and answers `id`. Its cookies are kept.
     pub fn accept(&mut self, reply: &[u8], id: &UniqueId) -> bool {
         let mut scratch = vec![0; reply.len()];
-        let authenticator = trailer::fields(reply, HEADER_LEN).find(|field| field.kind == AUTHENTICATOR);
+        let authenticator =
+            trailer::fields(reply, HEADER_LEN).find(|field| field.kind == AUTHENTICATOR);
         let plaintext = authenticator
             .filter(|field| echoes(&reply[..field.start], id))
             .and_then(|field| fields::open(reply, field, &self.keys.to_client, &mut scratch));
@@ -52,7 +59,8 @@ impl Session {
         };
         let room = MAX_COOKIES.saturating_sub(self.cookies.len());
         let cookies = trailer::fields(plaintext, 0).filter(|field| field.kind == COOKIE);
-        self.cookies.extend(cookies.take(room).map(|field| field.body.to_vec()));
+        self.cookies
+            .extend(cookies.take(room).map(|field| field.body.to_vec()));
         true
     }
 }

@@ -38,7 +38,9 @@ impl Secret {
     pub fn parse(text: &str) -> Result<Self> {
         let digits = text.trim().strip_prefix(SECRET_PREFIX).map(str::trim);
         let bytes = digits.and_then(|digits| hex::FromHex::from_hex(digits).ok());
-        bytes.map(Self).with_context(|| format!("line 1: expected `{SECRET_PREFIX}` and 64 hex digits"))
+        bytes
+            .map(Self)
+            .with_context(|| format!("line 1: expected `{SECRET_PREFIX}` and 64 hex digits"))
     }
 
     pub fn to_text(self) -> String {
@@ -65,7 +67,11 @@ pub struct CookieJar {
 
 impl CookieJar {
     pub fn new(secret: Secret, nonces: Nonces) -> Self {
-        Self { secret, ciphers: Box::new([const { None }; CACHED_DAYS]), nonces }
+        Self {
+            secret,
+            ciphers: Box::new([const { None }; CACHED_DAYS]),
+            nonces,
+        }
     }
 
     pub fn use_secret(&mut self, secret: Secret) {
@@ -89,19 +95,39 @@ impl CookieJar {
     pub fn seal(&mut self, keys: &SessionKeys, now: Stamp<Utc>) -> Option<Cookie> {
         let (day, nonce) = (day_of(now), self.nonces.next());
         let mut keys = [keys.to_server, keys.to_client];
-        let tag = self.cipher(day)?.encrypt_inout_detached([nonce], keys.as_flattened_mut().into()).ok()?;
-        Some(Cookie { version_and_day: (VERSION << 24 | day).to_be_bytes(), nonce, tag: tag.into(), keys })
+        let tag = self
+            .cipher(day)?
+            .encrypt_inout_detached([nonce], keys.as_flattened_mut().into())
+            .ok()?;
+        Some(Cookie {
+            version_and_day: (VERSION << 24 | day).to_be_bytes(),
+            nonce,
+            tag: tag.into(),
+            keys,
+        })
     }
 
     pub fn open(&mut self, cookie: &[u8], now: Stamp<Utc>) -> Option<SessionKeys> {
-        let Cookie { version_and_day, nonce, tag, mut keys } = Cookie::read_from_bytes(cookie).ok()?;
+        let Cookie {
+            version_and_day,
+            nonce,
+            tag,
+            mut keys,
+        } = Cookie::read_from_bytes(cookie).ok()?;
         let day = u32::from_be_bytes(version_and_day) ^ VERSION << 24;
         let today = day_of(now);
         // Another server of the fleet may have passed midnight first.
-        (today.saturating_sub(DAYS_KEPT)..=today + 1).contains(&day).then_some(())?;
+        (today.saturating_sub(DAYS_KEPT)..=today + 1)
+            .contains(&day)
+            .then_some(())?;
         let cipher = self.cipher(day)?;
-        cipher.decrypt_inout_detached([nonce], keys.as_flattened_mut().into(), &tag.into()).ok()?;
-        Some(SessionKeys { to_server: keys[0], to_client: keys[1] })
+        cipher
+            .decrypt_inout_detached([nonce], keys.as_flattened_mut().into(), &tag.into())
+            .ok()?;
+        Some(SessionKeys {
+            to_server: keys[0],
+            to_client: keys[1],
+        })
     }
 }
 
@@ -117,10 +143,16 @@ mod tests {
     fn a_cookie_opens_for_a_week_wherever_the_secret_is_known() {
         let day = |n: i64| Stamp::from_parts((20_000 + n) * DAY, 0);
         let secret = Secret::parse(&Secret([9; 32]).to_text()).unwrap();
-        let cookie = CookieJar::new(secret, Nonces(0)).seal(&SessionKeys::EXAMPLE, day(0)).unwrap();
+        let cookie = CookieJar::new(secret, Nonces(0))
+            .seal(&SessionKeys::EXAMPLE, day(0))
+            .unwrap();
         let mut other = CookieJar::new(Secret([9; 32]), Nonces(77));
         for (n, opens) in [(-2, false), (-1, true), (0, true), (7, true), (8, false)] {
-            assert_eq!(other.open(cookie.as_bytes(), day(n)) == Some(SessionKeys::EXAMPLE), opens, "day {n}");
+            assert_eq!(
+                other.open(cookie.as_bytes(), day(n)) == Some(SessionKeys::EXAMPLE),
+                opens,
+                "day {n}"
+            );
         }
         other.use_secret(Secret([8; 32]));
         assert!(other.open(cookie.as_bytes(), day(0)).is_none());

@@ -11,7 +11,10 @@ pub const ALPN: &[u8] = b"ntske/1";
 pub const MAX_COOKIES: usize = 8;
 const AES_SIV_CMAC_256: u16 = 15;
 
-#[allow(deprecated, reason = "ring lacks a post-quantum key exchange, and these keys guard nothing worth storing up")]
+#[allow(
+    deprecated,
+    reason = "ring lacks a post-quantum key exchange, and these keys guard nothing worth storing up"
+)]
 pub fn tls_provider() -> std::sync::Arc<rustls::crypto::CryptoProvider> {
     rustls::crypto::ring::default_provider().into()
 }
@@ -30,9 +33,15 @@ impl SessionKeys {
             let context = [0, 0, high, low, direction];
             tls.export_keying_material([0; 32], b"EXPORTER-network-time-security", Some(&context))
         };
-        Ok(Self { to_server: key(0)?, to_client: key(1)? })
+        Ok(Self {
+            to_server: key(0)?,
+            to_client: key(1)?,
+        })
     }
 
     #[cfg(any(test, feature = "internals"))]
-    pub const EXAMPLE: Self = Self { to_server: [1; 32], to_client: [2; 32] };
+    pub const EXAMPLE: Self = Self {
+        to_server: [1; 32],
+        to_client: [2; 32],
+    };
 }

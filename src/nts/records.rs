@@ -36,7 +36,11 @@ pub fn parse(mut bytes: &[u8]) -> Option<Vec<Record<'_>>> {
         if kind & !CRITICAL == END {
             return Some(records);
         }
-        records.push(Record { kind: kind & !CRITICAL, is_critical: kind & CRITICAL != 0, body });
+        records.push(Record {
+            kind: kind & !CRITICAL,
+            is_critical: kind & CRITICAL != 0,
+            body,
+        });
         bytes = rest;
     }
 }
@@ -51,8 +55,10 @@ fn encode<'a>(records: impl IntoIterator<Item = (u16, &'a [u8])>) -> Vec<u8> {
     bytes
 }
 
-const CHOICE: [(u16, &[u8]); 2] =
-    [(CRITICAL | PROTOCOLS, &NTPV4.to_be_bytes()), (CRITICAL | ALGORITHMS, &AES_SIV_CMAC_256.to_be_bytes())];
+const CHOICE: [(u16, &[u8]); 2] = [
+    (CRITICAL | PROTOCOLS, &NTPV4.to_be_bytes()),
+    (CRITICAL | ALGORITHMS, &AES_SIV_CMAC_256.to_be_bytes()),
+];
 
 pub fn request() -> Vec<u8> {
     encode(CHOICE)
@@ -62,7 +68,8 @@ pub fn request() -> Vec<u8> {
 fn offers(records: &[Record<'_>], kind: u16, wanted: u16) -> Option<bool> {
     let mut lists = records.iter().filter(|record| record.kind == kind);
     let (ids, rest) = lists.next()?.body.as_chunks();
-    (lists.next().is_none() && !ids.is_empty() && rest.is_empty()).then(|| ids.contains(&wanted.to_be_bytes()))
+    (lists.next().is_none() && !ids.is_empty() && rest.is_empty())
+        .then(|| ids.contains(&wanted.to_be_bytes()))
 }
 
 pub fn bad_request() -> Vec<u8> {
@@ -71,13 +78,22 @@ pub fn bad_request() -> Vec<u8> {
 
 /// The response to a request that gets no cookies.
 pub fn refusal(request: &[Record<'_>]) -> Option<Vec<u8>> {
-    if request.iter().any(|record| record.is_critical && record.kind > PORT) {
+    if request
+        .iter()
+        .any(|record| record.is_critical && record.kind > PORT)
+    {
         return Some(encode([(CRITICAL | ERROR, &[0, 0][..])]));
     }
-    if request.iter().any(|record| matches!(record.kind, ERROR | WARNING | COOKIE)) {
+    if request
+        .iter()
+        .any(|record| matches!(record.kind, ERROR | WARNING | COOKIE))
+    {
         return Some(bad_request());
     }
-    match (offers(request, PROTOCOLS, NTPV4), offers(request, ALGORITHMS, AES_SIV_CMAC_256)) {
+    match (
+        offers(request, PROTOCOLS, NTPV4),
+        offers(request, ALGORITHMS, AES_SIV_CMAC_256),
+    ) {
         (Some(true), Some(true)) => None,
         (Some(false), _) => Some(encode([(CRITICAL | PROTOCOLS, &[][..])])),
         (Some(true), Some(false)) => Some(encode([CHOICE[0], (CRITICAL | ALGORITHMS, &[])])),
@@ -95,9 +111,15 @@ pub struct Grant {
 
 impl Grant {
     pub fn encode(&self) -> Vec<u8> {
-        let port = self.port.filter(|&port| port != ntp::PORT).map(u16::to_be_bytes);
+        let port = self
+            .port
+            .filter(|&port| port != ntp::PORT)
+            .map(u16::to_be_bytes);
         let port = port.iter().map(|port| (CRITICAL | PORT, &port[..]));
-        let host = self.host.iter().map(|host| (CRITICAL | HOST, host.as_bytes()));
+        let host = self
+            .host
+            .iter()
+            .map(|host| (CRITICAL | HOST, host.as_bytes()));
         let cookies = self.cookies.iter().map(|cookie| (COOKIE, &cookie[..]));
         encode(CHOICE.into_iter().chain(host).chain(port).chain(cookies))
     }
@@ -106,19 +128,28 @@ impl Grant {
         let mut grant = Self::default();
         for record in response {
             match (record.kind, record.body) {
-                (ERROR | WARNING, code) => bail!("the server refused the request with code {}", hex::encode(code)),
+                (ERROR | WARNING, code) => bail!(
+                    "the server refused the request with code {}",
+                    hex::encode(code)
+                ),
                 (COOKIE, cookie) if cookie.len() <= 256 => grant.cookies.push(cookie.to_vec()),
                 (HOST, name) if name.iter().all(u8::is_ascii_graphic) => {
                     grant.host = Some(String::from_utf8_lossy(name).into_owned());
                 }
                 (PORT, &[high, low]) => grant.port = Some(u16::from_be_bytes([high, low])),
                 (PROTOCOLS | ALGORITHMS, _) => {}
-                (kind, _) => ensure!(!record.is_critical, "the server sent an unusable critical record of type {kind}"),
+                (kind, _) => ensure!(
+                    !record.is_critical,
+                    "the server sent an unusable critical record of type {kind}"
+                ),
             }
         }
         let is_agreed = offers(response, PROTOCOLS, NTPV4) == Some(true)
             && offers(response, ALGORITHMS, AES_SIV_CMAC_256) == Some(true);
-        ensure!(is_agreed, "the server does not offer NTPv4 with AES-SIV-CMAC-256");
+        ensure!(
+            is_agreed,
+            "the server does not offer NTPv4 with AES-SIV-CMAC-256"
+        );
         ensure!(!grant.cookies.is_empty(), "the server sent no cookies");
         Ok(grant)
     }
@@ -135,17 +166,36 @@ mod tests {
 
     #[test]
     fn refusals_carry_the_right_code() {
-        assert_eq!(refusal_of("8001 0002 0000 8004 0004 001e 000f 0400 0000 8000 0000"), None);
-        assert_eq!(refusal_of("8001 0002 8001 8000 0000").unwrap(), "8001000080000000");
-        assert_eq!(refusal_of("8123 0000 8000 0000").unwrap(), "80020002000080000000");
-        assert_eq!(refusal_of("8001 0002 0000 8000 0000").unwrap(), "80020002000180000000");
+        assert_eq!(
+            refusal_of("8001 0002 0000 8004 0004 001e 000f 0400 0000 8000 0000"),
+            None
+        );
+        assert_eq!(
+            refusal_of("8001 0002 8001 8000 0000").unwrap(),
+            "8001000080000000"
+        );
+        assert_eq!(
+            refusal_of("8123 0000 8000 0000").unwrap(),
+            "80020002000080000000"
+        );
+        assert_eq!(
+            refusal_of("8001 0002 0000 8000 0000").unwrap(),
+            "80020002000180000000"
+        );
     }
 
     #[test]
     fn a_grant_is_whole_only_with_its_end_record() {
-        let grant = Grant { cookies: vec![vec![1; 100]; 8], host: Some("a.example".into()), port: Some(1123) };
+        let grant = Grant {
+            cookies: vec![vec![1; 100]; 8],
+            host: Some("a.example".into()),
+            port: Some(1123),
+        };
         let bytes = grant.encode();
         assert!((0..bytes.len()).all(|cut| parse(&bytes[..cut]).is_none()));
-        assert_eq!(Grant::from_response(&parse(&bytes).unwrap()).unwrap(), grant);
+        assert_eq!(
+            Grant::from_response(&parse(&bytes).unwrap()).unwrap(),
+            grant
+        );
     }
 }

@@ -5,7 +5,9 @@ use std::ops::Range;
 use zerocopy::IntoBytes;
 
 use super::cookie::{Cookie, CookieJar};
-use super::fields::{self, AUTHENTICATOR, AUTHENTICATOR_LEN, COOKIE, NONCE_LEN, PLACEHOLDER, UNIQUE_ID};
+use super::fields::{
+    self, AUTHENTICATOR, AUTHENTICATOR_LEN, COOKIE, NONCE_LEN, PLACEHOLDER, UNIQUE_ID,
+};
 use super::{MAX_COOKIES, SessionKeys};
 use crate::time::{Stamp, Utc};
 use crate::wire::ntp::HEADER_LEN;
@@ -29,7 +31,9 @@ pub struct Seal {
 }
 
 pub fn is_nts(trailer: &Trailer<'_>) -> bool {
-    trailer.fields().any(|field| matches!(field.kind, COOKIE | AUTHENTICATOR))
+    trailer
+        .fields()
+        .any(|field| matches!(field.kind, COOKIE | AUTHENTICATOR))
 }
 
 impl Request {
@@ -41,15 +45,28 @@ impl Request {
         scratch: &mut [u8],
     ) -> Option<Self> {
         let authenticator = only(trailer.fields(), AUTHENTICATOR)?;
-        let covered = || trailer.fields().take_while(|field| field.kind != AUTHENTICATOR);
+        let covered = || {
+            trailer
+                .fields()
+                .take_while(|field| field.kind != AUTHENTICATOR)
+        };
         let id = only(covered(), UNIQUE_ID).filter(|id| id.body.len() >= 32)?;
         let cookie = only(covered(), COOKIE)?;
-        let mut request = Self { unique_id: id.start..id.start + 4 + id.body.len(), keys: None, cookies_wanted: 1 };
+        let mut request = Self {
+            unique_id: id.start..id.start + 4 + id.body.len(),
+            keys: None,
+            cookies_wanted: 1,
+        };
         if let Some(keys) = jar.open(cookie.body, now)
             && let Some(plaintext) = fields::open(packet, authenticator, &keys.to_server, scratch)
         {
-            let is_placeholder = |field: &Field<'_>| field.kind == PLACEHOLDER && field.body.len() == cookie.body.len();
-            let placeholders = covered().chain(trailer::fields(plaintext, 0)).filter(is_placeholder).count();
+            let is_placeholder = |field: &Field<'_>| {
+                field.kind == PLACEHOLDER && field.body.len() == cookie.body.len()
+            };
+            let placeholders = covered()
+                .chain(trailer::fields(plaintext, 0))
+                .filter(is_placeholder)
+                .count();
             request.cookies_wanted = (1 + placeholders).min(MAX_COOKIES);
             request.keys = Some(keys);
         }
@@ -58,7 +75,12 @@ impl Request {
 
     /// Writes the reply's fields over the request's, and gives its length.
     /// Without a seal the reply is to be the `NTSN` kiss.
-    pub fn rewrite(&self, packet: &mut [u8], jar: &mut CookieJar, now: Stamp<Utc>) -> Option<(usize, Option<Seal>)> {
+    pub fn rewrite(
+        &self,
+        packet: &mut [u8],
+        jar: &mut CookieJar,
+        now: Stamp<Utc>,
+    ) -> Option<(usize, Option<Seal>)> {
         packet.get(self.unique_id.clone())?;
         packet.copy_within(self.unique_id.clone(), HEADER_LEN);
         let start = HEADER_LEN + self.unique_id.len();
@@ -66,11 +88,22 @@ impl Request {
             return Some((start, None));
         };
         let end = start + AUTHENTICATOR_LEN + self.cookies_wanted * COOKIE_FIELD_LEN;
-        for field in packet.get_mut(start + AUTHENTICATOR_LEN..end)?.as_chunks_mut::<COOKIE_FIELD_LEN>().0 {
+        for field in packet
+            .get_mut(start + AUTHENTICATOR_LEN..end)?
+            .as_chunks_mut::<COOKIE_FIELD_LEN>()
+            .0
+        {
             field[..4].copy_from_slice(&field_header(COOKIE, size_of::<Cookie>()));
             field[4..].copy_from_slice(jar.seal(keys, now)?.as_bytes());
         }
-        Some((end, Some(Seal { start, key: keys.to_client, nonce: jar.nonces.next() })))
+        Some((
+            end,
+            Some(Seal {
+                start,
+                key: keys.to_client,
+                nonce: jar.nonces.next(),
+            }),
+        ))
     }
 }
 

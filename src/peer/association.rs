@@ -87,18 +87,34 @@ impl Association {
         if self.is_denied {
             return None;
         } else if self.mode == mode::CLIENT {
-            self.exchange.request(&mut packet, &mut self.credentials, nonce, self.poll.exponent, false, now)?;
+            self.exchange.request(
+                &mut packet,
+                &mut self.credentials,
+                nonce,
+                self.poll.exponent,
+                false,
+                now,
+            )?;
             return Some(packet);
         }
         let reading = local.snapshot.read(now);
         // The bits below the clock's precision are random, to make the echo hard to guess.
-        let transmit = ntp::timestamp(reading.time) ^ nonce.transmit >> (32 - i32::from(ntp::PRECISION));
-        let mut header = Header { poll: self.poll.exponent, transmit: transmit.into(), ..Header::describing(&reading) };
+        let transmit =
+            ntp::timestamp(reading.time) ^ nonce.transmit >> (32 - i32::from(ntp::PRECISION));
+        let mut header = Header {
+            poll: self.poll.exponent,
+            transmit: transmit.into(),
+            ..Header::describing(&reading)
+        };
         header.flags |= flags(0, 4, self.mode);
         if let Some((heard, at)) = self.symmetric.heard {
             header.origin = heard.transmit;
             header.receive = ntp::timestamp(local.snapshot.read(at).time).into();
-            header.poll = if self.mode == mode::PASSIVE { heard.poll } else { header.poll };
+            header.poll = if self.mode == mode::PASSIVE {
+                heard.poll
+            } else {
+                header.poll
+            };
         }
         self.symmetric.sent = Some((transmit, now));
         packet.extend(header.as_bytes());
@@ -110,7 +126,12 @@ impl Association {
         self.exchange.departed(transmit, at);
     }
 
-    pub fn receive(&mut self, local: &Local, packet: &[u8], arrived: Stamp<Raw>) -> Result<Sample<Utc>, Rejection> {
+    pub fn receive(
+        &mut self,
+        local: &Local,
+        packet: &[u8],
+        arrived: Stamp<Raw>,
+    ) -> Result<Sample<Utc>, Rejection> {
         let trip = match self.mode {
             mode::CLIENT => self.exchange.reply(packet, &mut self.credentials, arrived),
             _ => self.symmetric_trip(packet, arrived),
@@ -122,29 +143,50 @@ impl Association {
         }
         let trip = trip?;
         let mut sample = local.measure(&trip, self.remote, 0.0)?;
-        self.follows = Some(ntp::reference_name(trip.header.reference_id, trip.header.stratum));
+        self.follows = Some(ntp::reference_name(
+            trip.header.reference_id,
+            trip.header.stratum,
+        ));
         let served = local.snapshot.read(sample.at);
         self.poll.answered(
             served.is_synchronised()
-                && sample.time.since(served.time).abs() < sample.delay / 2.0 + sample.dispersion + 100e-6,
+                && sample.time.since(served.time).abs()
+                    < sample.delay / 2.0 + sample.dispersion + 100e-6,
         );
-        sample.interval = self.poll.interval().max(2f64.powi(self.peer_exponent().unwrap_or(0).min(17).into()));
+        sample.interval = self
+            .poll
+            .interval()
+            .max(2f64.powi(self.peer_exponent().unwrap_or(0).min(17).into()));
         Ok(sample)
     }
 
-    fn symmetric_trip(&mut self, packet: &[u8], arrived: Stamp<Raw>) -> Result<RoundTrip<Raw>, Rejection> {
+    fn symmetric_trip(
+        &mut self,
+        packet: &[u8],
+        arrived: Stamp<Raw>,
+    ) -> Result<RoundTrip<Raw>, Rejection> {
         let is_expected = |header: &&Header| {
-            header.mode() == mode::ACTIVE || (header.mode(), self.mode) == (mode::PASSIVE, mode::ACTIVE)
+            header.mode() == mode::ACTIVE
+                || (header.mode(), self.mode) == (mode::PASSIVE, mode::ACTIVE)
         };
-        let header = *Header::parse(packet).filter(is_expected).ok_or(Rejection::Malformed)?;
+        let header = *Header::parse(packet)
+            .filter(is_expected)
+            .ok_or(Rejection::Malformed)?;
         // Before any state changes, so that a forger cannot upset the exchange.
         self.credentials.check(packet, &header, &[0; 32])?;
-        if self.symmetric.heard.is_some_and(|(last, _)| last.transmit == header.transmit) {
+        if self
+            .symmetric
+            .heard
+            .is_some_and(|(last, _)| last.transmit == header.transmit)
+        {
             return Err(Rejection::Duplicate);
         }
         self.symmetric.heard = Some((header, arrived));
-        let (_, sent) =
-            self.symmetric.sent.take_if(|(transmit, _)| header.origin == *transmit).ok_or(Rejection::Bogus)?;
+        let (_, sent) = self
+            .symmetric
+            .sent
+            .take_if(|(transmit, _)| header.origin == *transmit)
+            .ok_or(Rejection::Bogus)?;
         check_stamps(&header)?;
         Ok(RoundTrip {
             header,

@@ -13,7 +13,11 @@ use crate::time::{Raw, Stamp, Utc};
 use crate::wire::ntp::{self, Header, flags, mode};
 
 /// Nothing while we are unsynchronised, since a listener has no way to ask why.
-pub fn announcement(reading: &Reading, interval: f64, credentials: &mut Credentials) -> Option<Vec<u8>> {
+pub fn announcement(
+    reading: &Reading,
+    interval: f64,
+    credentials: &mut Credentials,
+) -> Option<Vec<u8>> {
     let mut header = Header {
         poll: interval.log2().ceil() as i8,
         transmit: ntp::timestamp(reading.time).into(),
@@ -45,10 +49,20 @@ pub struct Listener {
 
 impl Listener {
     pub fn new(sender: IpAddr, calibration: &Sample<Utc>) -> Self {
-        Self { sender, delay: calibration.delay, latest: calibration.time, calibrated: calibration.at }
+        Self {
+            sender,
+            delay: calibration.delay,
+            latest: calibration.time,
+            calibrated: calibration.at,
+        }
     }
 
-    pub fn hear(&mut self, local: &Local, header: &Header, arrived: Stamp<Raw>) -> Result<Sample<Utc>, Rejection> {
+    pub fn hear(
+        &mut self,
+        local: &Local,
+        header: &Header,
+        arrived: Stamp<Raw>,
+    ) -> Result<Sample<Utc>, Rejection> {
         let sent = ntp::resolve(header.transmit.get(), local.earliest);
         if sent <= self.latest {
             return Err(Rejection::Duplicate);

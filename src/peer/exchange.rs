@@ -30,14 +30,21 @@ impl Credentials {
         Some(())
     }
 
-    pub fn check(&mut self, packet: &[u8], header: &Header, id: &UniqueId) -> Result<(), Rejection> {
+    pub fn check(
+        &mut self,
+        packet: &[u8],
+        header: &Header,
+        id: &UniqueId,
+    ) -> Result<(), Rejection> {
         let is_authentic = match self {
             Self::None => true,
             Self::Key(key) => Trailer::parse(packet, header.version())
                 .and_then(|trailer| trailer.mac)
                 .is_some_and(|mac| key.verifies(&mac)),
             // The one kiss that cannot be signed, since the server could not read our keys.
-            Self::Nts(_) | Self::ReusedNts(_) if header.kiss_code() == Some(*b"NTSN") && echoes(packet, id) => {
+            Self::Nts(_) | Self::ReusedNts(_)
+                if header.kiss_code() == Some(*b"NTSN") && echoes(packet, id) =>
+            {
                 return Err(Rejection::Kiss(*b"NTSN", header.poll));
             }
             Self::Nts(session) | Self::ReusedNts(session) => session.accept(packet, id),
@@ -101,9 +108,13 @@ impl<C: Copy> Exchange<C> {
         interleave: bool,
         now: Stamp<C>,
     ) -> Option<()> {
-        let mut header = Header { poll, ..Header::request(nonce.transmit) };
+        let mut header = Header {
+            poll,
+            ..Header::request(nonce.transmit)
+        };
         // A lost reply may have used up the saved stamp.
-        self.previous.take_if(|_| !interleave || self.pending.is_some());
+        self.previous
+            .take_if(|_| !interleave || self.pending.is_some());
         if let Some(previous) = &self.previous {
             (header.origin, header.receive) = (previous.receive.into(), nonce.receive.into());
         }
@@ -115,7 +126,11 @@ impl<C: Copy> Exchange<C> {
 
     /// Gives the request with this transmit field a better time of departure.
     pub fn departed(&mut self, transmit: u64, at: Stamp<C>) {
-        if let Some((_, sent)) = self.pending.as_mut().filter(|(nonce, _)| nonce.transmit == transmit) {
+        if let Some((_, sent)) = self
+            .pending
+            .as_mut()
+            .filter(|(nonce, _)| nonce.transmit == transmit)
+        {
             *sent = at;
         }
     }
@@ -157,7 +172,9 @@ impl<C: Copy> Exchange<C> {
 
 pub(super) fn check_stamps(header: &Header) -> Result<(), Rejection> {
     match header.kiss_code() {
-        Some(code) if matches!(&code, b"RATE" | b"DENY" | b"RSTR") => Err(Rejection::Kiss(code, header.poll)),
+        Some(code) if matches!(&code, b"RATE" | b"DENY" | b"RSTR") => {
+            Err(Rejection::Kiss(code, header.poll))
+        }
         _ if header.receive == 0 || header.transmit == 0 => Err(Rejection::ZeroStamp),
         _ => Ok(()),
     }

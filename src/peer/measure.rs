@@ -44,7 +44,9 @@ impl fmt::Display for Rejection {
             Self::BadStratum => "the server's stratum is too high",
             Self::TooUncertain => "the server's own error bound is too large",
             Self::Loop => "the server takes its time from us",
-            Self::Kiss(code, _) => return write!(f, "the server sent the kiss code {}", code.escape_ascii()),
+            Self::Kiss(code, _) => {
+                return write!(f, "the server sent the kiss code {}", code.escape_ascii());
+            }
         })
     }
 }
@@ -54,7 +56,10 @@ impl std::error::Error for Rejection {}
 impl Rejection {
     /// Passes a result on, unless anyone could have caused it: then it is kept in `refusal`,
     /// and the true reply is still awaited.
-    pub fn settle<T>(result: Result<T, Self>, refusal: &mut Option<Self>) -> Option<Result<T, Self>> {
+    pub fn settle<T>(
+        result: Result<T, Self>,
+        refusal: &mut Option<Self>,
+    ) -> Option<Result<T, Self>> {
         match result {
             Err(why @ (Self::Malformed | Self::Bogus | Self::Unauthentic)) => {
                 *refusal = Some(why);
@@ -86,7 +91,9 @@ impl Local {
         let delay = trip.delay() + span * self.snapshot.frequency();
         let dispersion = precision(&trip.header) + skew;
         // A server that foretells its departure can make a short delay slightly negative.
-        if !(-1e-3 - dispersion..MAX_DISPERSION).contains(&delay) || trip.held() < -1e-3 || dispersion >= MAX_DISPERSION
+        if !(-1e-3 - dispersion..MAX_DISPERSION).contains(&delay)
+            || trip.held() < -1e-3
+            || dispersion >= MAX_DISPERSION
         {
             return Err(Rejection::ImpossibleDelay);
         }
@@ -104,12 +111,15 @@ impl Local {
     pub(super) fn lineage(&self, header: &Header, remote: IpAddr) -> Result<Lineage, Rejection> {
         let (ours, theirs) = (ntp::reference_id(self.address), ntp::reference_id(remote));
         let age = ntp::difference(header.transmit.get(), header.reference.get());
-        let [root_delay, root_dispersion] = [header.root_delay, header.root_dispersion].map(ntp::short_seconds);
+        let [root_delay, root_dispersion] =
+            [header.root_delay, header.root_dispersion].map(ntp::short_seconds);
         // A date before `earliest` resolves into the next era, generations away.
-        let years_on =
-            (ntp::resolve(header.transmit.get(), self.earliest).whole_seconds() - self.earliest) / (365 * 86_400);
+        let years_on = (ntp::resolve(header.transmit.get(), self.earliest).whole_seconds()
+            - self.earliest)
+            / (365 * 86_400);
         let is_stale = header.reference != 0 && !(-1.0..MAX_AGE).contains(&age);
-        if header.leap() == LEAP_UNSYNCHRONISED || header.stratum == 0 || is_stale || years_on >= 68 {
+        if header.leap() == LEAP_UNSYNCHRONISED || header.stratum == 0 || is_stale || years_on >= 68
+        {
             Err(Rejection::Unsynchronised)
         } else if header.stratum >= MAX_STRATUM {
             Err(Rejection::BadStratum)

@@ -42,9 +42,16 @@ impl Poll {
 
     /// Seconds until the next packet is due. `peer_exponent` is a symmetric peer's own interval.
     pub fn wait(&self, now: Stamp<Raw>, peer_exponent: Option<i8>) -> f64 {
-        let exponent = peer_exponent.map_or(self.exponent, |theirs| theirs.clamp(self.least, self.exponent));
-        let interval = 2f64.powi(exponent.into()).min(if self.burst_left > 0 { BURST_INTERVAL } else { f64::MAX });
-        self.last_sent.map_or(0.0, |last| (interval - now.since(last)).max(0.0))
+        let exponent = peer_exponent.map_or(self.exponent, |theirs| {
+            theirs.clamp(self.least, self.exponent)
+        });
+        let interval = 2f64.powi(exponent.into()).min(if self.burst_left > 0 {
+            BURST_INTERVAL
+        } else {
+            f64::MAX
+        });
+        self.last_sent
+            .map_or(0.0, |last| (interval - now.since(last)).max(0.0))
     }
 
     pub fn sent(&mut self, now: Stamp<Raw>) {
@@ -83,6 +90,7 @@ impl Poll {
         // RFC 8633 caps what a kiss can ask for, so that a forged one cannot silence us.
         self.least = asked.max(self.exponent + 1).min(13).max(self.least);
         self.most = self.most.max(self.least);
-        (self.exponent, self.may_burst, self.burst_left) = (self.exponent.max(self.least), false, 0);
+        (self.exponent, self.may_burst, self.burst_left) =
+            (self.exponent.max(self.least), false, 0);
     }
 }

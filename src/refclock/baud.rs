@@ -5,7 +5,9 @@ use super::timecode::Timecode;
 use crate::time::{Raw, Stamp};
 
 /// The most common first.
-pub const RATES: [u32; 10] = [9600, 115_200, 38_400, 4800, 57_600, 19_200, 230_400, 460_800, 2400, 1200];
+pub const RATES: [u32; 10] = [
+    9600, 115_200, 38_400, 4800, 57_600, 19_200, 230_400, 460_800, 2400, 1200,
+];
 /// Just over a second, so that one whole burst is heard. Later rounds allow for slow receivers.
 const FIRST_DWELL: f64 = 1.15;
 const LATER_DWELL: f64 = 5.5;
@@ -21,7 +23,12 @@ pub struct BaudSearch {
 
 impl BaudSearch {
     pub fn new(timecode: Timecode, now: Stamp<Raw>) -> Self {
-        Self { timecode, tries: 0, since: now, is_found: false }
+        Self {
+            timecode,
+            tries: 0,
+            since: now,
+            is_found: false,
+        }
     }
 
     pub fn rate(&self) -> u32 {

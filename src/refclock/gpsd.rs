@@ -24,7 +24,8 @@ impl Comparison {
     pub fn pulse(&self) -> Stamp<Real> {
         // A stamp a little before the second marks the coming one.
         let lead = NANOS / 10;
-        self.host.plus_nanos(lead - self.time.plus_nanos(lead).nanos().rem_euclid(NANOS))
+        self.host
+            .plus_nanos(lead - self.time.plus_nanos(lead).nanos().rem_euclid(NANOS))
     }
 }
 
@@ -43,20 +44,33 @@ pub struct SockSample {
 impl SockSample {
     pub fn new(host: Stamp<Real>, time: Stamp<Utc>) -> Self {
         let (seconds, micros) = (host.whole_seconds(), host.nanos().rem_euclid(NANOS) / 1000);
-        Self { seconds, micros, offset: time.since(host.as_utc()), magic: SOCK_MAGIC, ..Self::default() }
+        Self {
+            seconds,
+            micros,
+            offset: time.since(host.as_utc()),
+            magic: SOCK_MAGIC,
+            ..Self::default()
+        }
     }
 
     pub fn parse(datagram: &[u8]) -> Option<Comparison> {
         let sample = Self::read_from_bytes(datagram).ok()?;
-        let is_sane =
-            sample.magic == SOCK_MAGIC && (0..1_000_000).contains(&sample.micros) && sample.offset.abs() < 4e9;
+        let is_sane = sample.magic == SOCK_MAGIC
+            && (0..1_000_000).contains(&sample.micros)
+            && sample.offset.abs() < 4e9;
         is_sane.then_some(())?;
         let host = Stamp::<Real>::from_parts(sample.seconds, sample.micros * 1000);
         // A bare pulse gives the host's fraction of a second, which has the other sign.
-        let offset = if sample.pulse == 0 { sample.offset } else { -sample.offset };
+        let offset = if sample.pulse == 0 {
+            sample.offset
+        } else {
+            -sample.offset
+        };
         Some(Comparison {
             host,
-            time: host.as_utc().plus_nanos(offset.trunc() as i64 * NANOS + nanos(offset.fract())),
+            time: host
+                .as_utc()
+                .plus_nanos(offset.trunc() as i64 * NANOS + nanos(offset.fract())),
             is_pulse: sample.pulse != 0,
             leap_warning: leap_sign(sample.leap),
             error: 0.0,
@@ -85,7 +99,8 @@ pub struct ShmRecord {
 
 impl ShmRecord {
     pub fn new(host: Stamp<Real>, time: Stamp<Utc>) -> Self {
-        let [host_nanos, time_nanos] = [host.nanos(), time.nanos()].map(|nanos| nanos.rem_euclid(NANOS) as i32);
+        let [host_nanos, time_nanos] =
+            [host.nanos(), time.nanos()].map(|nanos| nanos.rem_euclid(NANOS) as i32);
         Self {
             mode: 1,
             time_seconds: time.whole_seconds(),
@@ -100,13 +115,28 @@ impl ShmRecord {
     }
 
     pub fn comparison(&self) -> Option<Comparison> {
-        let is_sane = [self.time_micros, self.host_micros].iter().all(|micros| (0..1_000_000).contains(micros));
+        let is_sane = [self.time_micros, self.host_micros]
+            .iter()
+            .all(|micros| (0..1_000_000).contains(micros));
         // Old writers leave the nanosecond fields alone.
-        let has_nanos = self.time_nanos / 1000 == self.time_micros && self.host_nanos / 1000 == self.host_micros;
-        let fraction = |micros: i32, nanos: i32| if has_nanos { i64::from(nanos) } else { i64::from(micros) * 1000 };
+        let has_nanos = self.time_nanos / 1000 == self.time_micros
+            && self.host_nanos / 1000 == self.host_micros;
+        let fraction = |micros: i32, nanos: i32| {
+            if has_nanos {
+                i64::from(nanos)
+            } else {
+                i64::from(micros) * 1000
+            }
+        };
         (is_sane && self.leap != 3).then(|| Comparison {
-            host: Stamp::from_parts(self.host_seconds, fraction(self.host_micros, self.host_nanos)),
-            time: Stamp::from_parts(self.time_seconds, fraction(self.time_micros, self.time_nanos)),
+            host: Stamp::from_parts(
+                self.host_seconds,
+                fraction(self.host_micros, self.host_nanos),
+            ),
+            time: Stamp::from_parts(
+                self.time_seconds,
+                fraction(self.time_micros, self.time_nanos),
+            ),
             is_pulse: false,
             leap_warning: leap_sign(self.leap),
             // Serial time that claims half a second can be a whole one late.
@@ -123,7 +153,11 @@ mod tests {
     fn either_sign_convention_marks_the_same_pulse() {
         let host = Stamp::from_parts(100, 300_000_250);
         let full = SockSample::new(host, Stamp::from_parts(86_500, 0));
-        let bare = SockSample { offset: 0.300_000_25, pulse: 1, ..full };
+        let bare = SockSample {
+            offset: 0.300_000_25,
+            pulse: 1,
+            ..full
+        };
         for sample in [full, bare] {
             assert_eq!(SockSample::parse(sample.as_bytes()).unwrap().pulse(), host);
         }
@@ -135,7 +169,10 @@ mod tests {
         assert!(SockSample::parse(&good.as_bytes()[1..]).is_none());
         for bad in [
             SockSample { magic: 0, ..good },
-            SockSample { offset: f64::NAN, ..good },
+            SockSample {
+                offset: f64::NAN,
+                ..good
+            },
             SockSample { micros: -1, ..good },
         ] {
             assert!(SockSample::parse(bad.as_bytes()).is_none());

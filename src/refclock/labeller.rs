@@ -100,7 +100,11 @@ impl Labeller {
             if self.edges.len() == 4 * KEPT {
                 self.edges.pop_front();
             }
-            self.edges.push_back(Edge { train: train.id, index: train.index, at });
+            self.edges.push_back(Edge {
+                train: train.id,
+                index: train.index,
+                at,
+            });
         }
     }
 
@@ -113,7 +117,8 @@ impl Labeller {
 
     pub fn label(&mut self, named: Named) {
         self.trains.expire(named.arrived);
-        self.unexplained.retain(|old| named.arrived.since(old.arrived) < 60.0);
+        self.unexplained
+            .retain(|old| named.arrived.since(old.arrived) < 60.0);
         if self.unexplained.len() == KEPT {
             self.unexplained.remove(0);
         }
@@ -124,17 +129,23 @@ impl Labeller {
         // Latencies are measured from the earliest that a sentence can come.
         let earliest = self.expected_latency.map_or(0.0, |latency| latency - 0.5);
         let origin = |named: &Named| named.origin(&train) + earliest;
-        self.numbering.take_if(|numbering| numbering.train != train.id);
+        self.numbering
+            .take_if(|numbering| numbering.train != train.id);
         if let Some(numbering) = &mut self.numbering {
             let latency = numbering.origin as f64 - origin(&named);
             if (0.0..(numbering.latency + LATENCY_SPREAD).max(1.0)).contains(&latency) {
                 self.unexplained.drain(..self.unexplained.len() - 1);
                 return self.accept_unexplained();
             }
-            numbering.too_early += u32::from(latency < 0.0 && numbering.latency - latency < LATENCY_SPREAD);
+            numbering.too_early +=
+                u32::from(latency < 0.0 && numbering.latency - latency < LATENCY_SPREAD);
         }
         let agrees = |old: &Named| (origin(old) - origin(&named)).abs() < 2.0 * LATENCY_SPREAD;
-        let start = self.unexplained.iter().rposition(|old| !agrees(old)).map_or(0, |index| index + 1);
+        let start = self
+            .unexplained
+            .iter()
+            .rposition(|old| !agrees(old))
+            .map_or(0, |index| index + 1);
         let run = &self.unexplained[start..];
         let quickest = run.iter().map(origin).fold(f64::MIN, f64::max);
         let latency = quickest.ceil() - quickest;
@@ -144,7 +155,12 @@ impl Labeller {
             _ => LABELS_TO_LOCK,
         };
         if run.len() >= needed {
-            self.numbering = Some(Numbering { train: train.id, origin: quickest.ceil() as i64, latency, too_early: 0 });
+            self.numbering = Some(Numbering {
+                train: train.id,
+                origin: quickest.ceil() as i64,
+                latency,
+                too_early: 0,
+            });
             self.is_renumbered = true;
             self.named.clear();
             self.unexplained.drain(..start);
@@ -161,19 +177,33 @@ impl Labeller {
     pub fn next_labelled(&mut self) -> Option<Labelled> {
         let numbering = self.numbering?;
         let (position, named) = self.edges.iter().enumerate().find_map(|(position, edge)| {
-            let names_it =
-                |named: &&Named| edge.train == numbering.train && named.second == numbering.origin + edge.index;
+            let names_it = |named: &&Named| {
+                edge.train == numbering.train && named.second == numbering.origin + edge.index
+            };
             Some((position, *self.named.iter().rfind(names_it)?))
         })?;
         let edge = self.edges.drain(..=position).next_back()?;
         let is_first = std::mem::take(&mut self.is_renumbered);
-        Some(Labelled { at: edge.at, second: named.second, error: named.error, is_first })
+        Some(Labelled {
+            at: edge.at,
+            second: named.second,
+            error: named.error,
+            is_first,
+        })
     }
 
     fn on_time_train(&mut self, named: &Named) -> Option<Train> {
         let now = named.arrived;
-        let live: Vec<_> = self.trains.iter().filter(|train| train.hits_within(4, now) >= 2).copied().collect();
-        let current = self.numbering.and_then(|numbering| self.trains.get(numbering.train)).copied();
+        let live: Vec<_> = self
+            .trains
+            .iter()
+            .filter(|train| train.hits_within(4, now) >= 2)
+            .copied()
+            .collect();
+        let current = self
+            .numbering
+            .and_then(|numbering| self.trains.get(numbering.train))
+            .copied();
         let is_steady = |train: &Train| train.hits_within(4, now) >= 3;
         match live[..] {
             [a, b] if is_steady(&a) && is_steady(&b) => {
@@ -181,7 +211,9 @@ impl Labeller {
                 let width = a_to_b.min(1.0 - a_to_b);
                 // Only a square wave leaves it to the sentence, which follows the on-time edge.
                 let misfit = |train: &Train| {
-                    let latency = now.since(train.last) - named.fraction - self.expected_latency.unwrap_or(0.25);
+                    let latency = now.since(train.last)
+                        - named.fraction
+                        - self.expected_latency.unwrap_or(0.25);
                     (latency - latency.round()).abs()
                 };
                 let a_leads = match current {
@@ -191,7 +223,9 @@ impl Labeller {
                 };
                 let (leading, trailing) = if a_leads { (a, b) } else { (b, a) };
                 // An established train is not given up for one that has only just appeared.
-                if current.is_some_and(|current| current.id == trailing.id) && leading.hits_within(16, now) < 12 {
+                if current.is_some_and(|current| current.id == trailing.id)
+                    && leading.hits_within(16, now) < 12
+                {
                     return current;
                 }
                 (self.width, self.trailing) = (Some(width), Some(trailing.id));

@@ -22,7 +22,14 @@ pub struct Label {
 
 impl Label {
     pub fn new(second: Second, fraction: f64, has_fix: bool) -> Self {
-        Self { second, fraction, has_fix, error: 0.0, leap_warning: false, kind: [0; 5] }
+        Self {
+            second,
+            fraction,
+            has_fix,
+            error: 0.0,
+            leap_warning: false,
+            kind: [0; 5],
+        }
     }
 }
 
@@ -69,6 +76,13 @@ pub enum Finding {
 
 /// The number that is all of `digits`.
 pub(super) fn number(digits: &[u8]) -> Option<u32> {
-    let push = |value: u32, digit: &u8| value.checked_mul(10)?.checked_add(char::from(*digit).to_digit(10)?);
-    digits.iter().try_fold(0, push).filter(|_| !digits.is_empty())
+    let push = |value: u32, digit: &u8| {
+        value
+            .checked_mul(10)?
+            .checked_add(char::from(*digit).to_digit(10)?)
+    };
+    digits
+        .iter()
+        .try_fold(0, push)
+        .filter(|_| !digits.is_empty())
 }

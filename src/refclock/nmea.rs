@@ -6,7 +6,8 @@ use crate::time::{Raw, Stamp};
 
 /// The standard says 82, which real receivers exceed.
 const MAX_SENTENCE: usize = 512;
-const NO_FIX: Message = Message::Unusable("the receiver has no fix; check the antenna's view of the sky");
+const NO_FIX: Message =
+    Message::Unusable("the receiver has no fix; check the antenna's view of the sky");
 
 #[derive(Default)]
 pub struct Nmea {
@@ -62,12 +63,14 @@ impl Nmea {
         if !self.is_valid {
             return Some(NO_FIX);
         }
-        let label = day.zip(time_of_day(fields[1])).and_then(|(day, (clock, fraction))| {
-            Some(Label {
-                kind: fields[0].try_into().ok()?,
-                ..Label::new(Second::new(day, clock)?, fraction, self.has_fix)
-            })
-        });
+        let label = day
+            .zip(time_of_day(fields[1]))
+            .and_then(|(day, (clock, fraction))| {
+                Some(Label {
+                    kind: fields[0].try_into().ok()?,
+                    ..Label::new(Second::new(day, clock)?, fraction, self.has_fix)
+                })
+            });
         Some(label.map_or(Message::Other, Message::Time))
     }
 }
@@ -98,22 +101,39 @@ mod tests {
     use super::*;
 
     fn read(bodies: &[&str]) -> Vec<Message> {
-        let text: String = bodies.iter().map(|body| format!("$x${body}*{:02X}\n", checksum(body.as_bytes()))).collect();
+        let text: String = bodies
+            .iter()
+            .map(|body| format!("$x${body}*{:02X}\n", checksum(body.as_bytes())))
+            .collect();
         let mut nmea = Nmea::default();
-        text.bytes().filter_map(|byte| Some(nmea.push(Stamp::new(0), byte)?.1)).collect()
+        text.bytes()
+            .filter_map(|byte| Some(nmea.push(Stamp::new(0), byte)?.1))
+            .collect()
     }
 
     #[test]
     fn zda_follows_the_last_status_from_any_talker() {
         let zda = "BDZDA,120000.50,05,03,2030,00,00";
-        let label = Label { kind: *b"BDZDA", ..Label::new(Second::plain(1_898_942_400), 0.5, true) };
+        let label = Label {
+            kind: *b"BDZDA",
+            ..Label::new(Second::plain(1_898_942_400), 0.5, true)
+        };
         let messages = read(&[zda, "GBGGA,120000.50,,,,,1,08", zda, "GPRMC,,V", zda]);
-        assert_eq!(messages, [NO_FIX, Message::Other, Message::Time(label), NO_FIX, NO_FIX]);
+        assert_eq!(
+            messages,
+            [NO_FIX, Message::Other, Message::Time(label), NO_FIX, NO_FIX]
+        );
     }
 
     #[test]
     fn dead_reckoning_is_no_fix_and_vendor_sentences_no_time() {
-        let messages = read(&["GPRMC,120000,A,,,,,,,050330,,,E", "PGRMC,120000,A,,,,,,,050330"]);
-        assert!(matches!(messages[..], [Message::Time(Label { has_fix: false, .. }), Message::Other]));
+        let messages = read(&[
+            "GPRMC,120000,A,,,,,,,050330,,,E",
+            "PGRMC,120000,A,,,,,,,050330",
+        ]);
+        assert!(matches!(
+            messages[..],
+            [Message::Time(Label { has_fix: false, .. }), Message::Other]
+        ));
     }
 }

@@ -46,7 +46,9 @@ pub struct Receiver {
 
 impl Receiver {
     pub fn new(timecode: Timecode, wiring: Wiring) -> Self {
-        let latency = wiring.sentence_delay.or(timecode.marks_the_second().then_some(0.0));
+        let latency = wiring
+            .sentence_delay
+            .or(timecode.marks_the_second().then_some(0.0));
         Self {
             timecode,
             wiring,
@@ -58,7 +60,9 @@ impl Receiver {
             rollover_weeks: 0,
             pulseless_labels: 0,
             has_given_up_on_pulse: false,
-            problem: Some("no timecode yet; check the wiring, and that the receiver sends the time"),
+            problem: Some(
+                "no timecode yet; check the wiring, and that the receiver sends the time",
+            ),
         }
     }
 
@@ -71,7 +75,8 @@ impl Receiver {
     }
 
     pub fn problem(&self) -> Option<&'static str> {
-        let no_pulse = "no usable pulse, so only the timecode's own timing is used; check the PPS wiring";
+        let no_pulse =
+            "no usable pulse, so only the timecode's own timing is used; check the PPS wiring";
         let square = "the pulse is square, so its on-time edge is a guess; shorten it, or set edge or sentence_delay";
         self.problem
             .or(self.has_given_up_on_pulse.then_some(no_pulse))
@@ -83,26 +88,45 @@ impl Receiver {
         self.collect_pulses(findings);
     }
 
-    pub fn serial(&mut self, at: Stamp<Raw>, bytes: &[u8], context: &Context, findings: &mut Vec<Finding>) {
+    pub fn serial(
+        &mut self,
+        at: Stamp<Raw>,
+        bytes: &[u8],
+        context: &Context,
+        findings: &mut Vec<Finding>,
+    ) {
         for (at, message) in self.timecode.push(at, bytes, context.guess) {
             match message {
                 Message::Time(_) if self.is_leap_count_known == Some(false) => {
-                    self.problem = Some("waiting for the satellites' leap-second count, which takes up to 13 minutes");
+                    self.problem = Some(
+                        "waiting for the satellites' leap-second count, which takes up to 13 minutes",
+                    );
                 }
                 Message::Time(label) if label.has_fix => self.label(at, label, context, findings),
-                Message::Time(_) => self.problem = Some("the receiver is coasting without a fix; check the antenna"),
+                Message::Time(_) => {
+                    self.problem = Some("the receiver is coasting without a fix; check the antenna")
+                }
                 Message::Unusable(why) => self.problem = Some(why),
                 Message::Sawtooth(correction) => {
                     self.sawteeth.truncate(15);
                     self.sawteeth.push_front((at, correction));
                 }
-                Message::Leaps { is_count_known, coming } => {
+                Message::Leaps {
+                    is_count_known,
+                    coming,
+                } => {
                     let is_first_word = self.is_leap_count_known.replace(is_count_known).is_none();
                     if !is_count_known {
                         self.labeller.distrust_labels();
-                        findings.push(if is_first_word { Finding::Retraction } else { Finding::Break });
+                        findings.push(if is_first_word {
+                            Finding::Retraction
+                        } else {
+                            Finding::Break
+                        });
                     }
-                    findings.push(Finding::LeapComing(coming.and_then(|coming| self.place_leap(at, coming))));
+                    findings.push(Finding::LeapComing(
+                        coming.and_then(|coming| self.place_leap(at, coming)),
+                    ));
                 }
                 Message::Other => {}
             }
@@ -110,13 +134,21 @@ impl Receiver {
     }
 
     fn place_leap(&self, at: Stamp<Raw>, (sign, until): (i64, i64)) -> Option<Leap> {
-        let (_, label) = self.last_label.filter(|(arrived, _)| at.since(*arrived) < 60.0)?;
+        let (_, label) = self
+            .last_label
+            .filter(|(arrived, _)| at.since(*arrived) < 60.0)?;
         let about = label.second.unix + until;
         let midnight = month_end(about - DAY / 2);
         ((midnight - about).abs() < 120).then_some(Leap { midnight, sign })
     }
 
-    fn label(&mut self, at: Stamp<Raw>, mut label: Label, context: &Context, findings: &mut Vec<Finding>) {
+    fn label(
+        &mut self,
+        at: Stamp<Raw>,
+        mut label: Label,
+        context: &Context,
+        findings: &mut Vec<Finding>,
+    ) {
         self.problem = None;
         let stated = label.second.unix;
         label.second = label.second.unrolled(context.earliest);
@@ -128,7 +160,9 @@ impl Receiver {
         if let Some((last_at, last)) = self.last_label {
             let gap = at.since(last_at);
             // Several sentences, talkers and epochs name each second; the first is the promptest.
-            if last.second == label.second && (label.kind != last.kind || label.fraction > last.fraction || gap < 0.8) {
+            if last.second == label.second
+                && (label.kind != last.kind || label.fraction > last.fraction || gap < 0.8)
+            {
                 return;
             }
             self.interval = gap.round().clamp(1.0, 16.0).min(2.0 * self.interval);
@@ -140,13 +174,19 @@ impl Receiver {
             return;
         }
         let second = context.scale.steady_second(label.second);
-        let named = Named { second, fraction: label.fraction, arrived: at, error: 3.0 * label.error };
+        let named = Named {
+            second,
+            fraction: label.fraction,
+            arrived: at,
+            error: 3.0 * label.error,
+        };
         if self.wiring.pulse_error.is_some() {
             self.labeller.label(named);
             self.pulseless_labels = self.pulseless_labels.saturating_add(1);
             self.collect_pulses(findings);
             if !self.has_given_up_on_pulse {
-                if self.pulseless_labels <= PULSELESS_LABELS[usize::from(self.labeller.has_edges())] {
+                if self.pulseless_labels <= PULSELESS_LABELS[usize::from(self.labeller.has_edges())]
+                {
                     return;
                 }
                 self.has_given_up_on_pulse = true;
@@ -157,13 +197,18 @@ impl Receiver {
     }
 
     fn sentence_sample(&self, named: &Named) -> Finding {
-        let (latency, error) = match (self.wiring.sentence_delay, self.timecode.marks_the_second()) {
+        let (latency, error) = match (self.wiring.sentence_delay, self.timecode.marks_the_second())
+        {
             (delay, true) => (delay.unwrap_or(0.0), ON_TIME_BYTE_ERROR),
             (Some(delay), false) => (delay, CALIBRATED_LATENCY_ERROR),
             (None, false) => (USUAL_LATENCY, UNKNOWN_LATENCY_ERROR),
         };
         let time = Stamp::from_parts(named.second, 0).plus(named.fraction + latency);
-        self.finding(Sample::direct(named.arrived, time, self.wiring.sentence_error.unwrap_or(error) + named.error))
+        self.finding(Sample::direct(
+            named.arrived,
+            time,
+            self.wiring.sentence_error.unwrap_or(error) + named.error,
+        ))
     }
 
     fn collect_pulses(&mut self, findings: &mut Vec<Finding>) {
@@ -172,17 +217,37 @@ impl Receiver {
                 findings.push(Finding::Break);
             }
             self.pulseless_labels = 0;
-            let sawtooth = self.sawteeth.iter().find(|(sent, _)| (0.0..1.0).contains(&pulse.at.since(*sent)));
-            let at = pulse.at.plus(sawtooth.map_or(0.0, |(_, correction)| *correction) - self.wiring.pulse_delay);
-            let doubt = if self.labeller.is_edge_a_guess() { 0.55 } else { 0.0 };
+            let sawtooth = self
+                .sawteeth
+                .iter()
+                .find(|(sent, _)| (0.0..1.0).contains(&pulse.at.since(*sent)));
+            let at = pulse.at.plus(
+                sawtooth.map_or(0.0, |(_, correction)| *correction) - self.wiring.pulse_delay,
+            );
+            let doubt = if self.labeller.is_edge_a_guess() {
+                0.55
+            } else {
+                0.0
+            };
             let error = self.wiring.pulse_error.unwrap_or(0.0) + pulse.error + doubt;
-            findings.push(self.finding(Sample::direct(at, Stamp::from_parts(pulse.second, 0), error)));
+            findings.push(self.finding(Sample::direct(
+                at,
+                Stamp::from_parts(pulse.second, 0),
+                error,
+            )));
         }
     }
 
     fn finding(&self, sample: Sample<crate::time::Steady>) -> Finding {
-        let leap_warning = self.last_label.is_some_and(|(_, label)| label.leap_warning).into();
-        Finding::Sample(Sample { interval: self.interval, leap_warning, ..sample })
+        let leap_warning = self
+            .last_label
+            .is_some_and(|(_, label)| label.leap_warning)
+            .into();
+        Finding::Sample(Sample {
+            interval: self.interval,
+            leap_warning,
+            ..sample
+        })
     }
 }
 

@@ -22,11 +22,19 @@ pub struct Spectracom {
 
 impl Spectracom {
     pub fn new(year: Option<u32>) -> Self {
-        Self { year, ..Self::default() }
+        Self {
+            year,
+            ..Self::default()
+        }
     }
 
     /// `began` is when this byte's start bit was sent.
-    pub fn push(&mut self, began: Stamp<Raw>, byte: u8, guess: Option<i64>) -> Option<(Stamp<Raw>, Message)> {
+    pub fn push(
+        &mut self,
+        began: Stamp<Raw>,
+        byte: u8,
+        guess: Option<i64>,
+    ) -> Option<(Stamp<Raw>, Message)> {
         match byte {
             // A capture may have been saved with bare line feeds.
             b'\n' if self.line.is_empty() && self.on_time.is_some() => {}
@@ -47,7 +55,11 @@ impl Spectracom {
         let line = &self.line[..];
         let field = |range: std::ops::Range<usize>| number(line[range].trim_ascii_start());
         let label = |day: Date, at: usize| {
-            let clock = [field(at..at + 2)?, field(at + 3..at + 5)?, field(at + 6..at + 8)?];
+            let clock = [
+                field(at..at + 2)?,
+                field(at + 3..at + 5)?,
+                field(at + 6..at + 8)?,
+            ];
             Some(Label::new(Second::new(day, clock)?, 0.0, true))
         };
         let label = if matches_shape(line, b"..99 999 99:99:99.999 ..") {
@@ -57,10 +69,19 @@ impl Spectracom {
                 b'A' => 0.01,
                 b'B' => 0.1,
                 b'C' => 0.5,
-                _ => return Some(Message::Unusable("the receiver is unlocked with no bound on its error")),
+                _ => {
+                    return Some(Message::Unusable(
+                        "the receiver is unlocked with no bound on its error",
+                    ));
+                }
             };
             let fraction = f64::from(field(18..21)?) / 1000.0;
-            Label { fraction, error, leap_warning: line[22] == b'L', ..label(day, 9)? }
+            Label {
+                fraction,
+                error,
+                leap_warning: line[22] == b'L',
+                ..label(day, 9)?
+            }
         } else if matches_shape(line, b". ... .9...99 99:99:99") {
             let mut months = b"JANFEBMARAPRMAYJUNJULAUGSEPOCTNOVDEC".chunks(3).zip(1..);
             let month = months.find(|(name, _)| *name == &line[8..11])?.1;
@@ -72,11 +93,16 @@ impl Spectracom {
                 ));
             }
             let Some(day) = self.date_for(field(3..6)?, guess) else {
-                return Some(Message::Unusable("format 0 has no year; set the receiver to format 2, or add year=YYYY"));
+                return Some(Message::Unusable(
+                    "format 0 has no year; set the receiver to format 2, or add year=YYYY",
+                ));
             };
             let label = label(day, 7)?;
             // There is no checksum, so a date far from the last is not remembered.
-            if self.last_date.is_none_or(|last| (midnight(day) - midnight(last)).abs() <= GUESS_TOLERANCE) {
+            if self
+                .last_date
+                .is_none_or(|last| (midnight(day) - midnight(last)).abs() <= GUESS_TOLERANCE)
+            {
                 self.last_date = Some(day);
             }
             label
@@ -93,12 +119,15 @@ impl Spectracom {
     fn date_for(&self, ordinal: u32, guess: Option<i64>) -> Option<Date> {
         let near = |known: i64| {
             let year = date_of(known).year() as u32;
-            let mut dates =
-                (year.saturating_sub(1)..=year.saturating_add(1)).filter_map(|year| date_from_ordinal(year, ordinal));
+            let mut dates = (year.saturating_sub(1)..=year.saturating_add(1))
+                .filter_map(|year| date_from_ordinal(year, ordinal));
             dates.find(|&day| (midnight(day) - known).abs() <= GUESS_TOLERANCE)
         };
         let stated = || self.year.and_then(|year| date_from_ordinal(year, ordinal));
-        self.last_date.map(midnight).and_then(near).or_else(|| stated().max(guess.and_then(near)))
+        self.last_date
+            .map(midnight)
+            .and_then(near)
+            .or_else(|| stated().max(guess.and_then(near)))
     }
 }
 
@@ -122,29 +151,58 @@ mod tests {
             Message::Time(label) => label.second.to_string(),
             other => format!("{other:?}"),
         };
-        text.bytes().filter_map(|byte| decoder.push(Stamp::new(0), byte, guess)).map(describe).collect()
+        text.bytes()
+            .filter_map(|byte| decoder.push(Stamp::new(0), byte, guess))
+            .map(describe)
+            .collect()
     }
 
     #[test]
     fn each_format_is_told_by_its_content() {
         let text = "\r\n  30 064 12:00:00.000  S\r\n  TUE  5MAR30 12:00:01\r\n\r\n   064 12:00:02 STZ=00\r\n";
-        let expected = ["2030-03-05T12:00:00Z", "2030-03-05T12:00:01Z", "2030-03-05T12:00:02Z"];
+        let expected = [
+            "2030-03-05T12:00:00Z",
+            "2030-03-05T12:00:01Z",
+            "2030-03-05T12:00:02Z",
+        ];
         assert_eq!(read(None, Some(1_898_942_400), text), expected);
-        assert_eq!(read(None, Some(1_898_942_400), &text.replace('\r', "")), expected);
+        assert_eq!(
+            read(None, Some(1_898_942_400), &text.replace('\r', "")),
+            expected
+        );
     }
 
     #[test]
     fn format_0_crosses_the_new_year_and_never_invents_one() {
         let text = "\r\n   366 23:59:59 STZ=00\r\n\r\n   001 00:00:00 STZ=00\r\n";
-        assert_eq!(read(Some(2028), None, text), ["2028-12-31T23:59:59Z", "2029-01-01T00:00:00Z"]);
-        assert_eq!(read(Some(2029), Some(1_898_942_400), "\r\n   064 12:00:02 STZ=00"), ["2030-03-05T12:00:02Z"]);
-        assert!(read(None, Some(1_898_942_400), text).iter().all(|message| message.contains("no year")));
+        assert_eq!(
+            read(Some(2028), None, text),
+            ["2028-12-31T23:59:59Z", "2029-01-01T00:00:00Z"]
+        );
+        assert_eq!(
+            read(
+                Some(2029),
+                Some(1_898_942_400),
+                "\r\n   064 12:00:02 STZ=00"
+            ),
+            ["2030-03-05T12:00:02Z"]
+        );
+        assert!(
+            read(None, Some(1_898_942_400), text)
+                .iter()
+                .all(|message| message.contains("no year"))
+        );
     }
 
     #[test]
     fn lost_lock_and_local_time_are_unusable() {
         let text = "\r\n? 30 064 12:00:00.000  S\r\n D30 064 12:00:00.000  S\r\n   064 12:00:02 STZ=08\r\n";
         let messages = read(Some(2030), None, text);
-        assert!(messages.len() == 3 && messages.iter().all(|message| message.starts_with("Unusable")));
+        assert!(
+            messages.len() == 3
+                && messages
+                    .iter()
+                    .all(|message| message.starts_with("Unusable"))
+        );
     }
 }

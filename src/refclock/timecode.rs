@@ -18,11 +18,17 @@ pub struct Timecode {
 
 impl Timecode {
     pub fn gps() -> Self {
-        Self { decoder: Decoder::Gps(Nmea::default(), Ubx::default()), baud: 9600 }
+        Self {
+            decoder: Decoder::Gps(Nmea::default(), Ubx::default()),
+            baud: 9600,
+        }
     }
 
     pub fn spectracom(year: Option<u32>) -> Self {
-        Self { decoder: Decoder::Spectracom(Spectracom::new(year)), baud: 9600 }
+        Self {
+            decoder: Decoder::Spectracom(Spectracom::new(year)),
+            baud: 9600,
+        }
     }
 
     /// Whether a message's start is itself on time, rather than some way into its second.
@@ -31,7 +37,12 @@ impl Timecode {
     }
 
     /// The messages that end in `bytes`, which a read returned at `at`.
-    pub fn push(&mut self, at: Stamp<Raw>, bytes: &[u8], guess: Option<i64>) -> Vec<(Stamp<Raw>, Message)> {
+    pub fn push(
+        &mut self,
+        at: Stamp<Raw>,
+        bytes: &[u8],
+        guess: Option<i64>,
+    ) -> Vec<(Stamp<Raw>, Message)> {
         let mut messages = Vec::new();
         for (index, &byte) in bytes.iter().enumerate() {
             match &mut self.decoder {
@@ -41,7 +52,11 @@ impl Timecode {
                 }
                 Decoder::Spectracom(decoder) => {
                     let bits_since = 10.0 * (bytes.len() - index) as f64;
-                    messages.extend(decoder.push(at.plus(-bits_since / f64::from(self.baud)), byte, guess));
+                    messages.extend(decoder.push(
+                        at.plus(-bits_since / f64::from(self.baud)),
+                        byte,
+                        guess,
+                    ));
                 }
             }
         }

@@ -40,7 +40,12 @@ pub struct Trains {
 impl Trains {
     /// An edge may be `tolerance` off its second, and a train ends after `patience` seconds without one.
     pub fn new(tolerance: f64, patience: f64) -> Self {
-        Self { trains: Vec::new(), next_id: 0, tolerance, patience }
+        Self {
+            trains: Vec::new(),
+            next_id: 0,
+            tolerance,
+            patience,
+        }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Train> {
@@ -52,7 +57,8 @@ impl Trains {
     }
 
     pub fn expire(&mut self, now: Stamp<Raw>) {
-        self.trains.retain(|train| now.since(train.last) < self.patience);
+        self.trains
+            .retain(|train| now.since(train.last) < self.patience);
     }
 
     /// The train that this edge extends or begins; nothing if it repeats an edge.
@@ -60,21 +66,35 @@ impl Trains {
         self.expire(at);
         let fits = |train: &&mut Train| {
             let gap = at.since(train.last);
-            (gap - gap.round()).abs() < self.tolerance + gap.abs().min(self.patience) * MAX_FREQUENCY
+            (gap - gap.round()).abs()
+                < self.tolerance + gap.abs().min(self.patience) * MAX_FREQUENCY
         };
-        if let Some(train) = self.trains.iter_mut().filter(fits).max_by_key(|train| train.hits.count_ones()) {
-            let seconds = u32::try_from(at.since(train.last).round() as i64).ok().filter(|&seconds| seconds > 0)?;
+        if let Some(train) = self
+            .trains
+            .iter_mut()
+            .filter(fits)
+            .max_by_key(|train| train.hits.count_ones())
+        {
+            let seconds = u32::try_from(at.since(train.last).round() as i64)
+                .ok()
+                .filter(|&seconds| seconds > 0)?;
             train.hits = train.hits.unbounded_shl(seconds) | 1;
             train.index += i64::from(seconds);
             train.last = at;
             return Some(*train);
         }
         if self.trains.len() == MAX_TRAINS {
-            self.trains.sort_by_key(|train| std::cmp::Reverse((train.hits.count_ones(), train.last)));
+            self.trains
+                .sort_by_key(|train| std::cmp::Reverse((train.hits.count_ones(), train.last)));
             self.trains.pop();
         }
         self.next_id += 1;
-        self.trains.push(Train { id: self.next_id, last: at, index: 0, hits: 1 });
+        self.trains.push(Train {
+            id: self.next_id,
+            last: at,
+            index: 0,
+            hits: 1,
+        });
         self.trains.last().copied()
     }
 }

@@ -36,12 +36,22 @@ pub struct Wwvb {
 impl Wwvb {
     pub fn new(delay: f64, error: f64) -> Self {
         let trains = Trains::new(0.06, 30.0);
-        Self { delay, error, trains, on_time: None, since_drop: Vec::new(), symbols: BTreeMap::new(), lock: None }
+        Self {
+            delay,
+            error,
+            trains,
+            on_time: None,
+            since_drop: Vec::new(),
+            symbols: BTreeMap::new(),
+            lock: None,
+        }
     }
 
     pub fn problem(&self) -> Option<&'static str> {
         match (self.on_time, self.lock) {
-            (None, _) => Some("no steady signal yet; check the antenna, and that both edges are captured"),
+            (None, _) => {
+                Some("no steady signal yet; check the antenna, and that both edges are captured")
+            }
             (_, None) => Some("collecting frames, which takes four minutes or more"),
             _ => None,
         }
@@ -65,7 +75,11 @@ impl Wwvb {
                 findings.extend(self.sample(&train, context));
             }
             (Some(train), last) if self.outshines(&train, last, at) => {
-                *self = Self { on_time: Some(train), trains: self.trains.clone(), ..Self::new(self.delay, self.error) };
+                *self = Self {
+                    on_time: Some(train),
+                    trains: self.trains.clone(),
+                    ..Self::new(self.delay, self.error)
+                };
             }
             _ if self.since_drop.len() < 16 => self.since_drop.push(at),
             _ => {}
@@ -76,25 +90,37 @@ impl Wwvb {
     fn outshines(&self, train: &Train, current: Option<Train>, now: Stamp<Raw>) -> bool {
         let hits = train.hits_within(20, now);
         let lead = if current.is_some() { 6 } else { 2 };
-        hits >= 14 && self.trains.iter().all(|other| other.id == train.id || other.hits_within(20, now) + lead <= hits)
+        hits >= 14
+            && self
+                .trains
+                .iter()
+                .all(|other| other.id == train.id || other.hits_within(20, now) + lead <= hits)
     }
 
     /// From the total time that the carrier was low, so that a glitch does little harm.
     fn symbol_since(&self, drop: Stamp<Raw>) -> Option<Symbol> {
         let signs = [1.0, -1.0].into_iter().cycle();
-        let low = self.since_drop.iter().zip(signs).map(|(edge, sign)| sign * edge.since(drop)).sum();
+        let low = self
+            .since_drop
+            .iter()
+            .zip(signs)
+            .map(|(edge, sign)| sign * edge.since(drop))
+            .sum();
         Symbol::from_width(low).filter(|_| self.since_drop.len() % 2 == 1)
     }
 
     fn relock(&mut self, context: &Context, findings: &mut Vec<Finding>) {
         let origin_of = |&start: &i64| {
-            let second = frame::decode(|position| self.symbols.get(&(start + position as i64)).copied())?;
+            let second =
+                frame::decode(|position| self.symbols.get(&(start + position as i64)).copied())?;
             (second.unix >= context.earliest).then(|| context.scale.steady_second(second) - start)
         };
         let held = self.lock.and_then(|lock| self.test(lock.origin, context));
         let lock = held.or_else(|| {
             let origins: BTreeSet<_> = self.symbols.keys().filter_map(origin_of).collect();
-            origins.into_iter().find_map(|origin| self.test(origin, context))
+            origins
+                .into_iter()
+                .find_map(|origin| self.test(origin, context))
         });
         if lock.map(|lock| lock.origin) != self.lock.map(|lock| lock.origin) {
             findings.push(Finding::Break);
@@ -103,7 +129,12 @@ impl Wwvb {
     }
 
     /// Each stored symbol from `from` on, with its place in the frame and what it should be.
-    fn compare(&self, origin: i64, from: i64, context: &Context) -> impl Iterator<Item = (usize, Symbol, Symbol)> {
+    fn compare(
+        &self,
+        origin: i64,
+        from: i64,
+        context: &Context,
+    ) -> impl Iterator<Item = (usize, Symbol, Symbol)> {
         let mut minute = (i64::MIN, [Symbol::Zero; 61]);
         self.symbols.range(from..).map(move |(index, &heard)| {
             let second = context.scale.second(origin + index);
@@ -126,22 +157,42 @@ impl Wwvb {
             }
         }
         let odds: f64 = wrong / (checked - wrong);
-        let needed = ((FALSE_LOCK_CHANCE / 30.0).ln() / odds.ln()).ceil().max(3.0) as i32;
-        let is_backed = |position: usize| !frame::is_predictable(position) || margins[position] >= needed;
+        let needed = ((FALSE_LOCK_CHANCE / 30.0).ln() / odds.ln())
+            .ceil()
+            .max(3.0) as i32;
+        let is_backed =
+            |position: usize| !frame::is_predictable(position) || margins[position] >= needed;
         let is_set = |position: usize| -margins[position] >= needed;
-        let sign = if is_set(frame::UT1_AHEAD) && frame::UT1_LARGE.into_iter().any(is_set) { -1 } else { 1 };
+        let sign = if is_set(frame::UT1_AHEAD) && frame::UT1_LARGE.into_iter().any(is_set) {
+            -1
+        } else {
+            1
+        };
         let month_of = |index: &i64| month_end(context.scale.second(origin + index).unix);
-        let is_one_month = self.symbols.keys().next().map(month_of) == self.symbols.keys().next_back().map(month_of);
-        let leap_warning = if is_set(frame::LEAP_WARNING) && is_one_month { sign } else { 0 };
-        (odds < 0.5 && (0..60).all(is_backed)).then_some(Lock { origin, leap_warning })
+        let is_one_month = self.symbols.keys().next().map(month_of)
+            == self.symbols.keys().next_back().map(month_of);
+        let leap_warning = if is_set(frame::LEAP_WARNING) && is_one_month {
+            sign
+        } else {
+            0
+        };
+        (odds < 0.5 && (0..60).all(is_backed)).then_some(Lock {
+            origin,
+            leap_warning,
+        })
     }
 
     fn sample(&self, train: &Train, context: &Context) -> Option<Finding> {
         let lock = self.lock?;
         let recent = self.compare(lock.origin, train.index - 10, context);
-        let good = recent.filter(|(position, heard, expected)| heard == expected || !frame::is_predictable(*position));
-        let sample =
-            Sample::direct(train.last.plus(-self.delay), Stamp::from_parts(lock.origin + train.index, 0), self.error);
+        let good = recent.filter(|(position, heard, expected)| {
+            heard == expected || !frame::is_predictable(*position)
+        });
+        let sample = Sample::direct(
+            train.last.plus(-self.delay),
+            Stamp::from_parts(lock.origin + train.index, 0),
+            self.error,
+        );
         // Fades of a few seconds are usual, and are no reason to announce holdover.
         (good.count() >= 7).then_some(Finding::Sample(Sample {
             interval: 4.0,

@@ -28,21 +28,40 @@ pub struct Access {
 impl Access {
     pub fn new(settings: &Settings) -> Self {
         let (access, limit) = (&settings.access, &settings.limit);
-        let default = if access.allow.is_empty() { 0 } else { RULE_DENY };
+        let default = if access.allow.is_empty() {
+            0
+        } else {
+            RULE_DENY
+        };
         // IPv4 has a default of its own, so that `::/0` does not cover it.
         let defaults = |bits| [((0, 0), bits), (IPV4, bits)];
-        let denials: BTreeMap<_, _> =
-            defaults(default).into_iter().chain(nets(&access.allow, 0)).chain(nets(&access.deny, RULE_DENY)).collect();
+        let denials: BTreeMap<_, _> = defaults(default)
+            .into_iter()
+            .chain(nets(&access.allow, 0))
+            .chain(nets(&access.deny, RULE_DENY))
+            .collect();
         let loopback = LOOPBACK.map(|net| (net, RULE_EXEMPT));
-        let exemptions: BTreeMap<_, _> =
-            defaults(0).into_iter().chain(loopback).chain(nets(&limit.exempt, RULE_EXEMPT)).collect();
+        let exemptions: BTreeMap<_, _> = defaults(0)
+            .into_iter()
+            .chain(loopback)
+            .chain(nets(&limit.exempt, RULE_EXEMPT))
+            .collect();
 
         let bits_of = |net| longest_match(&denials, net) | longest_match(&exemptions, net);
-        let rules: BTreeMap<_, _> = denials.keys().chain(exemptions.keys()).map(|&net| (net, bits_of(net))).collect();
-        let edges = rules
+        let rules: BTreeMap<_, _> = denials
             .keys()
-            .flat_map(|&(start, length)| [start, (start | u128::MAX.unbounded_shr(length)).wrapping_add(1)]);
-        let ranges: BTreeMap<_, _> = edges.map(|edge| (edge, longest_match(&rules, (edge, 128)))).collect();
+            .chain(exemptions.keys())
+            .map(|&net| (net, bits_of(net)))
+            .collect();
+        let edges = rules.keys().flat_map(|&(start, length)| {
+            [
+                start,
+                (start | u128::MAX.unbounded_shr(length)).wrapping_add(1),
+            ]
+        });
+        let ranges: BTreeMap<_, _> = edges
+            .map(|edge| (edge, longest_match(&rules, (edge, 128))))
+            .collect();
         Self {
             rules: rules.into_iter().collect(),
             ranges: ranges.into_iter().collect(),
@@ -53,18 +72,32 @@ impl Access {
     #[inline]
     pub fn rule_for(&self, address: u128) -> u32 {
         if self.is_open {
-            let is_loopback = LOOPBACK.iter().any(|&(start, length)| (address ^ start) >> (128 - length) == 0);
+            let is_loopback = LOOPBACK
+                .iter()
+                .any(|&(start, length)| (address ^ start) >> (128 - length) == 0);
             return if is_loopback { RULE_EXEMPT } else { 0 };
         }
         let after = self.ranges.partition_point(|&(start, _)| start <= address);
-        self.ranges.get(after.wrapping_sub(1)).map_or(0, |&(_, bits)| bits)
+        self.ranges
+            .get(after.wrapping_sub(1))
+            .map_or(0, |&(_, bits)| bits)
     }
 }
 
 fn nets(prefixes: &[Prefix], bits: u32) -> impl Iterator<Item = (Net, u32)> {
     prefixes.iter().map(move |Prefix(net)| {
-        let mapping = if matches!(net, IpNet::V4(_)) { IPV4.1 } else { 0 };
-        ((address_bits(net.addr()), mapping + u32::from(net.prefix_len())), bits)
+        let mapping = if matches!(net, IpNet::V4(_)) {
+            IPV4.1
+        } else {
+            0
+        };
+        (
+            (
+                address_bits(net.addr()),
+                mapping + u32::from(net.prefix_len()),
+            ),
+            bits,
+        )
     })
 }
 

@@ -34,7 +34,10 @@ impl Card {
     }
 
     pub fn optional(self) -> Self {
-        Self { is_required: false, ..self }
+        Self {
+            is_required: false,
+            ..self
+        }
     }
 
     pub fn is_required(&self) -> bool {
@@ -45,7 +48,9 @@ impl Card {
     #[inline]
     pub fn hardware(&self, stamp: Stamp<Nic>, software: Stamp<Raw>) -> Option<Stamp<Raw>> {
         let at = self.map.filter(|_| stamp.nanos() != 0)?.to_raw(stamp);
-        (-self.max_lead..=self.max_lag).contains(&software.nanos_since(at)).then_some(at.min(software))
+        (-self.max_lead..=self.max_lag)
+            .contains(&software.nanos_since(at))
+            .then_some(at.min(software))
     }
 
     /// How long before `now` a request arrived, and who says so. `software` is the same by the kernel's stamp.
@@ -56,10 +61,14 @@ impl Card {
         hardware: Stamp<Nic>,
         now: Stamp<Raw>,
     ) -> Result<(i64, StampKind), Outcome> {
-        let (age, kind) =
-            software.filter(|(age, _)| (0..MAX_PLAUSIBLE_AGE).contains(age)).unwrap_or((0, StampKind::Worker));
+        let (age, kind) = software
+            .filter(|(age, _)| (0..MAX_PLAUSIBLE_AGE).contains(age))
+            .unwrap_or((0, StampKind::Worker));
         // Spares most packets the arithmetic.
-        match (hardware.nanos() != 0).then(|| self.hardware(hardware, now.plus_nanos(-age))).flatten() {
+        match (hardware.nanos() != 0)
+            .then(|| self.hardware(hardware, now.plus_nanos(-age)))
+            .flatten()
+        {
             Some(at) => Ok((now.nanos_since(at), StampKind::Hardware)),
             None if self.is_required => Err(Outcome::NoHardwareStamp),
             None => Ok((age, kind)),
@@ -78,18 +87,38 @@ mod tests {
         const OFFSET: i64 = 37 * NANOS;
         let (map, now) = (track(0..9, |tick| OFFSET + tick * NANOS / 4), 2 * NANOS);
         let age = |card: &Card, software: i64, hardware| {
-            card.age(Some((now - software, StampKind::Xdp)), Stamp::new(hardware), Stamp::new(now))
+            card.age(
+                Some((now - software, StampKind::Xdp)),
+                Stamp::new(hardware),
+                Stamp::new(now),
+            )
         };
         let card = Card::new(&map, &policy(&[]), Stamp::new(now));
-        assert_eq!(age(&card, now - 100, OFFSET + now - 900), Ok((900, StampKind::Hardware)));
-        for missing_frozen_or_wild in [0, OFFSET + NANOS, OFFSET + now + 1_000_000, now, i64::MAX, i64::MIN] {
-            assert_eq!(age(&card, now - 100, missing_frozen_or_wild), Ok((100, StampKind::Xdp)));
+        assert_eq!(
+            age(&card, now - 100, OFFSET + now - 900),
+            Ok((900, StampKind::Hardware))
+        );
+        for missing_frozen_or_wild in [
+            0,
+            OFFSET + NANOS,
+            OFFSET + now + 1_000_000,
+            now,
+            i64::MAX,
+            i64::MIN,
+        ] {
+            assert_eq!(
+                age(&card, now - 100, missing_frozen_or_wild),
+                Ok((100, StampKind::Xdp))
+            );
         }
         for decades_off in [now - 1_600_000_000 * NANOS, now + NANOS] {
             assert_eq!(age(&card, decades_off, 0), Ok((0, StampKind::Worker)));
         }
-        let strict =
-            Card::new(&map, &policy(&["timestamps.interface=eth0", "timestamps.hardware=required"]), Stamp::new(now));
+        let strict = Card::new(
+            &map,
+            &policy(&["timestamps.interface=eth0", "timestamps.hardware=required"]),
+            Stamp::new(now),
+        );
         assert_eq!(age(&strict, now - 100, 0), Err(Outcome::NoHardwareStamp));
     }
 }

@@ -13,7 +13,11 @@ struct Typical(i64);
 
 impl Typical {
     fn observe(&mut self, nanos: i64) {
-        let stride = if self.0 == 0 { (nanos / 2).clamp(0, MAX_NANOS / 10) } else { self.0 / 16 + 32 };
+        let stride = if self.0 == 0 {
+            (nanos / 2).clamp(0, MAX_NANOS / 10)
+        } else {
+            self.0 / 16 + 32
+        };
         self.0 = (self.0 + (nanos - self.0).clamp(-2 * stride, stride)).clamp(0, MAX_NANOS);
     }
 }
@@ -40,15 +44,22 @@ pub struct Forecaster {
 impl Forecaster {
     /// For a batch of `replies`, of which `signed` are yet to be signed.
     pub fn forecast(&mut self, now: Stamp<Raw>, replies: usize, signed: usize) -> Forecast {
-        let is_cold = now.nanos_since(std::mem::replace(&mut self.last_send, now)) > COLD_AFTER_NANOS;
+        let is_cold =
+            now.nanos_since(std::mem::replace(&mut self.last_send, now)) > COLD_AFTER_NANOS;
         let preparing = replies as i64 * self.finishing.0 + signed as i64 * self.signing.0;
-        Forecast { first: preparing + self.lead[usize::from(is_cold)].0, step: self.step.0, is_cold }
+        Forecast {
+            first: preparing + self.lead[usize::from(is_cold)].0,
+            step: self.step.0,
+            is_cold,
+        }
     }
 
     pub fn observe_finishing(&mut self, nanos: i64, replies: usize, signed: usize) {
         match signed {
             0 => self.finishing.observe(nanos / replies.max(1) as i64),
-            _ => self.signing.observe((nanos - replies as i64 * self.finishing.0) / signed as i64),
+            _ => self
+                .signing
+                .observe((nanos - replies as i64 * self.finishing.0) / signed as i64),
         }
     }
 
@@ -78,6 +89,9 @@ mod tests {
             forecaster.observe_finishing(8 * 20 + 2 * 500, 8, 2);
         }
         let forecast = forecaster.forecast(Stamp::new(300_000), 4, 3);
-        assert_eq!((forecast.first, forecast.step), (3000 + 4 * 20 + 3 * 500, 700));
+        assert_eq!(
+            (forecast.first, forecast.step),
+            (3000 + 4 * 20 + 3 * 500, 700)
+        );
     }
 }

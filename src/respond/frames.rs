@@ -23,8 +23,15 @@ pub struct Setting<'a> {
 impl Setting<'_> {
     #[inline(always)]
     pub(super) fn age(&self, arrival: &Arrival) -> Result<(i64, StampKind), Outcome> {
-        let software = (self.mono.nanos_since(steered::monotonic(arrival)), StampKind::Xdp);
-        self.card.age(Some(software), Stamp::new(arrival.hardware as i64), self.moment.raw)
+        let software = (
+            self.mono.nanos_since(steered::monotonic(arrival)),
+            StampKind::Xdp,
+        );
+        self.card.age(
+            Some(software),
+            Stamp::new(arrival.hardware as i64),
+            self.moment.raw,
+        )
     }
 }
 
@@ -39,8 +46,15 @@ pub struct FrameBatch {
 
 impl FrameBatch {
     /// Takes frames that the XDP program has checked and given their arrival records.
-    pub fn prepare(&mut self, responder: &mut Responder, setting: &Setting<'_>, frames: &mut [&mut [u8]]) {
-        frames.iter_mut().for_each(|frame| plain::foresee(responder, frame));
+    pub fn prepare(
+        &mut self,
+        responder: &mut Responder,
+        setting: &Setting<'_>,
+        frames: &mut [&mut [u8]],
+    ) {
+        frames
+            .iter_mut()
+            .for_each(|frame| plain::foresee(responder, frame));
         let mut replies = 0;
         for (frame, slot) in frames.iter_mut().zip(&mut self.plain) {
             *slot = plain::prepare(responder, setting, frame);
@@ -53,14 +67,26 @@ impl FrameBatch {
     }
 
     #[inline(never)]
-    fn prepare_others(&mut self, responder: &mut Responder, setting: &Setting<'_>, frames: &mut [&mut [u8]]) {
-        for ((frame, slot), _) in
-            frames.iter_mut().zip(&mut self.other).zip(&self.plain).filter(|(_, plain)| plain.is_none())
+    fn prepare_others(
+        &mut self,
+        responder: &mut Responder,
+        setting: &Setting<'_>,
+        frames: &mut [&mut [u8]],
+    ) {
+        for ((frame, slot), _) in frames
+            .iter_mut()
+            .zip(&mut self.other)
+            .zip(&self.plain)
+            .filter(|(_, plain)| plain.is_none())
         {
-            *slot =
-                prepare_other(responder, setting, frame).inspect_err(|&outcome| responder.tally.outcome(outcome)).ok();
+            *slot = prepare_other(responder, setting, frame)
+                .inspect_err(|&outcome| responder.tally.outcome(outcome))
+                .ok();
             if let Some((_, reply)) = slot {
-                self.pending = (self.pending.0 + 1, self.pending.1 + usize::from(reply.is_signed()));
+                self.pending = (
+                    self.pending.0 + 1,
+                    self.pending.1 + usize::from(reply.is_signed()),
+                );
             }
         }
     }
@@ -76,10 +102,19 @@ impl FrameBatch {
     ) -> [usize; BATCH] {
         let mut lengths = [0; BATCH];
         let mut lead_nanos = now.nanos_since(setting.moment.raw) + forecast.first;
-        for (((frame, plain), other), length) in frames.iter_mut().zip(&self.plain).zip(&self.other).zip(&mut lengths) {
+        for (((frame, plain), other), length) in frames
+            .iter_mut()
+            .zip(&self.plain)
+            .zip(&self.other)
+            .zip(&mut lengths)
+        {
             let finished = match (plain, other) {
-                (Some(reply), _) => reply.finish(&responder.tally, &setting.moment, frame, lead_nanos),
-                (None, Some((layout, reply))) => finish_other(responder, setting, frame, layout, reply, lead_nanos),
+                (Some(reply), _) => {
+                    reply.finish(&responder.tally, &setting.moment, frame, lead_nanos)
+                }
+                (None, Some((layout, reply))) => {
+                    finish_other(responder, setting, frame, layout, reply, lead_nanos)
+                }
                 (None, None) => continue,
             };
             match finished {
@@ -109,7 +144,10 @@ fn prepare_other(
         stamp,
     };
     let packet = frame.get_mut(layout.payload()).ok_or(Outcome::Malformed)?;
-    Ok((layout, responder.respond(setting.policy, &setting.moment, &incoming, packet)?))
+    Ok((
+        layout,
+        responder.respond(setting.policy, &setting.moment, &incoming, packet)?,
+    ))
 }
 
 #[inline(never)]
@@ -121,7 +159,13 @@ fn finish_other(
     reply: &Reply,
     lead_nanos: i64,
 ) -> Option<usize> {
-    responder.finish(policy, moment, reply, frame.get_mut(layout.payload())?, lead_nanos)?;
+    responder.finish(
+        policy,
+        moment,
+        reply,
+        frame.get_mut(layout.payload())?,
+        lead_nanos,
+    )?;
     let length = layout.turn_around(frame, reply.length.into(), policy.next_hop)?;
     responder.count_sent(reply, lead_nanos);
     Some(length)

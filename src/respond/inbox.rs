@@ -37,13 +37,19 @@ pub struct Inbox {
 
 impl Default for Inbox {
     fn default() -> Self {
-        Self { letters: ArrayQueue::new(CAPACITY), peers: ArcSwap::default() }
+        Self {
+            letters: ArrayQueue::new(CAPACITY),
+            peers: ArcSwap::default(),
+        }
     }
 }
 
 impl Inbox {
     pub fn is_peer(&self, incoming: &Incoming) -> bool {
-        self.peers.load().iter().any(|peer| address_bits(peer.ip()) == incoming.address && peer.port() == incoming.port)
+        self.peers
+            .load()
+            .iter()
+            .any(|peer| address_bits(peer.ip()) == incoming.address && peer.port() == incoming.port)
     }
 
     /// Fails if the packet is too long or the inbox is full.
@@ -56,9 +62,20 @@ impl Inbox {
             }
             ip => SocketAddr::new(ip, incoming.port),
         };
-        let to = incoming.is_unicast.then(|| address_from_bits(incoming.local));
+        let to = incoming
+            .is_unicast
+            .then(|| address_from_bits(incoming.local));
         let arrived = now.plus_nanos(-incoming.age_nanos);
-        self.letters.push(Letter { from, to, interface: incoming.interface, arrived, length: packet.len(), bytes }).ok()
+        self.letters
+            .push(Letter {
+                from,
+                to,
+                interface: incoming.interface,
+                arrived,
+                length: packet.len(),
+                bytes,
+            })
+            .ok()
     }
 
     pub fn take(&self) -> Option<Letter> {

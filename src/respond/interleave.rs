@@ -33,7 +33,10 @@ impl Departures {
     fn slot(&self, client: u64, receive: u64) -> (&AtomicU64, u64) {
         let key = (client ^ receive).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         let key = (key ^ key >> 32).wrapping_mul(client | 1);
-        (&self.0[(key >> (64 - SLOT_BITS)) as usize], key << SLOT_BITS & !HELD_MASK)
+        (
+            &self.0[(key >> (64 - SLOT_BITS)) as usize],
+            key << SLOT_BITS & !HELD_MASK,
+        )
     }
 
     /// Keeps a departure that is within a quarter of a second of its arrival.
@@ -49,7 +52,9 @@ impl Departures {
     pub fn take(&self, client: u64, receive: u64) -> Option<u64> {
         let (slot, tag) = self.slot(client, receive);
         let matches = |word: u64| (word != 0 && word & !HELD_MASK == tag).then_some(0);
-        let word = slot.fetch_update(Ordering::Relaxed, Ordering::Relaxed, matches).ok()?;
+        let word = slot
+            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, matches)
+            .ok()?;
         Some(even_after(receive.wrapping_add(word & HELD_MASK)))
     }
 }

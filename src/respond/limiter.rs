@@ -16,7 +16,11 @@ const RECENT_BITS: u32 = 14;
 const TIME_MASK: u64 = (1 << 48) - 1;
 
 pub fn limits(settings: &config::Limit) -> Limits {
-    let interval = if settings.enabled { nanos(1.0 / settings.rate) as u64 >> LIMIT_TICK_SHIFT } else { 0 };
+    let interval = if settings.enabled {
+        nanos(1.0 / settings.rate) as u64 >> LIMIT_TICK_SHIFT
+    } else {
+        0
+    };
     Limits {
         interval,
         max_debt: interval * u64::from(settings.burst.saturating_sub(1)),

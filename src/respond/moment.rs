@@ -29,7 +29,11 @@ impl Moment {
             raw,
             time: reading.time,
             timestamp: ntp::timestamp(reading.time),
-            outcome: if reading.leap == LEAP_UNSYNCHRONISED { Outcome::Unsynchronised } else { Outcome::Time },
+            outcome: if reading.leap == LEAP_UNSYNCHRONISED {
+                Outcome::Unsynchronised
+            } else {
+                Outcome::Time
+            },
             header,
             header_sum: sum(header.as_bytes()),
         }
@@ -48,7 +52,13 @@ impl Moment {
             ..self.header
         };
         let first_word = u32::from_ne_bytes([own_flags, 0, request.poll as u8, 0]);
-        (reply, self.header_sum + u64::from(first_word) + sum_of_word(request.transmit.get()) + sum_of_word(receive))
+        (
+            reply,
+            self.header_sum
+                + u64::from(first_word)
+                + sum_of_word(request.transmit.get())
+                + sum_of_word(receive),
+        )
     }
 
     /// For a reply that leaves this long after the moment.

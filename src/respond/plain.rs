@@ -35,7 +35,11 @@ pub fn foresee(responder: &Responder, frame: &mut [u8]) {
 
 /// Nothing if the frame is left to the full path.
 #[inline(always)]
-pub fn prepare(responder: &mut Responder, setting: &Setting<'_>, frame: &mut [u8]) -> Option<PlainReply> {
+pub fn prepare(
+    responder: &mut Responder,
+    setting: &Setting<'_>,
+    frame: &mut [u8],
+) -> Option<PlainReply> {
     match PlainFrame::<Ipv4>::of(frame) {
         Some(frame) => prepare_in(responder, setting, frame),
         None => prepare_in(responder, setting, PlainFrame::<Ipv6>::of(frame)?),
@@ -56,25 +60,51 @@ fn prepare_in<I: Ip>(
     let (arrival, version) = (steered::arrival_in(request), request.version());
     let (age_nanos, stamp) = setting.age(&arrival).ok()?;
     let address = frame.ip.addresses()[0];
-    if responder.admit(policy, moment, address, age_nanos, steered::is_over_limit(&arrival)).ok()?.is_over_limit {
+    if responder
+        .admit(
+            policy,
+            moment,
+            address,
+            age_nanos,
+            steered::is_over_limit(&arrival),
+        )
+        .ok()?
+        .is_over_limit
+    {
         // Nothing was charged, so the full path can ask again.
         return None;
     }
     let (reply, reply_sum) = moment.reply_to(request, mode::SERVER, age_nanos);
     frame.datagram.ntp = reply;
     let sum = reply_sum + frame.turn_around(policy.next_hop);
-    Some(PlainReply { sum, age_nanos, version, stamp })
+    Some(PlainReply {
+        sum,
+        age_nanos,
+        version,
+        stamp,
+    })
 }
 
 impl PlainReply {
     /// Completes the frame, which is to leave `lead_nanos` after the moment.
     #[inline(always)]
-    pub fn finish(&self, tally: &Tally, moment: &Moment, frame: &mut [u8], lead_nanos: i64) -> Option<usize> {
+    pub fn finish(
+        &self,
+        tally: &Tally,
+        moment: &Moment,
+        frame: &mut [u8],
+        lead_nanos: i64,
+    ) -> Option<usize> {
         let (_, PlainDatagram { udp, ntp }) = PlainDatagram::mut_from_suffix(frame).ok()?;
         let transmit = moment.transmit_stamp(lead_nanos);
         ntp.transmit = transmit.into();
         udp.seal(self.sum + sum_of_word(transmit));
-        tally.reply(moment.outcome, self.version, self.stamp, self.age_nanos + lead_nanos);
+        tally.reply(
+            moment.outcome,
+            self.version,
+            self.stamp,
+            self.age_nanos + lead_nanos,
+        );
         Some(frame.len())
     }
 }

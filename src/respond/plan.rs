@@ -38,11 +38,22 @@ pub fn plan(
         return Plan::new_zeroed();
     }
     let root_dispersion = last.root_dispersion + SLEW_ALLOWANCE * SPAN;
-    let header = Header::describing(&Reading { root_dispersion, ..first });
-    let (nic_start, nic_rate, max_lag, max_lead) = card.tolerances().map_or((0, 0, 0, 0), |(map, lag, lead)| {
-        (map.to_nic(now.raw).nanos() as u64, ((map.frequency - mono_gain) * 2f64.powi(32)) as i64, lag, lead)
+    let header = Header::describing(&Reading {
+        root_dispersion,
+        ..first
     });
-    let next_hop = policy.next_hop.map_or([0; 8], |[a, b, c, d, e, f]| [a, b, c, d, e, f, 1, 0]);
+    let (nic_start, nic_rate, max_lag, max_lead) =
+        card.tolerances().map_or((0, 0, 0, 0), |(map, lag, lead)| {
+            (
+                map.to_nic(now.raw).nanos() as u64,
+                ((map.frequency - mono_gain) * 2f64.powi(32)) as i64,
+                lag,
+                lead,
+            )
+        });
+    let next_hop = policy
+        .next_hop
+        .map_or([0; 8], |[a, b, c, d, e, f]| [a, b, c, d, e, f, 1, 0]);
     Plan {
         start: now.mono.nanos() as u64,
         span: nanos(SPAN) as u64,

@@ -37,7 +37,10 @@ impl Policy {
             keys,
             peer_keys: settings.keys.peers.clone(),
             cookie_secret,
-            hears_broadcasts: settings.source.iter().any(|source| matches!(source.kind, Kind::Broadcast(_))),
+            hears_broadcasts: settings
+                .source
+                .iter()
+                .any(|source| matches!(source.kind, Kind::Broadcast(_))),
             answers_control: settings.control.ntpq,
             needs_hardware: settings.timestamps.hardware == Hardware::Required,
             max_lag_nanos: nanos(settings.timestamps.max_lag.0),

@@ -45,7 +45,8 @@ impl Commons {
 
     /// Notes when the reply to `address` that bore the stamp `receive` left.
     pub fn save_departure(&self, address: u128, receive: u64, departure: u64) {
-        self.departures.save(self.hash_keys.hash(address), receive, departure);
+        self.departures
+            .save(self.hash_keys.hash(address), receive, departure);
     }
 }
 
@@ -128,7 +129,12 @@ pub struct Responder {
 }
 
 impl Responder {
-    pub fn new(commons: Arc<Commons>, tally: Tally, mut random: fastrand::Rng, nonces: Nonces) -> Self {
+    pub fn new(
+        commons: Arc<Commons>,
+        tally: Tally,
+        mut random: fastrand::Rng,
+        nonces: Nonces,
+    ) -> Self {
         Self {
             hash_keys: commons.hash_keys,
             commons,
@@ -173,8 +179,14 @@ impl Responder {
             || policy.limits.interval != 0
                 && rule & RULE_EXEMPT == 0
                 && self.recent.repeats(client)
-                && !self.commons.buckets.charge(client, moment.raw, &policy.limits);
-        Ok(Admitted { client, is_over_limit })
+                && !self
+                    .commons
+                    .buckets
+                    .charge(client, moment.raw, &policy.limits);
+        Ok(Admitted {
+            client,
+            is_over_limit,
+        })
     }
 
     /// Rewrites `packet` as its reply. The reply cannot outgrow the request, whose bytes it uses.
@@ -186,8 +198,16 @@ impl Responder {
         incoming: &Incoming,
         packet: &mut [u8],
     ) -> Result<Reply, Outcome> {
-        let Admitted { client, is_over_limit } =
-            self.admit(policy, moment, incoming.address, incoming.age_nanos, incoming.is_over_limit)?;
+        let Admitted {
+            client,
+            is_over_limit,
+        } = self.admit(
+            policy,
+            moment,
+            incoming.address,
+            incoming.age_nanos,
+            incoming.is_over_limit,
+        )?;
         let mut reply = Reply {
             length: HEADER_LEN as u16,
             wants_departure: false,
@@ -204,13 +224,17 @@ impl Responder {
             if is_over_limit && !self.draw(policy) {
                 // As sparse as the leak, so that kisses cannot become a flood of their own.
                 let gets_kiss = is_plain && policy.limits.kiss != 0 && self.draw(policy);
-                reply.outcome = gets_kiss.then_some(Outcome::RateKiss).ok_or(Outcome::Limited)?;
+                reply.outcome = gets_kiss
+                    .then_some(Outcome::RateKiss)
+                    .ok_or(Outcome::Limited)?;
             }
             // By value, so that the plain path can keep both in registers.
             (reply, reply_mode) = self.vet(policy, moment, *incoming, packet, reply)?;
         }
 
-        let header = Header::mut_from_prefix(packet).map_err(|_| Outcome::Malformed)?.0;
+        let header = Header::mut_from_prefix(packet)
+            .map_err(|_| Outcome::Malformed)?
+            .0;
         let request = *header;
         *header = moment.reply_to(&request, reply_mode, incoming.age_nanos).0;
         match reply.outcome {
@@ -218,7 +242,8 @@ impl Responder {
             Outcome::NtsKiss => make_kiss(header, *b"NTSN", request.poll),
             _ if interleave::is_wanted(&request) => {
                 reply.wants_departure = true;
-                if let Some(departure) = self.commons.departures.take(client, request.origin.get()) {
+                if let Some(departure) = self.commons.departures.take(client, request.origin.get())
+                {
                     (header.origin, header.transmit) = (request.receive, departure.into());
                     reply.is_interleaved = true;
                 }
@@ -244,16 +269,22 @@ impl Responder {
     ) -> Result<(Reply, u8), Outcome> {
         let inbox = &self.commons.inbox;
         let forward = |packet: &[u8]| {
-            Err(inbox.post(&incoming, packet, moment.raw).map_or(Outcome::Ignored, |()| Outcome::Forwarded))
+            Err(inbox
+                .post(&incoming, packet, moment.raw)
+                .map_or(Outcome::Ignored, |()| Outcome::Forwarded))
         };
-        let is_local =
-            || address_from_bits(incoming.address).is_loopback() && address_from_bits(incoming.local).is_loopback();
+        let is_local = || {
+            address_from_bits(incoming.address).is_loopback()
+                && address_from_bits(incoming.local).is_loopback()
+        };
         let reply_mode = match (packet.first().ok_or(Outcome::Malformed)? & 7, reply.version) {
             (_, 0 | 5..) => return Err(Outcome::Ignored),
             (mode::BROADCAST, _) if policy.hears_broadcasts => return forward(packet),
             _ if !incoming.is_unicast || incoming.port == 0 => return Err(Outcome::Ignored),
             (mode::CONTROL, _) if policy.answers_control && is_local() => return forward(packet),
-            (mode::ACTIVE | mode::PASSIVE, _) if inbox.is_peer(&incoming) => return forward(packet),
+            (mode::ACTIVE | mode::PASSIVE, _) if inbox.is_peer(&incoming) => {
+                return forward(packet);
+            }
             (mode::CLIENT, _) => mode::SERVER,
             (mode::ACTIVE, _) => mode::PASSIVE,
             // Version 1 had no modes: whatever came from port 123 was a server.
@@ -262,16 +293,30 @@ impl Responder {
         };
         let trailer = Trailer::parse(packet, reply.version).ok_or(Outcome::Malformed)?;
         let signature = if let Some(mac) = trailer.mac {
-            policy.keys.get(&mac.key_id).filter(|key| key.verifies(&mac)).ok_or(Outcome::Unauthentic)?;
+            policy
+                .keys
+                .get(&mac.key_id)
+                .filter(|key| key.verifies(&mac))
+                .ok_or(Outcome::Unauthentic)?;
             if reply_mode == mode::PASSIVE && policy.peer_keys.contains(&mac.key_id) {
                 return forward(packet);
             }
             reply.length += 4 + mac.digest.len() as u16;
             Some(Signature::Key(mac.key_id))
         } else if nts::is_nts(&trailer) {
-            self.jar
-                .use_secret(policy.cookie_secret.filter(|_| reply_mode == mode::SERVER).ok_or(Outcome::Unauthentic)?);
-            let request = nts::Request::check(packet, &trailer, &mut self.jar, moment.time, &mut self.scratch);
+            self.jar.use_secret(
+                policy
+                    .cookie_secret
+                    .filter(|_| reply_mode == mode::SERVER)
+                    .ok_or(Outcome::Unauthentic)?,
+            );
+            let request = nts::Request::check(
+                packet,
+                &trailer,
+                &mut self.jar,
+                moment.time,
+                &mut self.scratch,
+            );
             let (length, seal) = request
                 .and_then(|request| request.rewrite(packet, &mut self.jar, moment.time))
                 .ok_or(Outcome::Malformed)?;
@@ -306,9 +351,11 @@ impl Responder {
     ) -> Option<()> {
         let packet = packet.get_mut(..reply.length.into())?;
         if !reply.is_interleaved {
-            Header::mut_from_prefix(packet).ok()?.0.transmit = moment.transmit_stamp(lead_nanos).into();
+            Header::mut_from_prefix(packet).ok()?.0.transmit =
+                moment.transmit_stamp(lead_nanos).into();
         }
-        self.signature_of(reply).map_or(Some(()), |signature| signature.apply(policy, packet))
+        self.signature_of(reply)
+            .map_or(Some(()), |signature| signature.apply(policy, packet))
     }
 
     #[inline]
@@ -318,7 +365,12 @@ impl Responder {
 
     #[inline(always)]
     pub fn count_sent(&self, reply: &Reply, lead_nanos: i64) {
-        self.tally.reply(reply.outcome, reply.version, reply.stamp, reply.age_nanos + lead_nanos);
+        self.tally.reply(
+            reply.outcome,
+            reply.version,
+            reply.stamp,
+            reply.age_nanos + lead_nanos,
+        );
         match self.signature_of(reply) {
             Some(Signature::Key(_)) => self.tally.feature(Feature::Key),
             Some(Signature::Nts(_)) => self.tally.feature(Feature::Nts),

@@ -24,8 +24,14 @@ const KEYS: &str = "1 MD5 one\n2 SHA1 two\n3 SHA256 three\n4 AES128 0123456789ab
 
 pub fn policy(assignments: &[&str]) -> Policy {
     let mut layers = Layers::default();
-    assignments.iter().for_each(|assignment| layers.assign(assignment).unwrap());
-    Policy::new(&layers.finish().unwrap(), parse_keys(KEYS, Some(KeyFormat::Chrony)).unwrap(), Some(SECRET))
+    assignments
+        .iter()
+        .for_each(|assignment| layers.assign(assignment).unwrap());
+    Policy::new(
+        &layers.finish().unwrap(),
+        parse_keys(KEYS, Some(KeyFormat::Chrony)).unwrap(),
+        Some(SECRET),
+    )
 }
 
 pub struct Desk {
@@ -64,8 +70,12 @@ impl Desk {
 
     pub fn ask(&mut self, request: &[u8]) -> Result<Vec<u8>, Outcome> {
         let (mut packet, moment) = (request.to_vec(), Moment::new(&self.snapshot, self.now));
-        let reply = self.responder.respond(&self.policy, &moment, &self.incoming, &mut packet)?;
-        self.responder.finish(&self.policy, &moment, &reply, &mut packet, 0).unwrap();
+        let reply = self
+            .responder
+            .respond(&self.policy, &moment, &self.incoming, &mut packet)?;
+        self.responder
+            .finish(&self.policy, &moment, &reply, &mut packet, 0)
+            .unwrap();
         Ok(packet[..reply.length.into()].to_vec())
     }
 
@@ -75,7 +85,9 @@ impl Desk {
 
     fn answers(&mut self, address: &str, requests: usize) -> usize {
         self.incoming.address = bits(address);
-        (0..requests).filter(|_| self.ask(&base(0x23)).is_ok()).count()
+        (0..requests)
+            .filter(|_| self.ask(&base(0x23)).is_ok())
+            .count()
     }
 }
 
@@ -84,13 +96,22 @@ fn bits(address: &str) -> u128 {
 }
 
 fn base(flags: u8) -> Vec<u8> {
-    Header { flags, ..Header::request(0x0123_4567_89ab_cdef) }.as_bytes().to_vec()
+    Header {
+        flags,
+        ..Header::request(0x0123_4567_89ab_cdef)
+    }
+    .as_bytes()
+    .to_vec()
 }
 
 fn nts_request(cookies_held: usize) -> (Session, Vec<u8>) {
-    let cookie = CookieJar::new(SECRET, Nonces(9)).seal(&SessionKeys::EXAMPLE, Stamp::from_parts(NOW, 0)).unwrap();
-    let mut session =
-        Session { keys: SessionKeys::EXAMPLE, cookies: vec![cookie.as_bytes().to_vec(); cookies_held].into() };
+    let cookie = CookieJar::new(SECRET, Nonces(9))
+        .seal(&SessionKeys::EXAMPLE, Stamp::from_parts(NOW, 0))
+        .unwrap();
+    let mut session = Session {
+        keys: SessionKeys::EXAMPLE,
+        cookies: vec![cookie.as_bytes().to_vec(); cookies_held].into(),
+    };
     let mut packet = base(0x23);
     session.protect(&mut packet, &[7; 32]).unwrap();
     (session, packet)
@@ -105,10 +126,17 @@ fn client_reports_3_to_6_each_version_and_mode_gets_its_reply_or_silence() {
             (version @ 1..=4, 1) => Some(version << 3 | 2),
             _ => None,
         };
-        assert_eq!(desk.ask(&base(flags)).ok().map(|reply| reply[0]), expected, "{flags:#04x}");
+        assert_eq!(
+            desk.ask(&base(flags)).ok().map(|reply| reply[0]),
+            expected,
+            "{flags:#04x}"
+        );
     }
     desk.incoming.port = 123;
-    assert_eq!((desk.ask(&base(0x08)), desk.ask(&base(0xd9)).unwrap()[0]), (Err(Outcome::Ignored), 0x1a));
+    assert_eq!(
+        (desk.ask(&base(0x08)), desk.ask(&base(0xd9)).unwrap()[0]),
+        (Err(Outcome::Ignored), 0x1a)
+    );
     assert!(desk.commons.inbox.take().is_none());
 }
 
@@ -117,10 +145,16 @@ fn client_reports_7_and_11_the_stamps_are_in_order_and_close() {
     let mut desk = Desk::new(&[]);
     desk.now = Stamp::from_parts(2, 0);
     let reply = desk.header(&base(0x23));
-    assert_eq!((reply.origin.get(), reply.stratum, &reply.reference_id), (0x0123_4567_89ab_cdef, 1, b"GPS\0"));
+    assert_eq!(
+        (reply.origin.get(), reply.stratum, &reply.reference_id),
+        (0x0123_4567_89ab_cdef, 1, b"GPS\0")
+    );
     assert!((0.0..4.0).contains(&ntp::difference(reply.receive.get(), reply.reference.get())));
     assert!((ntp::difference(reply.transmit.get(), reply.receive.get()) - 20e-6).abs() < 2e-9);
-    assert_eq!(ntp::resolve(reply.transmit.get(), NOW).whole_seconds(), NOW + 2);
+    assert_eq!(
+        ntp::resolve(reply.transmit.get(), NOW).whole_seconds(),
+        NOW + 2
+    );
 }
 
 #[test]
@@ -129,9 +163,14 @@ fn client_report_8_unknown_fields_are_skipped_and_bad_lengths_dropped() {
     push_field(&mut padded, 0x0002, &[0; 24]);
     assert_eq!(desk.ask(&padded).unwrap().len(), 48);
     let signed_by_windows = [68, 120].map(|length| [base(0x1b), vec![0; length - 48]].concat());
-    for request in
-        [&padded[..47], &padded[..50], &padded[..52], &padded[..64], &signed_by_windows[0], &signed_by_windows[1]]
-    {
+    for request in [
+        &padded[..47],
+        &padded[..50],
+        &padded[..52],
+        &padded[..64],
+        &signed_by_windows[0],
+        &signed_by_windows[1],
+    ] {
         assert!(desk.ask(request).is_err(), "{} bytes", request.len());
     }
 }
@@ -149,8 +188,13 @@ fn client_report_9_each_key_type_is_answered_in_kind() {
     });
     for (request, length) in signed.chain([full_sha256]).zip([68, 72, 72, 68, 84]) {
         let reply = desk.ask(&request).unwrap();
-        let mac = Trailer::parse(&reply, reply[0] >> 3 & 7).unwrap().mac.unwrap();
-        assert!(request.len() == length && reply.len() == length && keys[&mac.key_id].verifies(&mac));
+        let mac = Trailer::parse(&reply, reply[0] >> 3 & 7)
+            .unwrap()
+            .mac
+            .unwrap();
+        assert!(
+            request.len() == length && reply.len() == length && keys[&mac.key_id].verifies(&mac)
+        );
         for at in 1..length {
             let mut altered = request.clone();
             altered[at] ^= 1;
@@ -165,17 +209,31 @@ fn client_report_10_bursts_are_answered_and_floods_only_leak() {
     assert_eq!(desk.answers("192.0.2.2", 64), 64);
     assert!((900..1100).contains(&desk.answers("192.0.2.2", 8000)));
     assert_eq!(
-        (desk.answers("192.0.2.3", 64), desk.answers("127.0.0.9", 500), desk.answers("::1", 500)),
+        (
+            desk.answers("192.0.2.3", 64),
+            desk.answers("127.0.0.9", 500),
+            desk.answers("::1", 500)
+        ),
         (64, 500, 500)
     );
 
     let mut desk = Desk::new(&["limit.leak=0", "limit.exempt=198.51.100.0/24"]);
     assert_eq!(
-        (desk.answers("2001:db8::1", 100), desk.answers("2001:db8::2", 100), desk.answers("2001:db8:0:1::1", 9)),
+        (
+            desk.answers("2001:db8::1", 100),
+            desk.answers("2001:db8::2", 100),
+            desk.answers("2001:db8:0:1::1", 9)
+        ),
         (65, 0, 9)
     );
     desk.now = Stamp::from_parts(1, 0);
-    assert_eq!((desk.answers("2001:db8::3", 100), desk.answers("198.51.100.1", 500)), (16, 500));
+    assert_eq!(
+        (
+            desk.answers("2001:db8::3", 100),
+            desk.answers("198.51.100.1", 500)
+        ),
+        (16, 500)
+    );
 }
 
 #[test]
@@ -187,22 +245,35 @@ fn a_crowd_neither_frees_a_flooder_nor_is_limited_itself() {
         assert!(desk.ask(&base(0x23)).is_ok());
         flooder_answers += desk.answers("192.0.2.66", usize::from(number % 10 == 0));
     }
-    assert!(flooder_answers < 64 + 16 + 40, "{flooder_answers} of 40,000");
+    assert!(
+        flooder_answers < 64 + 16 + 40,
+        "{flooder_answers} of 40,000"
+    );
 }
 
 #[test]
 fn kisses_are_sparse_and_only_on_request() {
     let kisses = |assignments: &[&str]| {
         let mut desk = Desk::new(assignments);
-        let replies: Vec<_> =
-            (0..1000).filter_map(|_| desk.ask(&base(0x23)).ok()).map(|reply| *Header::parse(&reply).unwrap()).collect();
-        replies.into_iter().filter(|reply| reply.kiss_code().is_some()).collect::<Vec<_>>()
+        let replies: Vec<_> = (0..1000)
+            .filter_map(|_| desk.ask(&base(0x23)).ok())
+            .map(|reply| *Header::parse(&reply).unwrap())
+            .collect();
+        replies
+            .into_iter()
+            .filter(|reply| reply.kiss_code().is_some())
+            .collect::<Vec<_>>()
     };
     assert!(kisses(&[]).is_empty());
     let sent = kisses(&["limit.kiss=true", "limit.rate=0.125"]);
     assert!((60..160).contains(&sent.len()));
     assert_eq!(
-        (sent[0].flags, sent[0].poll, &sent[0].reference_id, sent[0].origin.get()),
+        (
+            sent[0].flags,
+            sent[0].poll,
+            &sent[0].reference_id,
+            sent[0].origin.get()
+        ),
         (0xe4, 3, b"RATE", 0x0123_4567_89ab_cdef)
     );
 }
@@ -223,10 +294,25 @@ fn the_longest_prefix_decides_and_stale_requests_are_dropped() {
         r#"access.allow=["10.0.0.0/8", "10.1.2.3", "::/0"]"#,
         r#"access.deny=["10.1.0.0/16", "2001:db8::/32"]"#,
     ]);
-    let addresses =
-        ["10.0.0.1", "10.1.0.0", "10.1.2.3", "10.1.2.4", "10.2.0.0", "11.0.0.0", "2001:db9::", "2001:db8::1"];
-    assert_eq!(addresses.map(|address| desk.answers(address, 1)), [1, 0, 1, 0, 1, 0, 1, 0]);
-    desk.incoming = Incoming { age_nanos: NANOS, address: bits("10.0.0.1"), ..desk.incoming };
+    let addresses = [
+        "10.0.0.1",
+        "10.1.0.0",
+        "10.1.2.3",
+        "10.1.2.4",
+        "10.2.0.0",
+        "11.0.0.0",
+        "2001:db9::",
+        "2001:db8::1",
+    ];
+    assert_eq!(
+        addresses.map(|address| desk.answers(address, 1)),
+        [1, 0, 1, 0, 1, 0, 1, 0]
+    );
+    desk.incoming = Incoming {
+        age_nanos: NANOS,
+        address: bits("10.0.0.1"),
+        ..desk.incoming
+    };
     assert_eq!(desk.ask(&base(0x23)), Err(Outcome::TooOld));
 }
 
@@ -236,7 +322,11 @@ fn nts_refills_cookies_and_gives_altered_or_stale_requests_no_time() {
     for held in [8, 3, 1] {
         let (mut session, request) = nts_request(held);
         let reply = desk.ask(&request).unwrap();
-        assert!(reply.len() == request.len() && session.accept(&reply, &[7; 32]) && !session.accept(&reply, &[8; 32]));
+        assert!(
+            reply.len() == request.len()
+                && session.accept(&reply, &[7; 32])
+                && !session.accept(&reply, &[8; 32])
+        );
         assert_eq!(session.cookies.len(), 8);
     }
     let (_, request) = nts_request(8);
@@ -257,43 +347,73 @@ fn nts_refills_cookies_and_gives_altered_or_stale_requests_no_time() {
 fn a_saved_departure_is_given_once_and_only_to_its_client() {
     let mut desk = Desk::new(&[]);
     let receive = desk.header(&base(0x23)).receive;
-    let follow_up = Header { origin: receive, receive: 5.into(), ..Header::request(6) };
-    desk.commons.save_departure(desk.incoming.address, receive.get(), receive.get() + 1001);
+    let follow_up = Header {
+        origin: receive,
+        receive: 5.into(),
+        ..Header::request(6)
+    };
+    desk.commons
+        .save_departure(desk.incoming.address, receive.get(), receive.get() + 1001);
     desk.incoming.address += 1;
     assert_eq!(desk.header(follow_up.as_bytes()).origin, 6);
     desk.incoming.address -= 1;
-    assert_eq!(desk.header(Header { receive: 6.into(), ..follow_up }.as_bytes()).origin, 6);
+    assert_eq!(
+        desk.header(
+            Header {
+                receive: 6.into(),
+                ..follow_up
+            }
+            .as_bytes()
+        )
+        .origin,
+        6
+    );
     let reply = desk.header(follow_up.as_bytes());
-    assert_eq!((reply.origin.get(), reply.transmit.get() - receive.get()), (5, 1003));
+    assert_eq!(
+        (reply.origin.get(), reply.transmit.get() - receive.get()),
+        (5, 1003)
+    );
     assert_eq!(desk.header(follow_up.as_bytes()).origin, 6);
 }
 
 #[test]
 fn only_loopback_reaches_control_and_only_a_listed_key_makes_a_peer() {
     let mut desk = Desk::new(&["control.ntpq=true", "keys.file=keys", "keys.peers=2"]);
-    let (control, keys) = ([0x16, 2, 0, 1, 0, 0, 0, 0, 0, 0, 0, 0], desk.policy.keys.clone());
+    let (control, keys) = (
+        [0x16, 2, 0, 1, 0, 0, 0, 0, 0, 0, 0, 0],
+        desk.policy.keys.clone(),
+    );
     assert_eq!(desk.ask(&control), Err(Outcome::Ignored));
     let [other, listed] = [1, 2].map(|id| {
         let mut request = base(0x21);
         keys[&id].append_mac(&mut request);
         desk.ask(&request).map(|reply| reply[0])
     });
-    assert_eq!((other, listed, desk.ask(&base(0x21)).unwrap()[0]), (Ok(0x22), Err(Outcome::Forwarded), 0x22));
+    assert_eq!(
+        (other, listed, desk.ask(&base(0x21)).unwrap()[0]),
+        (Ok(0x22), Err(Outcome::Forwarded), 0x22)
+    );
     (desk.incoming.address, desk.incoming.local) = (bits("127.0.0.1"), bits("127.0.0.1"));
     assert_eq!(desk.ask(&control), Err(Outcome::Forwarded));
 }
 
 #[test]
 fn captured_requests_are_answered_unless_they_need_keys_or_are_control() {
-    let Some(folder) = needs::captures() else { return };
+    let Some(folder) = needs::captures() else {
+        return;
+    };
     let table = std::fs::read_to_string(folder.join("reference/requests.tsv")).unwrap();
-    let rows: Vec<Vec<_>> =
-        table.lines().filter(|line| !line.starts_with('#')).map(|line| line.split('\t').collect()).collect();
+    let rows: Vec<Vec<_>> = table
+        .lines()
+        .filter(|line| !line.starts_with('#'))
+        .map(|line| line.split('\t').collect())
+        .collect();
     assert!(!rows.is_empty());
     for row in rows {
         let request = hex::decode(row[2]).unwrap();
-        let gives_time =
-            Desk::new(&[]).ask(&request).is_ok_and(|reply| reply[1] == 1 && reply[24..32] == request[40..48]);
+        let gives_time = Desk::new(&[])
+            .ask(&request)
+            .is_ok_and(|reply| reply[1] == 1 && reply[24..32] == request[40..48]);
         assert_eq!(gives_time, request.len() == 48, "{}", row[0]);
     }
 }
@@ -313,11 +433,18 @@ pub fn any_request() -> impl Strategy<Value = Vec<u8>> {
         prop::collection::vec(any::<u8>(), 0..200)
     ];
     let damage = prop::collection::vec((any::<prop::sample::Index>(), any::<u8>()), 0..3);
-    (whole, damage, prop_oneof![3 => Just(0isize), 1 => -60isize..60]).prop_map(|(mut request, damage, growth)| {
-        request.resize(request.len().saturating_add_signed(growth).max(1), 0);
-        damage.into_iter().for_each(|(at, byte)| *at.get_mut(&mut request) = byte);
-        request
-    })
+    (
+        whole,
+        damage,
+        prop_oneof![3 => Just(0isize), 1 => -60isize..60],
+    )
+        .prop_map(|(mut request, damage, growth)| {
+            request.resize(request.len().saturating_add_signed(growth).max(1), 0);
+            damage
+                .into_iter()
+                .for_each(|(at, byte)| *at.get_mut(&mut request) = byte);
+            request
+        })
 }
 
 #[test]
@@ -327,7 +454,10 @@ fn no_reply_is_longer_than_its_request_or_draws_a_reply_itself() {
         let mut desk = desk.borrow_mut();
         if let Ok(reply) = desk.ask(&request) {
             prop_assert!(reply.len() <= request.len());
-            prop_assert!(!matches!(request[0] & 7, mode::PASSIVE | mode::SERVER | mode::BROADCAST));
+            prop_assert!(!matches!(
+                request[0] & 7,
+                mode::PASSIVE | mode::SERVER | mode::BROADCAST
+            ));
             prop_assert!(desk.ask(&reply).is_err());
         }
         Ok(())

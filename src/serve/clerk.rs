@@ -37,15 +37,26 @@ pub struct Clerk {
 
 impl Clerk {
     pub fn new(responder: Responder, snapshot: Reader<Snapshot>) -> Self {
-        Self { responder, snapshot, batch: FrameBatch::default() }
+        Self {
+            responder,
+            snapshot,
+            batch: FrameBatch::default(),
+        }
     }
 
     #[inline]
-    pub fn answer(&mut self, policy: &ArcSwap<Policy>, lane: &mut Lane, frames: &mut [&mut [u8]]) -> Answered {
+    pub fn answer(
+        &mut self,
+        policy: &ArcSwap<Policy>,
+        lane: &mut Lane,
+        frames: &mut [&mut [u8]],
+    ) -> Answered {
         let (clocks, policy) = (clock::read(), policy.load());
         let setting = Setting {
             moment: Moment::new(self.snapshot.latest(), clocks.raw),
-            card: lane.card.as_mut().map_or_else(Card::default, |map| Card::new(map.latest(), &policy, clocks.raw)),
+            card: lane.card.as_mut().map_or_else(Card::default, |map| {
+                Card::new(map.latest(), &policy, clocks.raw)
+            }),
             policy: &policy,
             mono: clocks.mono,
             interface: lane.interface,
@@ -53,14 +64,25 @@ impl Clerk {
         self.batch.prepare(&mut self.responder, &setting, frames);
         let (pending @ (replies, signed), stamped) = (self.batch.pending, clock::raw());
         let forecast = lane.forecaster.forecast(stamped, replies, signed);
-        let lengths = self.batch.finish(&self.responder, &setting, frames, stamped, forecast);
-        Answered { lengths, stamped, forecast, pending }
+        let lengths = self
+            .batch
+            .finish(&self.responder, &setting, frames, stamped, forecast);
+        Answered {
+            lengths,
+            stamped,
+            forecast,
+            pending,
+        }
     }
 }
 
 impl Lane {
     pub fn new(interface: u32, card: Option<Reader<NicMap>>) -> Self {
-        Self { interface, card, ..Self::default() }
+        Self {
+            interface,
+            card,
+            ..Self::default()
+        }
     }
 
     /// Has `send` hand the batch to the kernel, learns from how long that takes, and gives the time after it.
@@ -73,7 +95,11 @@ impl Lane {
             // AF_XDP has no departure stamps. A frame leaves within its share of the call, of which
             // the later part may be the next hop's work; and early is safer than in the future.
             let share = done.nanos_since(handed_over) / replies as i64;
-            self.forecaster.observe_finishing(handed_over.nanos_since(batch.stamped), replies, signed);
+            self.forecaster.observe_finishing(
+                handed_over.nanos_since(batch.stamped),
+                replies,
+                signed,
+            );
             self.forecaster.observe_lead(&batch.forecast, share / 4);
             if replies > 1 {
                 self.forecaster.observe_step(share);

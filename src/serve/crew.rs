@@ -69,8 +69,17 @@ impl Crew {
         interfaces: Vec<Interface>,
     ) -> Result<Self> {
         let post = |interface: Interface| {
-            let status = InterfaceStatus { name: interface.nic.name.clone(), ..InterfaceStatus::default() };
-            Post { interface, wanted_queues: 0, reports: Vec::new(), status, complaint: Complaint::default() }
+            let status = InterfaceStatus {
+                name: interface.nic.name.clone(),
+                ..InterfaceStatus::default()
+            };
+            Post {
+                interface,
+                wanted_queues: 0,
+                reports: Vec::new(),
+                status,
+                complaint: Complaint::default(),
+            }
         };
         let mut crew = Self {
             live: live.clone(),
@@ -95,7 +104,8 @@ impl Crew {
         self.follow_addresses();
         if self.settings.xdp.answer_in_kernel && !self.posts.is_empty() {
             for Post { interface, .. } in &self.posts {
-                let counters = Counters::Kernel(Arc::new(interface.tables.program.memory("counts")?));
+                let counters =
+                    Counters::Kernel(Arc::new(interface.tables.program.memory("counts")?));
                 threads::lock(&self.live.counted).push(Counted {
                     path: "kernel",
                     worker: interface.nic.name.clone(),
@@ -103,10 +113,12 @@ impl Crew {
                 });
             }
             self.install_rules()?;
-            let desks = self
-                .posts
-                .iter()
-                .map(|post| (post.interface.tables.board.clone(), card_of(&self.live, &post.interface)));
+            let desks = self.posts.iter().map(|post| {
+                (
+                    post.interface.tables.board.clone(),
+                    card_of(&self.live, &post.interface),
+                )
+            });
             planner::spawn(&self.live, desks.collect(), self.installed.clone())?;
         }
         self.publish_status();
@@ -129,55 +141,89 @@ impl Crew {
 
     fn open_queues(&mut self, index: usize) -> Result<()> {
         let post = &mut self.posts[index];
-        let Interface { nic, mode, tables, .. } = &post.interface;
+        let Interface {
+            nic, mode, tables, ..
+        } = &post.interface;
         post.wanted_queues = queues_of(&post.interface);
-        let mut options =
-            Options { zero_copy: *mode == Mode::Native, huge_pages: self.settings.xdp.huge_pages, originates: false };
+        let mut options = Options {
+            zero_copy: *mode == Mode::Native,
+            huge_pages: self.settings.xdp.huge_pages,
+            originates: false,
+        };
         for number in 0..post.wanted_queues {
-            let core = self.cores.for_queue(&nic.name, number, |core| self.queues.get(&core).map_or(0, Vec::len));
+            let core = self.cores.for_queue(&nic.name, number, |core| {
+                self.queues.get(&core).map_or(0, Vec::len)
+            });
             // Memory comes from the NUMA node of the core that first touches it.
             cores::confine(&[core]);
             let socket = open_socket(&nic.name, number, &mut options);
             cores::confine(&self.cores.others);
             let socket = socket.with_context(|| format!("{} queue {number}", nic.name))?;
             if self.settings.workers.busy_poll {
-                udp::prefer_busy_polling(socket.as_fd(), BATCH).context("workers.busy_poll needs CAP_NET_ADMIN")?;
+                udp::prefer_busy_polling(socket.as_fd(), BATCH)
+                    .context("workers.busy_poll needs CAP_NET_ADMIN")?;
             }
             tables.program.steer_queue_to(number, socket.as_fd())?;
             let report = Arc::<QueueReport>::default();
             post.reports.push(report.clone());
             let lane = Lane::new(nic.index, card_of(&self.live, &post.interface));
-            self.queues.entry(core).or_default().push(Queue { socket, lane, report });
+            self.queues.entry(core).or_default().push(Queue {
+                socket,
+                lane,
+                report,
+            });
         }
         post.status.mode = match (mode, options.zero_copy) {
             _ if post.wanted_queues == 0 => {
-                return Err(anyhow!("{} is gone; restart the server to use XDP on its successor", nic.name));
+                return Err(anyhow!(
+                    "{} is gone; restart the server to use XDP on its successor",
+                    nic.name
+                ));
             }
             (Mode::Native, true) => "zero copy",
             (Mode::Native, false) => "copy",
             (Mode::Generic, _) => "generic",
         }
         .into();
-        let extra =
-            if self.settings.xdp.answer_in_kernel { ", with plain requests answered in the kernel" } else { "" };
-        let queues = if post.wanted_queues == 1 { "1 queue".into() } else { format!("{} queues", post.wanted_queues) };
-        log::info!("{}: AF_XDP in {} mode on {queues}{extra}", nic.name, post.status.mode);
+        let extra = if self.settings.xdp.answer_in_kernel {
+            ", with plain requests answered in the kernel"
+        } else {
+            ""
+        };
+        let queues = if post.wanted_queues == 1 {
+            "1 queue".into()
+        } else {
+            format!("{} queues", post.wanted_queues)
+        };
+        log::info!(
+            "{}: AF_XDP in {} mode on {queues}{extra}",
+            nic.name,
+            post.status.mode
+        );
         Ok(())
     }
 
     pub fn follow_addresses(&mut self) {
         let update = |local: Vec<_>| {
-            self.posts.iter().try_for_each(|Post { interface: Interface { nic, tables, .. }, .. }| {
-                tables.set_addresses(
-                    &nic.name,
-                    nic.strips_tags(),
-                    nic.mac().unwrap_or_default(),
-                    &local,
-                    &self.listening,
-                )
-            })
+            self.posts.iter().try_for_each(
+                |Post {
+                     interface: Interface { nic, tables, .. },
+                     ..
+                 }| {
+                    tables.set_addresses(
+                        &nic.name,
+                        nic.strips_tags(),
+                        nic.mac().unwrap_or_default(),
+                        &local,
+                        &self.listening,
+                    )
+                },
+            )
         };
-        self.complaint.note("cannot follow address changes", addresses::local().and_then(update));
+        self.complaint.note(
+            "cannot follow address changes",
+            addresses::local().and_then(update),
+        );
     }
 
     /// Gives the kernel the current policy. Workers answer for it meanwhile.
@@ -187,7 +233,9 @@ impl Crew {
                 sleep(Duration::from_secs_f64(1.5 * plan::SPAN));
             }
             let policy = self.live.policy.load_full();
-            self.posts.iter().try_for_each(|post| post.interface.tables.set_rules(&policy))?;
+            self.posts
+                .iter()
+                .try_for_each(|post| post.interface.tables.set_rules(&policy))?;
             self.installed.store(Some(policy));
         }
         Ok(())
@@ -196,22 +244,34 @@ impl Crew {
     /// Reopens the queues if their number has changed or one has failed. Sockets answer meanwhile.
     pub fn make_round(&mut self) -> Result<()> {
         self.rounds += 1;
-        let is_short = self.posts.iter().any(|post| post.reports.len() < post.wanted_queues as usize);
+        let is_short = self
+            .posts
+            .iter()
+            .any(|post| post.reports.len() < post.wanted_queues as usize);
         self.rounds_short = if is_short { self.rounds_short + 1 } else { 0 };
         let is_retry_due = self.rounds_short >= FIRST_RETRY && self.rounds_short.is_power_of_two();
         let has_changed = |post: &Post| {
             queues_of(&post.interface) != post.wanted_queues
-                || post.reports.iter().any(|report| report.is_broken.load(Relaxed))
+                || post
+                    .reports
+                    .iter()
+                    .any(|report| report.is_broken.load(Relaxed))
         };
         // A stuck worker could never be joined, and is left to the watchdog.
-        if (is_retry_due || self.rounds.is_multiple_of(4) && self.posts.iter().any(has_changed)) && self.stop_workers()
+        if (is_retry_due || self.rounds.is_multiple_of(4) && self.posts.iter().any(has_changed))
+            && self.stop_workers()
         {
             for index in 0..self.posts.len() {
                 let post = &mut self.posts[index];
-                post.status = InterfaceStatus { frames_sending: 0, ..post.current_status() };
+                post.status = InterfaceStatus {
+                    frames_sending: 0,
+                    ..post.current_status()
+                };
                 post.reports.clear();
                 let opened = self.open_queues(index);
-                self.posts[index].complaint.note("only the sockets can answer", opened);
+                self.posts[index]
+                    .complaint
+                    .note("only the sockets can answer", opened);
             }
             self.start_workers()?;
         }
@@ -230,13 +290,17 @@ impl Crew {
     }
 
     fn publish_status(&self) {
-        *threads::lock(&self.live.interfaces) = self.posts.iter().map(Post::current_status).collect();
+        *threads::lock(&self.live.interfaces) =
+            self.posts.iter().map(Post::current_status).collect();
     }
 }
 
 impl Post {
     fn current_status(&self) -> InterfaceStatus {
-        let mut status = InterfaceStatus { queues: self.reports.len(), ..self.status.clone() };
+        let mut status = InterfaceStatus {
+            queues: self.reports.len(),
+            ..self.status.clone()
+        };
         for report in &self.reports {
             status.dropped += report.dropped.load();
             status.invalid_descriptors += report.invalid_descriptors.load();
@@ -247,12 +311,20 @@ impl Post {
 }
 
 fn queues_of(interface: &Interface) -> u32 {
-    let is_there = nix::net::if_::if_nametoindex(interface.nic.name.as_str()) == Ok(interface.nic.index);
-    if is_there { interface.nic.receive_queues().min(MAX_QUEUES) } else { 0 }
+    let is_there =
+        nix::net::if_::if_nametoindex(interface.nic.name.as_str()) == Ok(interface.nic.index);
+    if is_there {
+        interface.nic.receive_queues().min(MAX_QUEUES)
+    } else {
+        0
+    }
 }
 
 fn card_of(live: &Live, interface: &Interface) -> Option<Reader<NicMap>> {
-    live.cards.iter().find(|card| card.nic.index == interface.nic.index).map(|card| card.map.clone())
+    live.cards
+        .iter()
+        .find(|card| card.nic.index == interface.nic.index)
+        .map(|card| card.map.clone())
 }
 
 /// Gives up zero copy, for this queue and the later ones, if the driver lacks it.
@@ -267,12 +339,17 @@ fn open_socket(interface: &str, queue: u32, options: &mut Options) -> Result<Xsk
         match error.kind() {
             // The kernel frees a closed socket's queue, locked memory and huge pages a little later.
             _ if busy < 100
-                && (lacks_huge_pages || matches!(error.raw_os_error(), Some(libc::EBUSY | libc::ENOBUFS))) =>
+                && (lacks_huge_pages
+                    || matches!(error.raw_os_error(), Some(libc::EBUSY | libc::ENOBUFS))) =>
             {
                 busy += 1;
                 sleep(Duration::from_millis(20));
             }
-            io::ErrorKind::ResourceBusy => return Err(anyhow!("another AF_XDP socket has this queue; stop its owner")),
+            io::ErrorKind::ResourceBusy => {
+                return Err(anyhow!(
+                    "another AF_XDP socket has this queue; stop its owner"
+                ));
+            }
             _ if options.zero_copy => (options.zero_copy, busy) = (false, 0),
             _ if lacks_huge_pages => {
                 return Err(anyhow!(

@@ -24,9 +24,16 @@ use crate::wire::kernel::RULE_DENY;
 const MAX_CONNECTION_BYTES: u64 = 64 * 1024;
 
 /// Each listener comes with the NTP port that its clients are sent to.
-pub fn spawn(live: &Arc<Live>, listeners: Vec<(TcpListener, u16)>, settings: &config::Nts) -> Result<()> {
+pub fn spawn(
+    live: &Arc<Live>,
+    listeners: Vec<(TcpListener, u16)>,
+    settings: &config::Nts,
+) -> Result<()> {
     let (live, heartbeat) = (live.clone(), live.watchdog.watch("key-exchange"));
-    let (cap, deadline) = (settings.max_connections, Duration::from_secs_f64(settings.deadline.0));
+    let (cap, deadline) = (
+        settings.max_connections,
+        Duration::from_secs_f64(settings.deadline.0),
+    );
     let run = async move {
         for (listener, port) in listeners {
             let live = live.clone();
@@ -54,7 +61,10 @@ async fn converse(live: Arc<Live>, stream: TcpStream, peer: SocketAddr, port: u1
     stream.readable().await.ok()?;
     let (reader, writer) = stream.into_split();
     let acceptor = tokio_rustls::TlsAcceptor::from(live.certificate.load_full()?.tls.clone());
-    let mut stream = acceptor.accept(tokio::io::join(reader.take(MAX_CONNECTION_BYTES), writer)).await.ok()?;
+    let mut stream = acceptor
+        .accept(tokio::io::join(reader.take(MAX_CONNECTION_BYTES), writer))
+        .await
+        .ok()?;
     (stream.get_ref().1.alpn_protocol() == Some(nts::ALPN)).then_some(())?;
 
     let mut request = Vec::with_capacity(1024);
@@ -62,19 +72,28 @@ async fn converse(live: Arc<Live>, stream: TcpStream, peer: SocketAddr, port: u1
         && request.len() < records::MAX_MESSAGE
         && stream.read_buf(&mut request).await.ok()? > 0
     {}
-    let response =
-        match records::parse(&request).map_or(Some(records::bad_request()), |records| records::refusal(&records)) {
-            Some(refusal) => refusal,
-            None => {
-                let (keys, now) = (SessionKeys::export(stream.get_ref().1).ok()?, live.reading().time);
-                let mut jar = CookieJar::new(policy.cookie_secret?, Nonces(sys::random().ok()?));
-                let cookies = (0..nts::MAX_COOKIES)
-                    .map(|_| Some(jar.seal(&keys, now)?.as_bytes().to_vec()))
-                    .collect::<Option<_>>()?;
-                live.key_exchanges[1].fetch_add(1, Relaxed);
-                Grant { cookies, host: None, port: Some(port) }.encode()
+    let response = match records::parse(&request).map_or(Some(records::bad_request()), |records| {
+        records::refusal(&records)
+    }) {
+        Some(refusal) => refusal,
+        None => {
+            let (keys, now) = (
+                SessionKeys::export(stream.get_ref().1).ok()?,
+                live.reading().time,
+            );
+            let mut jar = CookieJar::new(policy.cookie_secret?, Nonces(sys::random().ok()?));
+            let cookies = (0..nts::MAX_COOKIES)
+                .map(|_| Some(jar.seal(&keys, now)?.as_bytes().to_vec()))
+                .collect::<Option<_>>()?;
+            live.key_exchanges[1].fetch_add(1, Relaxed);
+            Grant {
+                cookies,
+                host: None,
+                port: Some(port),
             }
-        };
+            .encode()
+        }
+    };
     stream.write_all(&response).await.ok()?;
     stream.shutdown().await.ok()
 }

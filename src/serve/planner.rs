@@ -25,7 +25,11 @@ const DISTRUST: f64 = 60.0;
 pub type Desk = (Arc<Memory>, Option<Reader<NicMap>>);
 
 /// `installed` is the policy whose access rules are in the programs' tables.
-pub fn spawn(live: &Arc<Live>, mut desks: Vec<Desk>, installed: Arc<ArcSwapOption<Policy>>) -> Result<()> {
+pub fn spawn(
+    live: &Arc<Live>,
+    mut desks: Vec<Desk>,
+    installed: Arc<ArcSwapOption<Policy>>,
+) -> Result<()> {
     let (live, heartbeat) = (live.clone(), live.watchdog.watch("planner"));
     let run = move || {
         let (mut snapshot, mut last) = (live.snapshot.clone(), clock::read());
@@ -35,18 +39,36 @@ pub fn spawn(live: &Arc<Live>, mut desks: Vec<Desk>, installed: Arc<ArcSwapOptio
             heartbeat.beat();
             let now = clock::read();
             let mono_gain = now.raw.since(last.raw) / now.mono.since(last.mono) - 1.0;
-            let doubt = (now.doubt_nanos + last.doubt_nanos) as f64 / now.mono.nanos_since(last.mono) as f64;
+            let doubt = (now.doubt_nanos + last.doubt_nanos) as f64
+                / now.mono.nanos_since(last.mono) as f64;
             last = now;
             if mono_gain.abs() > SLEW_ALLOWANCE + doubt {
                 distrusted_until = now.raw.plus(DISTRUST);
             }
-            let Some(policy) = installed.load_full().filter(|_| now.raw >= distrusted_until) else {
-                desks.iter().for_each(|(board, _)| post(board, &Plan::new_zeroed()));
+            let Some(policy) = installed
+                .load_full()
+                .filter(|_| now.raw >= distrusted_until)
+            else {
+                desks
+                    .iter()
+                    .for_each(|(board, _)| post(board, &Plan::new_zeroed()));
                 continue;
             };
             for (board, map) in &mut desks {
-                let card = map.as_mut().map_or_else(Card::default, |map| Card::new(map.latest(), &policy, now.raw));
-                post(board, &plan(snapshot.latest(), &policy, &card, live.commons.hash_keys(), now, mono_gain));
+                let card = map.as_mut().map_or_else(Card::default, |map| {
+                    Card::new(map.latest(), &policy, now.raw)
+                });
+                post(
+                    board,
+                    &plan(
+                        snapshot.latest(),
+                        &policy,
+                        &card,
+                        live.commons.hash_keys(),
+                        now,
+                        mono_gain,
+                    ),
+                );
             }
         }
     };
@@ -55,6 +77,9 @@ pub fn spawn(live: &Arc<Live>, mut desks: Vec<Desk>, installed: Arc<ArcSwapOptio
 
 pub fn post(board: &Memory, plan: &Plan) {
     let generation = board.read::<u64>(offset_of!(Board, generation)) + 1;
-    board.write(offset_of!(Board, plans) + (generation % u64::from(PLANS)) as usize * size_of::<Plan>(), plan);
+    board.write(
+        offset_of!(Board, plans) + (generation % u64::from(PLANS)) as usize * size_of::<Plan>(),
+        plan,
+    );
     board.write(offset_of!(Board, generation), &generation);
 }

@@ -62,13 +62,21 @@ struct Worker {
 
 pub fn spawn(live: &Arc<Live>, core: usize, sockets: Vec<UdpSocket>, spins: bool) -> Result<()> {
     let name = format!("socket-{core}");
-    let (live, responder, heartbeat) = (live.clone(), live.responder("socket", core)?, live.watchdog.watch(&name));
+    let (live, responder, heartbeat) = (
+        live.clone(),
+        live.responder("socket", core)?,
+        live.watchdog.watch(&name),
+    );
     let run = move || {
         cores::pin(core);
         let mut worker = Worker {
             responder,
             snapshot: live.snapshot.clone(),
-            cards: live.cards.iter().map(|card| (card.clone(), Card::default())).collect(),
+            cards: live
+                .cards
+                .iter()
+                .map(|card| (card.clone(), Card::default()))
+                .collect(),
             datagrams: Datagrams::new(BATCH),
             replies: Vec::with_capacity(BATCH),
             forecaster: Forecaster::default(),
@@ -79,7 +87,10 @@ pub fn spawn(live: &Arc<Live>, core: usize, sockets: Vec<UdpSocket>, spins: bool
             drained: vec![clock::read(); sockets.len()],
             live,
         };
-        let mut waits: Vec<_> = sockets.iter().map(|socket| PollFd::new(socket.as_fd(), PollFlags::POLLIN)).collect();
+        let mut waits: Vec<_> = sockets
+            .iter()
+            .map(|socket| PollFd::new(socket.as_fd(), PollFlags::POLLIN))
+            .collect();
         loop {
             heartbeat.beat();
             worker.snapshot.latest();
@@ -124,10 +135,16 @@ impl Worker {
         if count < BATCH {
             self.drained[socket_index] = clocks;
         }
-        let (policy, moment) = (self.live.policy.load(), Moment::new(self.snapshot.latest(), clocks.raw));
+        let (policy, moment) = (
+            self.live.policy.load(),
+            Moment::new(self.snapshot.latest(), clocks.raw),
+        );
         self.refresh_cards(&policy, clocks.raw);
         self.replies.clear();
-        (0..count).for_each(|index| self.responder.foresee(address_bits(self.datagrams.peer(index).ip())));
+        (0..count).for_each(|index| {
+            self.responder
+                .foresee(address_bits(self.datagrams.peer(index).ip()))
+        });
         let mut unstamped = 0;
         for index in 0..count {
             let envelope = self.datagrams.envelope(index);
@@ -135,11 +152,22 @@ impl Worker {
                 .software
                 .filter(|_| trusts_stamps)
                 .map(|stamp| (clocks.real.nanos_since(stamp), StampKind::Socket));
-            let age = self.card_for(envelope.interface).age(software, envelope.hardware, clocks.raw);
-            let is_from_card = self.cards.iter().any(|(clock, _)| clock.nic.index == envelope.interface);
-            unstamped += u64::from(is_from_card && age.is_ok_and(|(_, kind)| kind != StampKind::Hardware));
+            let age =
+                self.card_for(envelope.interface)
+                    .age(software, envelope.hardware, clocks.raw);
+            let is_from_card = self
+                .cards
+                .iter()
+                .any(|(clock, _)| clock.nic.index == envelope.interface);
+            unstamped +=
+                u64::from(is_from_card && age.is_ok_and(|(_, kind)| kind != StampKind::Hardware));
             match age.and_then(|age| {
-                self.responder.respond(&policy, &moment, &incoming(&envelope, age), self.datagrams.payload(index))
+                self.responder.respond(
+                    &policy,
+                    &moment,
+                    &incoming(&envelope, age),
+                    self.datagrams.payload(index),
+                )
             }) {
                 Ok(reply) => {
                     let route = self.route(&envelope, &reply, clocks.raw);
@@ -149,9 +177,15 @@ impl Worker {
             }
         }
         let mut replies = std::mem::take(&mut self.replies);
-        self.unbroken_run = if count < BATCH { 0 } else { self.unbroken_run.saturating_add(count) };
+        self.unbroken_run = if count < BATCH {
+            0
+        } else {
+            self.unbroken_run.saturating_add(count)
+        };
         let group = replies_per_reading(self.unbroken_run).min(SEND_GROUP);
-        replies.chunks_mut(group).for_each(|group| self.send(socket, &policy, &moment, group));
+        replies
+            .chunks_mut(group)
+            .for_each(|group| self.send(socket, &policy, &moment, group));
         self.replies = replies;
         if unstamped > 0 {
             self.live.unstamped_on_sockets.fetch_add(unstamped, Relaxed);
@@ -160,25 +194,45 @@ impl Worker {
 
     fn route(&mut self, envelope: &Envelope, reply: &Reply, now: Stamp<Raw>) -> Route {
         let is_link_local = |ip: IpAddr| matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local());
-        let interface =
-            if is_link_local(envelope.peer.ip()) || is_link_local(envelope.local) { envelope.interface } else { 0 };
+        let interface = if is_link_local(envelope.peer.ip()) || is_link_local(envelope.local) {
+            envelope.interface
+        } else {
+            0
+        };
         let mut departure = Departure::Unstamped;
         if reply.wants_departure {
             departure = Departure::Software;
-            if !self.cards.is_empty() && now.since(self.last_hardware_departure) >= HARDWARE_DEPARTURE_INTERVAL {
+            if !self.cards.is_empty()
+                && now.since(self.last_hardware_departure) >= HARDWARE_DEPARTURE_INTERVAL
+            {
                 (departure, self.last_hardware_departure) = (Departure::Both, now);
             }
         }
-        Route { peer: envelope.peer, source: Some(envelope.local), interface, departure }
+        Route {
+            peer: envelope.peer,
+            source: Some(envelope.local),
+            interface,
+            departure,
+        }
     }
 
-    fn send(&mut self, socket: &UdpSocket, policy: &Policy, moment: &Moment, replies: &mut [(usize, Reply, Route)]) {
+    fn send(
+        &mut self,
+        socket: &UdpSocket,
+        policy: &Policy,
+        moment: &Moment,
+        replies: &mut [(usize, Reply, Route)],
+    ) {
         let count = replies.len();
         self.batches += 1;
         let is_surveyed = moment.raw.since(self.survey.handed_over) >= SURVEY_INTERVAL
-            && (self.batches < SURVEY_SPACING.pow(2) || self.batches.is_multiple_of(SURVEY_SPACING));
+            && (self.batches < SURVEY_SPACING.pow(2)
+                || self.batches.is_multiple_of(SURVEY_SPACING));
         if is_surveyed {
-            self.survey = Survey { replies: count, ..Survey::default() };
+            self.survey = Survey {
+                replies: count,
+                ..Survey::default()
+            };
             for (mark, place) in self.survey.marks.iter_mut().zip([0, count - 1]).take(count) {
                 let (index, reply, route) = &mut replies[place];
                 *mark = Header::parse(self.datagrams.payload(*index))
@@ -190,17 +244,29 @@ impl Worker {
             self.datagrams.queue(*index, reply.length.into(), route);
         }
 
-        let signed = replies.iter().filter(|(_, reply, _)| reply.is_signed()).count();
+        let signed = replies
+            .iter()
+            .filter(|(_, reply, _)| reply.is_signed())
+            .count();
         let now = clock::raw();
         let forecast = self.forecaster.forecast(now, count, signed);
-        let lead = |place: usize| now.nanos_since(moment.raw) + forecast.first + place as i64 * forecast.step;
+        let lead = |place: usize| {
+            now.nanos_since(moment.raw) + forecast.first + place as i64 * forecast.step
+        };
         for (place, (index, reply, _)) in replies.iter().enumerate() {
-            self.responder.finish(policy, moment, reply, self.datagrams.payload(*index), lead(place));
+            self.responder.finish(
+                policy,
+                moment,
+                reply,
+                self.datagrams.payload(*index),
+                lead(place),
+            );
         }
         let (handed_over, mut failed) = (clock::raw(), [false; SEND_GROUP]);
         self.datagrams.send(socket, |place, _| failed[place] = true);
 
-        self.forecaster.observe_finishing(handed_over.nanos_since(now), count, signed);
+        self.forecaster
+            .observe_finishing(handed_over.nanos_since(now), count, signed);
         if is_surveyed {
             (self.survey.handed_over, self.survey.forecast) = (handed_over, forecast);
         }
@@ -219,15 +285,32 @@ impl Worker {
         self.refresh_cards(&self.live.policy.load(), clocks.raw);
         for index in 0..count {
             let envelope = self.datagrams.envelope(index);
-            let hardware = self.card_for(envelope.interface).hardware(envelope.hardware, clocks.raw);
-            let software = envelope.software.map(|stamp| clocks.raw_of_real(stamp)).filter(|left| *left <= clocks.raw);
+            let hardware = self
+                .card_for(envelope.interface)
+                .hardware(envelope.hardware, clocks.raw);
+            let software = envelope
+                .software
+                .map(|stamp| clocks.raw_of_real(stamp))
+                .filter(|left| *left <= clocks.raw);
             let frame = self.datagrams.payload(index);
-            let sent = Layout::parse(frame)
-                .and_then(|layout| Some((layout.addresses[1], Header::parse(&frame[layout.payload()])?.receive.get())));
-            let (Some((client, receive)), Some(left)) = (sent, hardware.or(software)) else { continue };
+            let sent = Layout::parse(frame).and_then(|layout| {
+                Some((
+                    layout.addresses[1],
+                    Header::parse(&frame[layout.payload()])?.receive.get(),
+                ))
+            });
+            let (Some((client, receive)), Some(left)) = (sent, hardware.or(software)) else {
+                continue;
+            };
             if !self.survey.observe(receive, left, &mut self.forecaster) {
-                self.live.commons.save_departure(client, receive, Moment::new(self.snapshot.latest(), left).timestamp);
-                hardware.iter().for_each(|_| self.responder.tally.feature(Feature::HardwareDeparture));
+                self.live.commons.save_departure(
+                    client,
+                    receive,
+                    Moment::new(self.snapshot.latest(), left).timestamp,
+                );
+                hardware
+                    .iter()
+                    .for_each(|_| self.responder.tally.feature(Feature::HardwareDeparture));
             }
         }
     }

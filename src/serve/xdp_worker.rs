@@ -51,12 +51,21 @@ pub fn spawn(
 ) -> Result<JoinHandle<()>> {
     let name = format!("xdp-{core}");
     let (responder, heartbeat) = (live.responder("xdp", core)?, live.watchdog.watch(&name));
-    let mut worker =
-        Worker { live: live.clone(), clerk: Clerk::new(responder, live.snapshot.clone()), unbroken_run: 0 };
-    let fds = queues.iter().map(|queue| queue.socket.as_fd().try_clone_to_owned()).collect::<Result<Vec<_>, _>>()?;
+    let mut worker = Worker {
+        live: live.clone(),
+        clerk: Clerk::new(responder, live.snapshot.clone()),
+        unbroken_run: 0,
+    };
+    let fds = queues
+        .iter()
+        .map(|queue| queue.socket.as_fd().try_clone_to_owned())
+        .collect::<Result<Vec<_>, _>>()?;
     threads::spawn(&name, &[], move || {
         cores::pin(core);
-        let mut waits: Vec<_> = fds.iter().map(|fd| PollFd::new(fd.as_fd(), PollFlags::POLLIN)).collect();
+        let mut waits: Vec<_> = fds
+            .iter()
+            .map(|fd| PollFd::new(fd.as_fd(), PollFlags::POLLIN))
+            .collect();
         let (mut accounted, mut now) = (Stamp::default(), clock::raw());
         while !stop.load(Relaxed) {
             heartbeat.beat();
@@ -65,12 +74,18 @@ pub fn spawn(
                 queues.iter().for_each(Queue::give_account);
                 worker.clerk.snapshot.latest();
             }
-            if let Some(latest) = queues.iter_mut().filter_map(|queue| worker.serve(queue)).last() {
+            if let Some(latest) = queues
+                .iter_mut()
+                .filter_map(|queue| worker.serve(queue))
+                .last()
+            {
                 now = latest;
                 continue;
             }
             worker.unbroken_run = 0;
-            let is_sending = queues.iter_mut().fold(false, |any, queue| queue.flush() | any);
+            let is_sending = queues
+                .iter_mut()
+                .fold(false, |any, queue| queue.flush() | any);
             if spins {
                 queues.iter().for_each(|queue| queue.socket.drive());
             } else {
@@ -85,14 +100,22 @@ pub fn spawn(
 impl Worker {
     /// Answers one batch if there is one, and gives the time when it was done.
     fn serve(&mut self, queue: &mut Queue) -> Option<Stamp<Raw>> {
-        let count = queue.socket.receive_up_to(replies_per_reading(self.unbroken_run));
+        let count = queue
+            .socket
+            .receive_up_to(replies_per_reading(self.unbroken_run));
         self.unbroken_run = self.unbroken_run.saturating_add(count);
         if count == 0 {
             return None;
         }
-        let batch = self.clerk.answer(&self.live.policy, &mut queue.lane, &mut queue.socket.frames()[..count]);
+        let batch = self.clerk.answer(
+            &self.live.policy,
+            &mut queue.lane,
+            &mut queue.socket.frames()[..count],
+        );
         queue.socket.release(&batch.lengths);
-        let done = queue.lane.send(&batch, || queue.report.note(queue.socket.send()));
+        let done = queue
+            .lane
+            .send(&batch, || queue.report.note(queue.socket.send()));
         queue.socket.reclaim();
         Some(done)
     }
@@ -117,7 +140,11 @@ impl Queue {
 
     fn give_account(&self) {
         match self.socket.account() {
-            Ok(Account { dropped, invalid_descriptors, sending }) => {
+            Ok(Account {
+                dropped,
+                invalid_descriptors,
+                sending,
+            }) => {
                 self.report.dropped.store(dropped);
                 self.report.invalid_descriptors.store(invalid_descriptors);
                 self.report.sending.store(sending);

@@ -20,9 +20,13 @@ pub fn run(options: Options) -> Result<()> {
     let receiver = options.receiver;
     receiver.validate(options.pps.is_some() || options.trace)?;
     if options.trace {
-        let seconds = receiver.duration.context("a trace needs an end; add --duration")?;
+        let seconds = receiver
+            .duration
+            .context("a trace needs an end; add --duration")?;
         let mut out = BufWriter::new(std::io::stdout().lock());
-        receiver.trace(clock::real(), seconds as i64, |line| writeln!(out, "{line}"))?;
+        receiver.trace(clock::real(), seconds as i64, |line| {
+            writeln!(out, "{line}")
+        })?;
         return Ok(out.flush()?);
     }
     let mut player = Player::new(receiver, options.pps)?;

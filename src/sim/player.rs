@@ -64,24 +64,41 @@ impl Player {
     pub(super) fn source(&self) -> String {
         self.receiver.source(
             &self.tty.to_string_lossy(),
-            self.socket_path.as_ref().map(|path| path.to_string_lossy()).as_deref(),
+            self.socket_path
+                .as_ref()
+                .map(|path| path.to_string_lossy())
+                .as_deref(),
         )
     }
 
     /// The server may not be there yet, or may have been restarted; each failed send tries again.
     pub fn connect(&self) -> bool {
-        self.socket_path.as_ref().is_some_and(|path| self.socket.connect(path).is_ok())
+        self.socket_path
+            .as_ref()
+            .is_some_and(|path| self.socket.connect(path).is_ok())
     }
 
     pub fn play(&mut self) -> Result<()> {
         let began = clock::read();
         let time = began.real.plus(self.receiver.offset);
         let start = time.whole_seconds();
-        let (lead, is_free) = (time.since(Stamp::from_parts(start, 0)), self.receiver.free_running);
-        let position =
-            move |now: &Clocks| lead + if is_free { now.raw.since(began.raw) } else { now.mono.since(began.mono) };
+        let (lead, is_free) = (
+            time.since(Stamp::from_parts(start, 0)),
+            self.receiver.free_running,
+        );
+        let position = move |now: &Clocks| {
+            lead + if is_free {
+                now.raw.since(began.raw)
+            } else {
+                now.mono.since(began.mono)
+            }
+        };
         let mut waiting: Vec<(f64, Signal)> = Vec::new();
-        for elapsed in 1..=self.receiver.duration.map_or(i64::MAX, |duration| duration as i64) {
+        for elapsed in 1..=self
+            .receiver
+            .duration
+            .map_or(i64::MAX, |duration| duration as i64)
+        {
             waiting.extend(
                 self.receiver
                     .second(start, elapsed)
@@ -100,9 +117,9 @@ impl Player {
                 }
                 // The stamp is worked back from now, so that a late wake-up is no error.
                 let now = clock::read();
-                signal
-                    .into_iter()
-                    .for_each(|signal| self.emit(signal, now.real.plus(at - position(&now)), start + elapsed));
+                signal.into_iter().for_each(|signal| {
+                    self.emit(signal, now.real.plus(at - position(&now)), start + elapsed)
+                });
             }
         }
         Ok(())
@@ -113,8 +130,14 @@ impl Player {
             Signal::Edge => unix,
             Signal::Sample(unix) => unix,
             Signal::Bytes(mut bytes) => {
-                if self.receiver.baud.is_some_and(|baud| self.master.baud_rate().ok() != Some(baud)) {
-                    bytes.iter_mut().for_each(|byte| *byte = byte.rotate_left(3) | 0x80);
+                if self
+                    .receiver
+                    .baud
+                    .is_some_and(|baud| self.master.baud_rate().ok() != Some(baud))
+                {
+                    bytes
+                        .iter_mut()
+                        .for_each(|byte| *byte = byte.rotate_left(3) | 0x80);
                 }
                 // With nobody reading, bytes are lost, as they are on a wire.
                 let _ = self.line.write(&bytes);

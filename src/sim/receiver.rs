@@ -84,7 +84,9 @@ pub struct Receiver {
 }
 
 fn outage(text: &str) -> Result<(f64, f64)> {
-    let (start, length) = text.split_once(':').context("write START:LENGTH, such as 30:20")?;
+    let (start, length) = text
+        .split_once(':')
+        .context("write START:LENGTH, such as 30:20")?;
     Ok((seconds(start)?, seconds(length)?))
 }
 
@@ -106,7 +108,10 @@ impl Default for Receiver {
 
 impl Receiver {
     pub fn demo() -> Self {
-        Self { jitter: 1e-6, ..Self::default() }
+        Self {
+            jitter: 1e-6,
+            ..Self::default()
+        }
     }
 
     pub(super) fn validate(&self, has_socket: bool) -> Result<()> {
@@ -118,9 +123,14 @@ impl Receiver {
             self.talker.len() == 2 && self.talker.bytes().all(|byte| byte.is_ascii_uppercase()),
             "--talker must be two capitals, such as GN"
         );
-        ensure!((0.0..=1.0).contains(&self.bit_errors), "--bit-errors must be from 0 to 1");
         ensure!(
-            self.jitter <= 0.05 && self.latency <= 2.0 && self.width.is_none_or(|width| width < 1.0),
+            (0.0..=1.0).contains(&self.bit_errors),
+            "--bit-errors must be from 0 to 1"
+        );
+        ensure!(
+            self.jitter <= 0.05
+                && self.latency <= 2.0
+                && self.width.is_none_or(|width| width < 1.0),
             "--jitter, --latency and --width must be at most 0.05, 2 and 1 s"
         );
         Ok(())
@@ -131,7 +141,9 @@ impl Receiver {
         let pulse = socket.map_or(String::new(), |path| format!(",pps=sock:{path}"));
         let source = match self.format {
             Format::Nmea | Format::Ubx | Format::Mixed => format!("gps:{tty}{pulse}"),
-            Format::Spectracom0 | Format::Spectracom1 | Format::Spectracom2 => format!("spectracom:{tty}{pulse}"),
+            Format::Spectracom0 | Format::Spectracom1 | Format::Spectracom2 => {
+                format!("spectracom:{tty}{pulse}")
+            }
             Format::Wwvb => format!("wwvb:sock:{}", socket.unwrap_or_default()),
             Format::Shm => format!("shm:{}", self.unit),
             Format::Sock => format!("sock:{}", socket.unwrap_or_default()),
@@ -142,14 +154,24 @@ impl Receiver {
     /// What happens `elapsed` seconds after Unix time `start`, each with its time within the second.
     pub fn second(&self, start: i64, elapsed: i64) -> Vec<(f64, Signal)> {
         let random_at = |elapsed: i64| {
-            fastrand::Rng::with_seed(self.seed ^ (elapsed as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15)).fork()
+            fastrand::Rng::with_seed(
+                self.seed ^ (elapsed as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15),
+            )
+            .fork()
         };
         let mut random = random_at(elapsed);
-        let leap = self.leap.filter(|&sign| sign != 0).map(|sign| Leap { midnight: month_end(start), sign });
+        let leap = self.leap.filter(|&sign| sign != 0).map(|sign| Leap {
+            midnight: month_end(start),
+            sign,
+        });
         let second = Timescale { passed: 0, leap }.second(start + elapsed);
-        let coming =
-            leap.filter(|leap| second.unix < leap.midnight).map(|leap| (leap.sign, leap.midnight - second.unix));
-        let has_fix = !self.outage.iter().any(|&(start, length)| (start..start + length).contains(&(elapsed as f64)));
+        let coming = leap
+            .filter(|leap| second.unix < leap.midnight)
+            .map(|leap| (leap.sign, leap.midnight - second.unix));
+        let has_fix = !self
+            .outage
+            .iter()
+            .any(|&(start, length)| (start..start + length).contains(&(elapsed as f64)));
         let sawtooth = |elapsed| {
             if matches!(self.format, Format::Ubx | Format::Mixed) {
                 (random_at(elapsed).f64() - 0.5) * SAWTOOTH
@@ -164,10 +186,16 @@ impl Receiver {
         let mut width = self.width;
         match self.format {
             Format::Shm | Format::Sock => {
-                return has_fix.then_some((leading, Signal::Sample(second.unix))).into_iter().collect();
+                return has_fix
+                    .then_some((leading, Signal::Sample(second.unix)))
+                    .into_iter()
+                    .collect();
             }
             Format::Wwvb => {
-                width = Some(self.wwvb_symbol(second.unix, second.clock()[2] as usize, coming, &mut random).width())
+                width = Some(
+                    self.wwvb_symbol(second.unix, second.clock()[2] as usize, coming, &mut random)
+                        .width(),
+                )
             }
             Format::Spectracom0 | Format::Spectracom1 | Format::Spectracom2 => {
                 let bytes = encode::spectracom(
@@ -198,7 +226,13 @@ impl Receiver {
             }
         }
         let edges = [Some(leading), width.map(|width| width + trailing)];
-        signals.extend(edges.into_iter().flatten().filter(|_| has_fix).map(|at| (at, Signal::Edge)));
+        signals.extend(
+            edges
+                .into_iter()
+                .flatten()
+                .filter(|_| has_fix)
+                .map(|at| (at, Signal::Edge)),
+        );
         signals
     }
 
@@ -217,9 +251,19 @@ impl Receiver {
             41 => true,
             _ => false,
         };
-        let sent = if is_set { Symbol::One } else { wwvb_frame::encode(unix)[position] };
-        let others = [Symbol::Zero, Symbol::One, Symbol::Marker].into_iter().filter(|symbol| *symbol != sent);
-        if random.f64() < self.bit_errors { others.cycle().nth(random.usize(..2)).unwrap_or(sent) } else { sent }
+        let sent = if is_set {
+            Symbol::One
+        } else {
+            wwvb_frame::encode(unix)[position]
+        };
+        let others = [Symbol::Zero, Symbol::One, Symbol::Marker]
+            .into_iter()
+            .filter(|symbol| *symbol != sent);
+        if random.f64() < self.bit_errors {
+            others.cycle().nth(random.usize(..2)).unwrap_or(sent)
+        } else {
+            sent
+        }
     }
 
     /// A trace from an ideal oscillator, with a query late in each second.
@@ -229,15 +273,25 @@ impl Receiver {
         seconds: i64,
         mut write: impl FnMut(&TraceLine) -> std::io::Result<()>,
     ) -> Result<()> {
-        write(&TraceLine::Source(Box::new(self.source("/dev/null", Some("/dev/null")).parse()?)))?;
-        write(&TraceLine::Event(Stamp::new(0), Event::System(Stamp::from_parts(host.whole_seconds(), 0))))?;
+        write(&TraceLine::Source(Box::new(
+            self.source("/dev/null", Some("/dev/null")).parse()?,
+        )))?;
+        write(&TraceLine::Event(
+            Stamp::new(0),
+            Event::System(Stamp::from_parts(host.whole_seconds(), 0)),
+        ))?;
         let (start, mut waiting) = (host.plus(self.offset).whole_seconds(), Vec::new());
         for elapsed in 1..=seconds {
             let at = |after: f64| Stamp::from_parts(elapsed, 0).plus(after);
             waiting.extend(
                 self.second(start, elapsed)
                     .into_iter()
-                    .map(|(after, signal)| (at(after), TraceLine::Event(at(after), signal.into_event(0, at(after))))),
+                    .map(|(after, signal)| {
+                        (
+                            at(after),
+                            TraceLine::Event(at(after), signal.into_event(0, at(after))),
+                        )
+                    }),
             );
             waiting.push((at(0.75), TraceLine::Query(at(0.75))));
             waiting.sort_by_key(|(at, _)| *at);
@@ -254,7 +308,9 @@ impl Signal {
         match self {
             Self::Edge => Event::Pulse(source),
             Self::Bytes(bytes) => Event::Serial(source, bytes),
-            Self::Sample(unix) => Event::Sample(source, Sample::direct(at, Stamp::from_parts(unix, 0), 0.0)),
+            Self::Sample(unix) => {
+                Event::Sample(source, Sample::direct(at, Stamp::from_parts(unix, 0), 0.0))
+            }
         }
     }
 }

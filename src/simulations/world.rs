@@ -30,7 +30,12 @@ pub struct Path {
     pub leap_warning: i8,
 }
 
-pub const NEAR: Path = Path { stratum: 1, delay: 0.01, poll: 4, leap_warning: 0 };
+pub const NEAR: Path = Path {
+    stratum: 1,
+    delay: 0.01,
+    poll: 4,
+    leap_warning: 0,
+};
 
 pub struct World {
     pub start: i64,
@@ -72,14 +77,25 @@ pub fn healthy(second: i64) -> Signals {
 
 /// The pulses of `second`, with the sentences of `named`, which arrive after `latency`.
 pub fn relabelled(second: i64, named: i64, latency: f64) -> Signals {
-    let sentences =
-        healthy(named).into_iter().filter(|(_, signal)| *signal != Signal::Edge).map(|(_, signal)| (latency, signal));
-    healthy(second).into_iter().filter(|(_, signal)| *signal == Signal::Edge).chain(sentences).collect()
+    let sentences = healthy(named)
+        .into_iter()
+        .filter(|(_, signal)| *signal != Signal::Edge)
+        .map(|(_, signal)| (latency, signal));
+    healthy(second)
+        .into_iter()
+        .filter(|(_, signal)| *signal == Signal::Edge)
+        .chain(sentences)
+        .collect()
 }
 
 pub fn leap_table(expires: i64, leap: Option<Leap>) -> Event {
-    let entries = [(1_483_228_800, 37)].into_iter().chain(leap.map(|leap| (leap.midnight, 37 + leap.sign as i32)));
-    Event::Leaps(LeapTable { expires, entries: entries.collect() })
+    let entries = [(1_483_228_800, 37)]
+        .into_iter()
+        .chain(leap.map(|leap| (leap.midnight, 37 + leap.sign as i32)));
+    Event::Leaps(LeapTable {
+        expires,
+        entries: entries.collect(),
+    })
 }
 
 impl World {
@@ -97,7 +113,8 @@ impl World {
     }
 
     pub fn with(mut self, spec: &str, script: impl FnMut(i64) -> Signals + 'static) -> Self {
-        self.sources.push((spec.into(), Script::Receiver(Box::new(script))));
+        self.sources
+            .push((spec.into(), Script::Receiver(Box::new(script))));
         self
     }
 
@@ -106,13 +123,25 @@ impl World {
         self.with(spec, move |second| receiver.second(start, second))
     }
 
-    pub fn upstream(self, options: &str, stratum: u8, error: impl FnMut(i64) -> Option<f64> + 'static) -> Self {
+    pub fn upstream(
+        self,
+        options: &str,
+        stratum: u8,
+        error: impl FnMut(i64) -> Option<f64> + 'static,
+    ) -> Self {
         self.upstream_by(options, Path { stratum, ..NEAR }, error)
     }
 
-    pub fn upstream_by(mut self, options: &str, path: Path, error: impl FnMut(i64) -> Option<f64> + 'static) -> Self {
-        self.sources
-            .push((format!("ntp:192.0.2.{}{options}", self.sources.len()), Script::Upstream(path, Box::new(error))));
+    pub fn upstream_by(
+        mut self,
+        options: &str,
+        path: Path,
+        error: impl FnMut(i64) -> Option<f64> + 'static,
+    ) -> Self {
+        self.sources.push((
+            format!("ntp:192.0.2.{}{options}", self.sources.len()),
+            Script::Upstream(path, Box::new(error)),
+        ));
         self
     }
 
@@ -134,30 +163,47 @@ impl World {
             .for_each(|assignment| layers.assign(assignment).unwrap());
         let mut keeper = Timekeeper::new(
             &layers.finish().unwrap(),
-            self.sources.iter().map(|(spec, _)| spec.parse().unwrap()).collect(),
+            self.sources
+                .iter()
+                .map(|(spec, _)| spec.parse().unwrap())
+                .collect(),
         );
-        let (mut random, scale) = (fastrand::Rng::with_seed(self.seed), Timescale { passed: 0, leap: self.leap });
-        let (mut began, mut waiting, mut answers) = (Stamp::<Raw>::from_parts(1000, 0), Vec::new(), Vec::new());
+        let (mut random, scale) = (
+            fastrand::Rng::with_seed(self.seed),
+            Timescale {
+                passed: 0,
+                leap: self.leap,
+            },
+        );
+        let (mut began, mut waiting, mut answers) =
+            (Stamp::<Raw>::from_parts(1000, 0), Vec::new(), Vec::new());
         keeper.handle(began, &Event::System(Stamp::new(30)));
         for second in 1..=seconds {
             began = began.plus(1.0 + self.frequency);
             self.frequency += self.wander * (random.f64() - 0.5) * 12f64.sqrt();
             let raw = |after: f64| began.plus(after * (1.0 + self.frequency));
-            let truth = |after: f64| scale.utc(Stamp::from_parts(self.start + second, 0).plus(after));
-            waiting
-                .extend(self.events.iter().filter(|(at, _)| *at == second).map(|(_, event)| (raw(0.0), event.clone())));
+            let truth =
+                |after: f64| scale.utc(Stamp::from_parts(self.start + second, 0).plus(after));
+            waiting.extend(
+                self.events
+                    .iter()
+                    .filter(|(at, _)| *at == second)
+                    .map(|(_, event)| (raw(0.0), event.clone())),
+            );
             for (index, (_, script)) in self.sources.iter_mut().enumerate() {
                 match script {
                     Script::Receiver(script) => {
                         for (after, signal) in script(second) {
-                            waiting.extend(
-                                pieces(signal, &mut random)
-                                    .map(|(early, piece)| (raw(after - early), piece.into_event(index, raw(after)))),
-                            );
+                            waiting.extend(pieces(signal, &mut random).map(|(early, piece)| {
+                                (raw(after - early), piece.into_event(index, raw(after)))
+                            }));
                         }
                     }
                     Script::Upstream(path, error) => {
-                        let (after, delay) = (0.3 + 0.01 * index as f64, path.delay * (1.0 + 0.2 * random.f64()));
+                        let (after, delay) = (
+                            0.3 + 0.01 * index as f64,
+                            path.delay * (1.0 + 0.2 * random.f64()),
+                        );
                         let lineage = Lineage {
                             stratum: path.stratum,
                             reference_id: [192, 0, 2, index as u8],
@@ -174,29 +220,47 @@ impl World {
                             lineage,
                             ..Sample::direct(raw(after), time, 1e-6)
                         });
-                        waiting.extend(sample.map(|sample| (raw(after + delay), Event::Sample(index, sample))));
+                        waiting.extend(
+                            sample.map(|sample| (raw(after + delay), Event::Sample(index, sample))),
+                        );
                     }
                 }
             }
             waiting.sort_by_key(|(at, _)| *at);
-            for (at, event) in waiting.drain(..waiting.partition_point(|(at, _)| *at <= raw(0.75))) {
+            for (at, event) in waiting.drain(..waiting.partition_point(|(at, _)| *at <= raw(0.75)))
+            {
                 keeper.handle(at, &event);
                 keeper.tick(at);
             }
             let reading = keeper.tick(raw(0.75)).read(raw(0.75));
-            answers.push(Answer { second, error: reading.time.since(truth(0.75)), reading, report: keeper.report() });
+            answers.push(Answer {
+                second,
+                error: reading.time.since(truth(0.75)),
+                reading,
+                report: keeper.report(),
+            });
         }
-        Run { answers, notices: keeper.take_notices() }
+        Run {
+            answers,
+            notices: keeper.take_notices(),
+        }
     }
 }
 
 /// Each with how long before the last it arrives.
-fn pieces(signal: Signal, random: &mut fastrand::Rng) -> impl Iterator<Item = (f64, Signal)> + use<> {
+fn pieces(
+    signal: Signal,
+    random: &mut fastrand::Rng,
+) -> impl Iterator<Item = (f64, Signal)> + use<> {
     let Signal::Bytes(bytes) = signal else {
         return vec![(0.0, signal)].into_iter();
     };
     let cut = random.usize(..=bytes.len());
-    vec![(1e-4, Signal::Bytes(bytes[..cut].into())), (0.0, Signal::Bytes(bytes[cut..].into()))].into_iter()
+    vec![
+        (1e-4, Signal::Bytes(bytes[..cut].into())),
+        (0.0, Signal::Bytes(bytes[cut..].into())),
+    ]
+    .into_iter()
 }
 
 impl Run {
@@ -209,20 +273,33 @@ impl Run {
     }
 
     pub fn has_alarm(&self, second: i64, kind: &str) -> bool {
-        self.at(second).report.alarms.iter().any(|alarm| alarm.kind == kind)
+        self.at(second)
+            .report
+            .alarms
+            .iter()
+            .any(|alarm| alarm.kind == kind)
     }
 
     pub fn has_notice(&self, text: &str) -> bool {
-        self.notices.iter().any(|notice| notice.level_and_text().1.contains(text))
+        self.notices
+            .iter()
+            .any(|notice| notice.level_and_text().1.contains(text))
     }
 
     /// The first synchronised answer from `from` on whose error exceeds its bound.
     pub fn breach(&self, from: i64) -> Option<String> {
-        let mut answers =
-            self.answers.iter().filter(|answer| answer.second >= from && answer.reading.is_synchronised());
+        let mut answers = self
+            .answers
+            .iter()
+            .filter(|answer| answer.second >= from && answer.reading.is_synchronised());
         let breach = answers.find(|answer| answer.error.abs() > answer.reading.bound());
         breach.map(|answer| {
-            format!("at {} s the error is {:e} and the bound {:e}", answer.second, answer.error, answer.reading.bound())
+            format!(
+                "at {} s the error is {:e} and the bound {:e}",
+                answer.second,
+                answer.error,
+                answer.reading.bound()
+            )
         })
     }
 
@@ -239,7 +316,11 @@ impl Run {
     pub fn assert_close(&self, from: i64, largest_error: f64) {
         for answer in &self.answers[from as usize - 1..] {
             let is_good = answer.reading.is_synchronised() && answer.error.abs() <= largest_error;
-            assert!(is_good, "at {} s: error {:e}, {:?}", answer.second, answer.error, answer.report);
+            assert!(
+                is_good,
+                "at {} s: error {:e}, {:?}",
+                answer.second, answer.error, answer.report
+            );
         }
     }
 }

@@ -26,16 +26,27 @@ pub struct Summary {
 
 impl Summary {
     pub fn of(histogram: &Histogram<u64>) -> Self {
-        let [p50, p90, p99, p999, max] =
-            [0.5, 0.9, 0.99, 0.999, 1.0].map(|share| histogram.value_at_quantile(share) as f64 / 1e9);
-        Self { count: histogram.len(), p50, p90, p99, p999, max }
+        let [p50, p90, p99, p999, max] = [0.5, 0.9, 0.99, 0.999, 1.0]
+            .map(|share| histogram.value_at_quantile(share) as f64 / 1e9);
+        Self {
+            count: histogram.len(),
+            p50,
+            p90,
+            p99,
+            p999,
+            max,
+        }
     }
 }
 
 impl std::fmt::Display for Summary {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let [p50, p90, p99, p999, max] = [self.p50, self.p90, self.p99, self.p999, self.max].map(crate::text::duration);
-        write!(f, "p50 {p50}, p90 {p90}, p99 {p99}, p99.9 {p999}, max {max}")
+        let [p50, p90, p99, p999, max] =
+            [self.p50, self.p90, self.p99, self.p999, self.max].map(crate::text::duration);
+        write!(
+            f,
+            "p50 {p50}, p90 {p90}, p99 {p99}, p99.9 {p999}, max {max}"
+        )
     }
 }
 
@@ -43,7 +54,14 @@ impl std::fmt::Display for Summary {
 pub fn percentile_curve(histogram: &Histogram<u64>) -> Vec<(f64, f64)> {
     let tails = (0..=60).map(|step| 10f64.powf(-f64::from(step) / 10.0));
     let supported = tails.take_while(|tail| tail * histogram.len() as f64 >= 1.0);
-    supported.map(|tail| (1.0 - tail, histogram.value_at_quantile(1.0 - tail) as f64 / 1e9)).collect()
+    supported
+        .map(|tail| {
+            (
+                1.0 - tail,
+                histogram.value_at_quantile(1.0 - tail) as f64 / 1e9,
+            )
+        })
+        .collect()
 }
 
 /// Four bins to each doubling: the top of each in seconds, with its count.
@@ -53,7 +71,9 @@ pub fn bins(histogram: &Histogram<u64>) -> Vec<(f64, u64)> {
         let bin = (4.0 * (entry.value_iterated_to().max(1) as f64).log2()).ceil() as i32;
         *bins.entry(bin).or_default() += entry.count_at_value();
     }
-    bins.into_iter().map(|(bin, count)| (2f64.powf(f64::from(bin) / 4.0) / 1e9, count)).collect()
+    bins.into_iter()
+        .map(|(bin, count)| (2f64.powf(f64::from(bin) / 4.0) / 1e9, count))
+        .collect()
 }
 
 /// One stretch of an interval log.
@@ -72,9 +92,14 @@ pub fn interval_log(intervals: impl IntoIterator<Item = Interval>) -> Result<Vec
         .with_max_value_divisor(1e6)
         .begin_log_with(&mut log, &mut serializer)?;
     for interval in intervals {
-        let start = interval.start.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+        let start = interval
+            .start
+            .duration_since(SystemTime::UNIX_EPOCH)
+            .unwrap_or_default();
         let tag = Tag::new(interval.tag).filter(|_| !interval.tag.is_empty());
-        writer.write_histogram(&interval.histogram, start, interval.length, tag).map_err(|error| anyhow!("{error}"))?;
+        writer
+            .write_histogram(&interval.histogram, start, interval.length, tag)
+            .map_err(|error| anyhow!("{error}"))?;
     }
     Ok(log)
 }

@@ -22,7 +22,10 @@ pub struct Curve {
 
 impl Curve {
     pub fn new(name: &str, points: impl IntoIterator<Item = (f64, f64)>) -> Self {
-        Self { name: name.into(), points: points.into_iter().collect() }
+        Self {
+            name: name.into(),
+            points: points.into_iter().collect(),
+        }
     }
 
     fn mapped(&self, map: impl Fn((f64, f64)) -> (f64, f64)) -> Self {
@@ -31,24 +34,52 @@ impl Curve {
 }
 
 pub fn linear(title: &str, axes: [&str; 2], curves: &[Curve]) -> Result<String> {
-    draw(title, axes, curves, true, [&|x| format!("{x:.0}"), &|y| format!("{y:.0}")])
+    draw(
+        title,
+        axes,
+        curves,
+        true,
+        [&|x| format!("{x:.0}"), &|y| format!("{y:.0}")],
+    )
 }
 
 /// From positions and seconds, with time on a logarithmic scale.
 #[cfg(feature = "internals")]
 pub fn durations(title: &str, x_name: &str, curves: &[Curve]) -> Result<String> {
-    let curves: Vec<_> =
-        curves.iter().map(|curve| curve.mapped(|(x, seconds)| (x, seconds.max(1e-8).log10()))).collect();
-    draw(title, [x_name, ""], &curves, false, [&|x| format!("{x:.0}"), &|exponent| duration(10f64.powf(*exponent))])
+    let curves: Vec<_> = curves
+        .iter()
+        .map(|curve| curve.mapped(|(x, seconds)| (x, seconds.max(1e-8).log10())))
+        .collect();
+    draw(
+        title,
+        [x_name, ""],
+        &curves,
+        false,
+        [&|x| format!("{x:.0}"), &|exponent| {
+            duration(10f64.powf(*exponent))
+        }],
+    )
 }
 
 /// From quantiles and seconds, with the tail stretched and time on a logarithmic scale.
 pub fn percentiles(title: &str, curves: &[Curve]) -> Result<String> {
-    let stretch = |(quantile, seconds): (f64, f64)| (-(1.0 - quantile).log10(), seconds.max(1e-8).log10());
+    let stretch =
+        |(quantile, seconds): (f64, f64)| (-(1.0 - quantile).log10(), seconds.max(1e-8).log10());
     let curves: Vec<_> = curves.iter().map(|curve| curve.mapped(stretch)).collect();
-    let percent =
-        |nines: &f64| format!("{:.*}%", (nines.ceil() as usize).saturating_sub(1), 100.0 - 100.0 * 10f64.powf(-nines));
-    draw(title, ["percentile", ""], &curves, false, [&percent, &|exponent| duration(10f64.powf(*exponent))])
+    let percent = |nines: &f64| {
+        format!(
+            "{:.*}%",
+            (nines.ceil() as usize).saturating_sub(1),
+            100.0 - 100.0 * 10f64.powf(-nines)
+        )
+    };
+    draw(
+        title,
+        ["percentile", ""],
+        &curves,
+        false,
+        [&percent, &|exponent| duration(10f64.powf(*exponent))],
+    )
 }
 
 fn draw(
@@ -59,10 +90,16 @@ fn draw(
     labels: [&dyn Fn(&f64) -> String; 2],
 ) -> Result<String> {
     let range = |axis: fn(&(f64, f64)) -> f64| {
-        let values = curves.iter().flat_map(|curve| &curve.points).map(axis).chain(includes_zero.then_some(0.0));
+        let values = curves
+            .iter()
+            .flat_map(|curve| &curve.points)
+            .map(axis)
+            .chain(includes_zero.then_some(0.0));
         let (low, high) = values
             .fold(None, |range: Option<(f64, f64)>, value| {
-                Some(range.map_or((value, value), |(low, high)| (low.min(value), high.max(value))))
+                Some(range.map_or((value, value), |(low, high)| {
+                    (low.min(value), high.max(value))
+                }))
             })
             .unwrap_or_default();
         low..high + (high - low).max(1.0) * 0.04
@@ -82,10 +119,18 @@ fn draw(
         .label_style(("sans-serif", 14))
         .x_labels(7)
         .y_labels(8);
-    mesh.x_desc(x_name).y_desc(y_name).x_label_formatter(labels[0]).y_label_formatter(labels[1]).draw()?;
+    mesh.x_desc(x_name)
+        .y_desc(y_name)
+        .x_label_formatter(labels[0])
+        .y_label_formatter(labels[1])
+        .draw()?;
     for (curve, colour) in curves.iter().zip(COLOURS.into_iter().cycle()) {
-        let line = chart.draw_series(LineSeries::new(curve.points.iter().copied(), colour.stroke_width(2)))?;
-        line.label(&curve.name).legend(move |(x, y)| PathElement::new([(x, y), (x + 18, y)], colour.stroke_width(3)));
+        let line = chart.draw_series(LineSeries::new(
+            curve.points.iter().copied(),
+            colour.stroke_width(2),
+        ))?;
+        line.label(&curve.name)
+            .legend(move |(x, y)| PathElement::new([(x, y), (x + 18, y)], colour.stroke_width(3)));
     }
     if curves.len() > 1 {
         chart

@@ -23,7 +23,9 @@ pub struct Tally(Arc<CachePadded<TallyWords>>);
 
 impl Default for Tally {
     fn default() -> Self {
-        Self(Arc::new(CachePadded::new([const { AtomicU64::new(0) }; WORDS])))
+        Self(Arc::new(CachePadded::new(
+            [const { AtomicU64::new(0) }; WORDS],
+        )))
     }
 }
 
@@ -57,7 +59,11 @@ impl Tally {
         self.outcome(outcome);
         self.add(offset_of!(Counts, versions), usize::from(version & 7), 1);
         self.add(offset_of!(Counts, stamps), stamp as usize, 1);
-        self.add(offset_of!(Counts, latency), bucket.min(u64::from(LATENCY_BUCKETS) - 1) as usize, 1);
+        self.add(
+            offset_of!(Counts, latency),
+            bucket.min(u64::from(LATENCY_BUCKETS) - 1) as usize,
+            1,
+        );
         self.add(offset_of!(Counts, latency_sum), 0, nanos);
     }
 
@@ -89,18 +95,35 @@ impl Default for Totals {
 
 impl Totals {
     pub fn add(&mut self, words: &TallyWords) {
-        self.combine(words[..SKETCH].iter().map(|word| word.load(Relaxed)), u64::wrapping_add);
+        self.combine(
+            words[..SKETCH].iter().map(|word| word.load(Relaxed)),
+            u64::wrapping_add,
+        );
     }
 
     pub fn since(&self, earlier: &Self) -> Self {
         let mut difference = self.clone();
-        let words = earlier.0.as_bytes().as_chunks().0.iter().copied().map(u64::from_ne_bytes);
+        let words = earlier
+            .0
+            .as_bytes()
+            .as_chunks()
+            .0
+            .iter()
+            .copied()
+            .map(u64::from_ne_bytes);
         difference.combine(words, u64::wrapping_sub);
         difference
     }
 
     fn combine(&mut self, words: impl Iterator<Item = u64>, operation: fn(u64, u64) -> u64) {
-        for (total, word) in self.0.as_mut_bytes().as_chunks_mut().0.iter_mut().zip(words) {
+        for (total, word) in self
+            .0
+            .as_mut_bytes()
+            .as_chunks_mut()
+            .0
+            .iter_mut()
+            .zip(words)
+        {
             *total = operation(u64::from_ne_bytes(*total), word).to_ne_bytes();
         }
     }
@@ -119,7 +142,10 @@ pub fn latency_histogram(buckets: &[u64; LATENCY_BUCKETS as usize]) -> Histogram
     let mut latency = histogram::new();
     for (bucket, &count) in (0u64..).zip(buckets).filter(|(_, count)| **count > 0) {
         let shift = (bucket >> LATENCY_SUB_BITS).saturating_sub(1);
-        latency.saturating_record_n(((bucket - (shift << LATENCY_SUB_BITS) + 1) << shift) - 1, count);
+        latency.saturating_record_n(
+            ((bucket - (shift << LATENCY_SUB_BITS) + 1) << shift) - 1,
+            count,
+        );
     }
     latency
 }
@@ -143,16 +169,27 @@ impl Sketch {
     }
 
     pub fn merged(mut self, other: &Self) -> Self {
-        self.0.iter_mut().zip(other.0).for_each(|(rank, other)| *rank = other.max(*rank));
+        self.0
+            .iter_mut()
+            .zip(other.0)
+            .for_each(|(rank, other)| *rank = other.max(*rank));
         self
     }
 
     pub fn estimate(&self) -> u64 {
         let size = REGISTERS as f64;
         let raw = 0.7213 / (1.0 + 1.079 / size) * size * size
-            / self.0.iter().map(|&rank| 0.5f64.powi(rank.into())).sum::<f64>();
+            / self
+                .0
+                .iter()
+                .map(|&rank| 0.5f64.powi(rank.into()))
+                .sum::<f64>();
         let empty = self.0.iter().filter(|&&rank| rank == 0).count() as f64;
-        let estimate = if raw < 2.5 * size && empty > 0.0 { size * (size / empty).ln() } else { raw };
+        let estimate = if raw < 2.5 * size && empty > 0.0 {
+            size * (size / empty).ln()
+        } else {
+            raw
+        };
         estimate.round() as u64
     }
 }
@@ -167,7 +204,10 @@ mod tests {
             let (tally, mut totals) = (Tally::default(), Totals::default());
             tally.reply(Outcome::Time, 4, StampKind::Xdp, nanos);
             totals.add(tally.words());
-            assert!((nanos..=nanos + nanos / 25).contains(&(totals.latency().max() as i64)), "{nanos}");
+            assert!(
+                (nanos..=nanos + nanos / 25).contains(&(totals.latency().max() as i64)),
+                "{nanos}"
+            );
             assert_eq!((totals.replies(), totals.since(&totals).replies()), (1, 0));
         }
     }

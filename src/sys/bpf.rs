@@ -13,8 +13,9 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 pub fn require_capabilities() -> Result<()> {
     let has = |capability| super::privileges::has(capability);
-    let is_missing =
-        |&capability: &_| !(has(capability) || matches!(capability, CAP_BPF | CAP_PERFMON) && has(CAP_SYS_ADMIN));
+    let is_missing = |&capability: &_| {
+        !(has(capability) || matches!(capability, CAP_BPF | CAP_PERFMON) && has(CAP_SYS_ADMIN))
+    };
     let missing: Vec<_> = [CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN, CAP_NET_RAW]
         .into_iter()
         .filter(is_missing)
@@ -33,7 +34,8 @@ macro_rules! bpf_object {
     ($name:literal) => {{
         #[repr(C, align(8))]
         struct Aligned<Bytes: ?Sized>(Bytes);
-        const OBJECT: &Aligned<[u8]> = &Aligned(*include_bytes!(concat!(env!("OUT_DIR"), "/", $name)));
+        const OBJECT: &Aligned<[u8]> =
+            &Aligned(*include_bytes!(concat!(env!("OUT_DIR"), "/", $name)));
         &OBJECT.0
     }};
 }
@@ -53,8 +55,15 @@ pub struct Program {
 
 impl Program {
     /// Loads the program `name`. Only one that is bound to a device may read that device's stamps.
-    pub fn load(bytes: &[u8], name: &'static str, bound_to: Option<u32>, sizes: &[(&str, u32)]) -> Result<Self> {
-        libbpf_rs::set_print(Some((libbpf_rs::PrintLevel::Warn, |_, text| log::debug!("{text}"))));
+    pub fn load(
+        bytes: &[u8],
+        name: &'static str,
+        bound_to: Option<u32>,
+        sizes: &[(&str, u32)],
+    ) -> Result<Self> {
+        libbpf_rs::set_print(Some((libbpf_rs::PrintLevel::Warn, |_, text| {
+            log::debug!("{text}")
+        })));
         let mut open = ObjectBuilder::default().open_memory(bytes)?;
         for mut program in open.progs_mut() {
             program.set_autoload(program.name() == name);
@@ -72,15 +81,26 @@ impl Program {
             require_capabilities()?;
             bail!("the kernel refused the XDP program ({error}); it needs Linux 6.1 or later, and TOCKD_LOG=debug shows more")
         })?;
-        Ok(Self { object, name, link: None })
+        Ok(Self {
+            object,
+            name,
+            link: None,
+        })
     }
 
     fn program(&self) -> Result<libbpf_rs::Program<'_>> {
-        self.object.progs().find(|program| program.name() == self.name).context("the XDP program is missing")
+        self.object
+            .progs()
+            .find(|program| program.name() == self.name)
+            .context("the XDP program is missing")
     }
 
     pub fn attach(&mut self, interface: u32, mode: Mode) -> Result<()> {
-        let flags = if mode == Mode::Native { libbpf_sys::XDP_FLAGS_DRV_MODE } else { libbpf_sys::XDP_FLAGS_SKB_MODE };
+        let flags = if mode == Mode::Native {
+            libbpf_sys::XDP_FLAGS_DRV_MODE
+        } else {
+            libbpf_sys::XDP_FLAGS_SKB_MODE
+        };
         let options = libbpf_sys::bpf_link_create_opts {
             sz: size_of::<libbpf_sys::bpf_link_create_opts>() as _,
             flags,
@@ -88,7 +108,9 @@ impl Program {
         };
         let program = self.program()?.as_fd().as_raw_fd();
         // SAFETY: the options outlive the call and state their own size.
-        let fd = unsafe { libbpf_sys::bpf_link_create(program, interface as i32, libbpf_sys::BPF_XDP, &options) };
+        let fd = unsafe {
+            libbpf_sys::bpf_link_create(program, interface as i32, libbpf_sys::BPF_XDP, &options)
+        };
         if fd < 0 {
             return Err(match Errno::from_raw(-fd) {
                 Errno::EBUSY | Errno::EEXIST => {
@@ -109,11 +131,18 @@ impl Program {
     }
 
     pub fn map(&self, name: &str) -> Result<Map<'_>> {
-        self.object.maps().find(|map| map.name() == name).with_context(|| format!("the XDP program has no map {name}"))
+        self.object
+            .maps()
+            .find(|map| map.name() == name)
+            .with_context(|| format!("the XDP program has no map {name}"))
     }
 
     pub fn steer_queue_to(&self, queue: u32, socket: BorrowedFd<'_>) -> Result<()> {
-        Ok(self.map("sockets")?.update(queue.as_bytes(), socket.as_raw_fd().as_bytes(), MapFlags::ANY)?)
+        Ok(self.map("sockets")?.update(
+            queue.as_bytes(),
+            socket.as_raw_fd().as_bytes(),
+            MapFlags::ANY,
+        )?)
     }
 
     pub fn memory(&self, name: &str) -> Result<Memory> {
@@ -121,7 +150,16 @@ impl Program {
         let length = map.value_size() as usize * map.info()?.info.max_entries as usize;
         let access = mman::ProtFlags::PROT_READ | mman::ProtFlags::PROT_WRITE;
         // SAFETY: a new mapping at an address of the kernel's choosing overlaps nothing of ours.
-        let start = unsafe { mman::mmap(None, length.try_into()?, access, mman::MapFlags::MAP_SHARED, &map, 0) }?;
+        let start = unsafe {
+            mman::mmap(
+                None,
+                length.try_into()?,
+                access,
+                mman::MapFlags::MAP_SHARED,
+                &map,
+                0,
+            )
+        }?;
         Ok(Memory { start, length })
     }
 
@@ -129,13 +167,20 @@ impl Program {
     #[cfg(test)]
     pub fn test_run(&mut self, frame: &[u8]) -> Result<(u32, Vec<u8>)> {
         let mut out = vec![0; 4096];
-        let program = self.object.progs_mut().find(|program| program.name() == self.name).context("missing")?;
+        let program = self
+            .object
+            .progs_mut()
+            .find(|program| program.name() == self.name)
+            .context("missing")?;
         let output = program.test_run(libbpf_rs::ProgramInput {
             data_in: Some(frame),
             data_out: Some(&mut out),
             ..Default::default()
         })?;
-        Ok((output.return_value, output.data.unwrap_or_default().to_vec()))
+        Ok((
+            output.return_value,
+            output.data.unwrap_or_default().to_vec(),
+        ))
     }
 }
 
@@ -158,14 +203,24 @@ impl Memory {
 
     /// Offsets and sizes are in bytes, and whole words.
     pub fn write<T: IntoBytes + Immutable + ?Sized>(&self, offset: usize, value: &T) {
-        for (word, bytes) in self.words().iter().skip(offset / 8).zip(value.as_bytes().as_chunks().0) {
+        for (word, bytes) in self
+            .words()
+            .iter()
+            .skip(offset / 8)
+            .zip(value.as_bytes().as_chunks().0)
+        {
             word.store(u64::from_ne_bytes(*bytes), Ordering::Release);
         }
     }
 
     pub fn read<T: FromBytes + IntoBytes>(&self, offset: usize) -> T {
         let mut value = T::new_zeroed();
-        for (word, bytes) in self.words().iter().skip(offset / 8).zip(value.as_mut_bytes().as_chunks_mut().0) {
+        for (word, bytes) in self
+            .words()
+            .iter()
+            .skip(offset / 8)
+            .zip(value.as_mut_bytes().as_chunks_mut().0)
+        {
             *bytes = word.load(Ordering::Acquire).to_ne_bytes();
         }
         value

@@ -12,7 +12,9 @@ const UNDISTURBED_NANOS: i64 = 1_000;
 
 #[inline]
 fn now<C: Copy>(clock: ClockId) -> Stamp<C> {
-    clock.now().map_or(Stamp::new(0), |time| Stamp::from_parts(time.tv_sec(), time.tv_nsec()))
+    clock.now().map_or(Stamp::new(0), |time| {
+        Stamp::from_parts(time.tv_sec(), time.tv_nsec())
+    })
 }
 
 #[inline]
@@ -28,7 +30,12 @@ pub fn real() -> Stamp<Real> {
 pub fn read() -> Clocks {
     let once = || {
         let (before, mono, real, after) = (raw(), now(ClockId::CLOCK_MONOTONIC), real(), raw());
-        Clocks { raw: before.midpoint(after), mono, real, doubt_nanos: after.nanos_since(before) }
+        Clocks {
+            raw: before.midpoint(after),
+            mono,
+            real,
+            doubt_nanos: after.nanos_since(before),
+        }
     };
     let mut best = once();
     for _ in 0..2 {
@@ -57,8 +64,11 @@ fn adjust(change: impl FnOnce(&mut libc::timex)) -> io::Result<libc::timex> {
 
 /// The kernel's bound on its clock's error and its leap warning, while it is synchronised.
 pub fn kernel_opinion() -> Option<(f64, i8)> {
-    let timex = adjust(|_| {}).ok().filter(|timex| timex.status & libc::STA_UNSYNC == 0)?;
-    let leap = i8::from(timex.status & libc::STA_INS != 0) - i8::from(timex.status & libc::STA_DEL != 0);
+    let timex = adjust(|_| {})
+        .ok()
+        .filter(|timex| timex.status & libc::STA_UNSYNC == 0)?;
+    let leap =
+        i8::from(timex.status & libc::STA_INS != 0) - i8::from(timex.status & libc::STA_DEL != 0);
     Some((timex.maxerror as f64 * 1e-6, leap))
 }
 
@@ -110,7 +120,10 @@ fn set_rate(timex: &mut libc::timex, frequency: f64) {
 pub fn step(nanos: i64) -> io::Result<()> {
     adjust(|timex| {
         timex.modes = libc::ADJ_SETOFFSET | libc::ADJ_NANO;
-        timex.time = libc::timeval { tv_sec: nanos.div_euclid(NANOS), tv_usec: nanos.rem_euclid(NANOS) };
+        timex.time = libc::timeval {
+            tv_sec: nanos.div_euclid(NANOS),
+            tv_usec: nanos.rem_euclid(NANOS),
+        };
     })
     .map(drop)
 }

@@ -47,7 +47,12 @@ pub struct Route {
 
 impl Route {
     pub fn to(peer: SocketAddr) -> Self {
-        Self { peer, source: None, interface: 0, departure: Departure::Unstamped }
+        Self {
+            peer,
+            source: None,
+            interface: 0,
+            departure: Departure::Unstamped,
+        }
     }
 }
 
@@ -80,10 +85,20 @@ impl Datagrams {
         }
     }
 
-    fn header(&mut self, index: usize, length: usize, name_length: usize, control_length: usize) -> libc::mmsghdr {
+    fn header(
+        &mut self,
+        index: usize,
+        length: usize,
+        name_length: usize,
+        control_length: usize,
+    ) -> libc::mmsghdr {
         let slot = &mut self.slots[index];
         slot.vector = libc::iovec {
-            iov_base: self.payloads.as_mut_ptr().wrapping_add(index * MAX_DATAGRAM).cast(),
+            iov_base: self
+                .payloads
+                .as_mut_ptr()
+                .wrapping_add(index * MAX_DATAGRAM)
+                .cast(),
             iov_len: length,
         };
         // SAFETY: integers and pointers, for which zero is valid.
@@ -110,12 +125,23 @@ impl Datagrams {
     fn receive_with(&mut self, socket: &UdpSocket, flags: i32) -> io::Result<usize> {
         self.outgoing.clear();
         for index in 0..self.headers.len() {
-            self.headers[index] = self.header(index, MAX_DATAGRAM, size_of::<libc::sockaddr_in6>(), 8 * CONTROL_WORDS);
+            self.headers[index] = self.header(
+                index,
+                MAX_DATAGRAM,
+                size_of::<libc::sockaddr_in6>(),
+                8 * CONTROL_WORDS,
+            );
         }
         let (headers, count) = (self.headers.as_mut_ptr(), self.headers.len() as u32);
         // SAFETY: each header points to live buffers of ours, of the lengths that it states.
         let received = unsafe {
-            libc::recvmmsg(socket.as_raw_fd(), headers, count, flags | libc::MSG_DONTWAIT, std::ptr::null_mut())
+            libc::recvmmsg(
+                socket.as_raw_fd(),
+                headers,
+                count,
+                flags | libc::MSG_DONTWAIT,
+                std::ptr::null_mut(),
+            )
         };
         match Errno::result(received) {
             Err(Errno::EAGAIN | Errno::EINTR) => Ok(0),
@@ -126,7 +152,11 @@ impl Datagrams {
     /// A received datagram; empty if it was too long to hold.
     pub fn payload(&mut self, index: usize) -> &mut [u8] {
         let header = &self.headers[index];
-        let length = if header.msg_hdr.msg_flags & libc::MSG_TRUNC == 0 { header.msg_len as usize } else { 0 };
+        let length = if header.msg_hdr.msg_flags & libc::MSG_TRUNC == 0 {
+            header.msg_len as usize
+        } else {
+            0
+        };
         &mut self.payloads[index * MAX_DATAGRAM..][..length.min(MAX_DATAGRAM)]
     }
 
@@ -144,13 +174,19 @@ impl Datagrams {
             software: None,
             hardware: Stamp::new(0),
         };
-        let mut control = slot.control.as_bytes().get(..self.headers[index].msg_hdr.msg_controllen).unwrap_or_default();
+        let mut control = slot
+            .control
+            .as_bytes()
+            .get(..self.headers[index].msg_hdr.msg_controllen)
+            .unwrap_or_default();
         while let Ok((length, rest)) = usize::read_from_prefix(control)
             && let Ok(([level, kind], data)) = <[i32; 2]>::read_from_prefix(rest)
             && length >= CONTROL_HEADER
         {
             envelope.note(level, kind, data);
-            control = control.get(length.next_multiple_of(8)..).unwrap_or_default();
+            control = control
+                .get(length.next_multiple_of(8)..)
+                .unwrap_or_default();
         }
         envelope
     }
@@ -164,22 +200,38 @@ impl Datagrams {
         let mut push = |level: i32, kind: i32, parts: &[&[u8]]| {
             let length = CONTROL_HEADER + parts.iter().map(|part| part.len()).sum::<usize>();
             let mut at = used;
-            for part in [length.as_bytes(), [level, kind].as_bytes()].iter().chain(parts) {
+            for part in [length.as_bytes(), [level, kind].as_bytes()]
+                .iter()
+                .chain(parts)
+            {
                 control[at..at + part.len()].copy_from_slice(part);
                 at += part.len();
             }
             used += length.next_multiple_of(8);
         };
         let interface = route.interface.as_bytes();
-        match route.source.or((route.interface != 0).then(|| super::udp::wildcard_for(route.peer).ip())) {
-            Some(IpAddr::V4(source)) => {
-                push(libc::IPPROTO_IP, libc::IP_PKTINFO, &[interface, &source.octets(), &[0; 4]])
-            }
-            Some(IpAddr::V6(source)) => push(libc::IPPROTO_IPV6, libc::IPV6_PKTINFO, &[&source.octets(), interface]),
+        match route
+            .source
+            .or((route.interface != 0).then(|| super::udp::wildcard_for(route.peer).ip()))
+        {
+            Some(IpAddr::V4(source)) => push(
+                libc::IPPROTO_IP,
+                libc::IP_PKTINFO,
+                &[interface, &source.octets(), &[0; 4]],
+            ),
+            Some(IpAddr::V6(source)) => push(
+                libc::IPPROTO_IPV6,
+                libc::IPV6_PKTINFO,
+                &[&source.octets(), interface],
+            ),
             None => {}
         }
         if route.departure != Departure::Unstamped {
-            let hardware = if route.departure == Departure::Both { libc::SOF_TIMESTAMPING_TX_HARDWARE } else { 0 };
+            let hardware = if route.departure == Departure::Both {
+                libc::SOF_TIMESTAMPING_TX_HARDWARE
+            } else {
+                0
+            };
             push(
                 libc::SOL_SOCKET,
                 libc::SO_TIMESTAMPING,
@@ -202,14 +254,28 @@ impl Datagrams {
         let mut done = 0;
         while let Some(rest @ [_, ..]) = self.outgoing.get_mut(done..) {
             // SAFETY: each header points to live buffers of ours, of the lengths that it states.
-            let sent =
-                unsafe { libc::sendmmsg(socket.as_raw_fd(), rest.as_mut_ptr(), rest.len() as u32, libc::MSG_DONTWAIT) };
-            done += Errno::result(sent).inspect_err(|&error| failed(done, error)).unwrap_or(1).max(1) as usize;
+            let sent = unsafe {
+                libc::sendmmsg(
+                    socket.as_raw_fd(),
+                    rest.as_mut_ptr(),
+                    rest.len() as u32,
+                    libc::MSG_DONTWAIT,
+                )
+            };
+            done += Errno::result(sent)
+                .inspect_err(|&error| failed(done, error))
+                .unwrap_or(1)
+                .max(1) as usize;
         }
         self.outgoing.clear();
     }
 
-    pub fn send_one(&mut self, socket: &UdpSocket, payload: &[u8], route: &Route) -> io::Result<()> {
+    pub fn send_one(
+        &mut self,
+        socket: &UdpSocket,
+        payload: &[u8],
+        route: &Route,
+    ) -> io::Result<()> {
         let mut result = Ok(());
         self.queue_copy(payload, route);
         self.send(socket, |_, error| result = Err(error.into()));
@@ -221,18 +287,25 @@ impl Envelope {
     fn note(&mut self, level: i32, kind: i32, data: &[u8]) -> Option<()> {
         match (level, kind) {
             (libc::SOL_SOCKET, libc::SCM_TIMESTAMPING) => {
-                let [[seconds, nanos], _, [card_seconds, card_nanos]] = <[[i64; 2]; 3]>::read_from_prefix(data).ok()?.0;
-                self.software = ((seconds, nanos) != (0, 0)).then(|| Stamp::from_parts(seconds, nanos));
+                let [[seconds, nanos], _, [card_seconds, card_nanos]] =
+                    <[[i64; 2]; 3]>::read_from_prefix(data).ok()?.0;
+                self.software =
+                    ((seconds, nanos) != (0, 0)).then(|| Stamp::from_parts(seconds, nanos));
                 self.hardware = Stamp::from_parts(card_seconds, card_nanos);
             }
             (libc::IPPROTO_IP, libc::IP_PKTINFO) => {
-                let [interface, local, destination] = <[[u8; 4]; 3]>::read_from_prefix(data).ok()?.0;
-                (self.interface, self.local, self.is_unicast) =
-                    (u32::from_ne_bytes(interface), local.into(), local == destination);
+                let [interface, local, destination] =
+                    <[[u8; 4]; 3]>::read_from_prefix(data).ok()?.0;
+                (self.interface, self.local, self.is_unicast) = (
+                    u32::from_ne_bytes(interface),
+                    local.into(),
+                    local == destination,
+                );
             }
             (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO) => {
                 let (destination, rest) = <[u8; 16]>::read_from_prefix(data).ok()?;
-                (self.interface, self.local) = (u32::read_from_prefix(rest).ok()?.0, destination.into());
+                (self.interface, self.local) =
+                    (u32::read_from_prefix(rest).ok()?.0, destination.into());
                 self.is_unicast = !self.local.is_multicast();
             }
             _ => {}
@@ -247,9 +320,13 @@ fn read_name(name: &[u8; 28]) -> SocketAddr {
     }
     let port = u16::from_be_bytes(part(name, 2));
     match i32::from(u16::from_ne_bytes(part(name, 0))) {
-        libc::AF_INET6 => {
-            SocketAddrV6::new(part::<16>(name, 8).into(), port, 0, u32::from_ne_bytes(part(name, 24))).into()
-        }
+        libc::AF_INET6 => SocketAddrV6::new(
+            part::<16>(name, 8).into(),
+            port,
+            0,
+            u32::from_ne_bytes(part(name, 24)),
+        )
+        .into(),
         _ => (part::<4>(name, 4), port).into(),
     }
 }

@@ -31,18 +31,27 @@ pub struct Nic {
 impl Nic {
     pub fn find(name: &str) -> Result<Self> {
         let index = nix::net::if_::if_nametoindex(name).ok();
-        let index = index.with_context(|| format!("there is no interface {name}; `ip link` lists them"))?;
-        Ok(Self { name: name.into(), index })
+        let index =
+            index.with_context(|| format!("there is no interface {name}; `ip link` lists them"))?;
+        Ok(Self {
+            name: name.into(),
+            index,
+        })
     }
 
     /// `words` must be as long as the structure that `ioctl` takes.
     fn call(&self, ioctl: Ioctl, words: &mut [u32]) -> io::Result<()> {
         let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
         let mut name = [0; libc::IFNAMSIZ];
-        name[..libc::IFNAMSIZ - 1].iter_mut().zip(self.name.bytes()).for_each(|(to, from)| *to = from as libc::c_char);
+        name[..libc::IFNAMSIZ - 1]
+            .iter_mut()
+            .zip(self.name.bytes())
+            .for_each(|(to, from)| *to = from as libc::c_char);
         let mut request = libc::ifreq {
             ifr_name: name,
-            ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_data: words.as_mut_ptr().cast() },
+            ifr_ifru: libc::__c_anonymous_ifr_ifru {
+                ifru_data: words.as_mut_ptr().cast(),
+            },
         };
         // SAFETY: the request points to `words`, which each caller sizes for its ioctl.
         unsafe { ioctl(socket.as_raw_fd(), &mut request) }?;
@@ -68,7 +77,8 @@ impl Nic {
     }
 
     pub fn is_vlan(&self) -> bool {
-        self.driver().is_some_and(|driver| driver.starts_with("802.1Q"))
+        self.driver()
+            .is_some_and(|driver| driver.starts_with("802.1Q"))
     }
 
     /// AF_XDP sockets on a bond would refuse the frames that a native program sees on its members.
@@ -78,33 +88,48 @@ impl Nic {
 
     /// Whether VLAN tags are taken off before XDP sees them.
     pub fn strips_tags(&self) -> bool {
-        self.ask::<2>(ETHTOOL_GFLAGS).is_some_and(|[_, flags]| flags & STRIPS_TAGS != 0)
+        self.ask::<2>(ETHTOOL_GFLAGS)
+            .is_some_and(|[_, flags]| flags & STRIPS_TAGS != 0)
     }
 
     pub fn receive_queues(&self) -> u32 {
-        let counted = self.ask::<9>(ETHTOOL_GCHANNELS).map(|[.., receive, _, _, combined]| receive + combined);
+        let counted = self
+            .ask::<9>(ETHTOOL_GCHANNELS)
+            .map(|[.., receive, _, _, combined]| receive + combined);
         let listed = || {
             let entries = std::fs::read_dir(format!("/sys/class/net/{}/queues", self.name)).ok()?;
-            Some(entries.flatten().filter(|entry| entry.file_name().to_string_lossy().starts_with("rx-")).count() as u32)
+            Some(
+                entries
+                    .flatten()
+                    .filter(|entry| entry.file_name().to_string_lossy().starts_with("rx-"))
+                    .count() as u32,
+            )
         };
         counted.or_else(listed).unwrap_or(1).max(1)
     }
 
     fn link(&self) -> Option<LinkAddr> {
-        let mut links = nix::ifaddrs::getifaddrs().ok()?.filter_map(|entry| entry.address?.as_link_addr().copied());
+        let mut links = nix::ifaddrs::getifaddrs()
+            .ok()?
+            .filter_map(|entry| entry.address?.as_link_addr().copied());
         links.find(|link| link.ifindex() == self.index as usize)
     }
 
     /// Nothing if the interface is gone, or has no Ethernet header.
     pub fn mac(&self) -> Option<MacAddress> {
-        self.link().filter(|link| matches!(link.hatype(), libc::ARPHRD_ETHER | libc::ARPHRD_LOOPBACK))?.addr()
+        self.link()
+            .filter(|link| matches!(link.hatype(), libc::ARPHRD_ETHER | libc::ARPHRD_LOOPBACK))?
+            .addr()
     }
 
     /// A socket whose writes leave as whole frames.
     pub fn frame_socket(&self) -> Result<Socket> {
-        let socket =
-            Socket::new(Domain::PACKET, Type::RAW, None).context("sending frames needs CAP_NET_RAW; run as root")?;
-        nix::sys::socket::bind(socket.as_raw_fd(), &self.link().context("the interface is gone")?)?;
+        let socket = Socket::new(Domain::PACKET, Type::RAW, None)
+            .context("sending frames needs CAP_NET_RAW; run as root")?;
+        nix::sys::socket::bind(
+            socket.as_raw_fd(),
+            &self.link().context("the interface is gone")?,
+        )?;
         Ok(socket)
     }
 
@@ -121,7 +146,12 @@ impl Nic {
         // Some drivers cannot say, and then there is nothing known to keep.
         let _ = self.call(get_stamping, &mut current);
         let [flags, transmit, filter] = current;
-        let set = |filter| self.call(set_stamping, &mut [flags, transmit.max(libc::HWTSTAMP_TX_ON), filter]);
+        let set = |filter| {
+            self.call(
+                set_stamping,
+                &mut [flags, transmit.max(libc::HWTSTAMP_TX_ON), filter],
+            )
+        };
         set(libc::HWTSTAMP_FILTER_ALL).or_else(|error| match filter {
             libc::HWTSTAMP_FILTER_NONE => set(libc::HWTSTAMP_FILTER_NTP_ALL).map_err(|_| error),
             _ => Err(error),

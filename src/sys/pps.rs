@@ -40,8 +40,16 @@ struct Fetch {
 
 // These numbers hold the size of a pointer, not that of the structure.
 const POINTER: usize = size_of::<usize>();
-nix::ioctl_read_bad!(get_parameters, request_code_read!(b'p', 0xa1, POINTER), Parameters);
-nix::ioctl_write_ptr_bad!(set_parameters, request_code_write!(b'p', 0xa2, POINTER), Parameters);
+nix::ioctl_read_bad!(
+    get_parameters,
+    request_code_read!(b'p', 0xa1, POINTER),
+    Parameters
+);
+nix::ioctl_write_ptr_bad!(
+    set_parameters,
+    request_code_write!(b'p', 0xa2, POINTER),
+    Parameters
+);
 nix::ioctl_read_bad!(get_abilities, request_code_read!(b'p', 0xa3, POINTER), i32);
 nix::ioctl_readwrite_bad!(fetch, request_code_readwrite!(b'p', 0xa4, POINTER), Fetch);
 
@@ -52,7 +60,10 @@ pub struct PpsDevice {
 
 impl PpsDevice {
     pub fn new(file: File) -> io::Result<Self> {
-        let mut device = Self { file, counts: [0; 2] };
+        let mut device = Self {
+            file,
+            counts: [0; 2],
+        };
         device.counts = device.fetch(Duration::ZERO)?.counts;
         Ok(device)
     }
@@ -75,8 +86,15 @@ impl PpsDevice {
     }
 
     fn fetch(&self, timeout: Duration) -> nix::Result<Fetch> {
-        let timeout = Time { seconds: timeout.as_secs() as i64, nanos: timeout.subsec_nanos() as i32, flags: 0 };
-        let mut record = Fetch { timeout, ..Fetch::default() };
+        let timeout = Time {
+            seconds: timeout.as_secs() as i64,
+            nanos: timeout.subsec_nanos() as i32,
+            flags: 0,
+        };
+        let mut record = Fetch {
+            timeout,
+            ..Fetch::default()
+        };
         // SAFETY: the pointer is to a live record of the layout that the ioctl takes.
         unsafe { fetch(self.file.as_raw_fd(), &mut record) }?;
         Ok(record)
@@ -87,7 +105,9 @@ impl PpsDevice {
         // An edge that came between two calls ends no wait, so the device is asked once more.
         let record = match self.fetch(timeout) {
             // The kernel lets a removed device time out for ever; only its lost name shows it.
-            Err(Errno::ETIMEDOUT) if self.file.metadata().is_ok_and(|node| node.nlink() == 0) => Err(Errno::ENODEV),
+            Err(Errno::ETIMEDOUT) if self.file.metadata().is_ok_and(|node| node.nlink() == 0) => {
+                Err(Errno::ENODEV)
+            }
             Err(Errno::ETIMEDOUT | Errno::EINTR) => self.fetch(Duration::ZERO),
             other => other,
         }?;

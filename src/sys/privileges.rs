@@ -40,14 +40,21 @@ pub fn has(capability: Capability) -> bool {
 
 /// Leaves the calling thread with those of `wanted` that it has, and no others.
 pub fn keep_only(wanted: &[Capability]) -> Result<()> {
-    let kept = wanted.iter().copied().filter(|&capability| has(capability)).collect();
+    let kept = wanted
+        .iter()
+        .copied()
+        .filter(|&capability| has(capability))
+        .collect();
     caps::clear(None, CapSet::Inheritable)?;
     caps::set(None, CapSet::Effective, &kept)?;
     Ok(caps::set(None, CapSet::Permitted, &kept)?)
 }
 
 pub fn keep_only_in_bounding_set(wanted: &[Capability]) {
-    for capability in caps::all().into_iter().filter(|capability| !wanted.contains(capability)) {
+    for capability in caps::all()
+        .into_iter()
+        .filter(|capability| !wanted.contains(capability))
+    {
         // It fails only for a capability that this kernel has never heard of.
         let _ = caps::drop(None, CapSet::Bounding, capability);
     }

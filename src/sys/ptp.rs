@@ -66,7 +66,11 @@ impl PtpClock {
         let mut abilities = [0; 20];
         // SAFETY: the pointer is to a live array of the size that the ioctl writes.
         unsafe { get_abilities(file.as_raw_fd(), &mut abilities) }?;
-        Ok(Self { file, channels: abilities[2], pins: abilities[5] })
+        Ok(Self {
+            file,
+            channels: abilities[2],
+            pins: abilities[5],
+        })
     }
 
     /// By the best method that the driver has, whose name comes with it.
@@ -75,14 +79,27 @@ impl PtpClock {
         let mut times = <[Time; 4]>::new_zeroed();
         // SAFETY: the pointer is to a live array of the size that the ioctl writes.
         if unsafe { read_precise(fd, &mut times) }.is_ok() {
-            return Ok((CrossStamp { nic: times[0].stamp(), raw: times[2].stamp(), doubt: 10e-9 }, "precise"));
+            return Ok((
+                CrossStamp {
+                    nic: times[0].stamp(),
+                    raw: times[2].stamp(),
+                    doubt: 10e-9,
+                },
+                "precise",
+            ));
         }
-        let mut extended = Readings { count: READINGS as u32, ..Readings::new_zeroed() };
+        let mut extended = Readings {
+            count: READINGS as u32,
+            ..Readings::new_zeroed()
+        };
         // SAFETY: as above.
         if unsafe { read_extended(fd, &mut extended) }.is_ok() {
             return Ok((quickest(extended.times.chunks(3))?, "extended"));
         }
-        let mut basic = Readings { count: READINGS as u32, ..Readings::new_zeroed() };
+        let mut basic = Readings {
+            count: READINGS as u32,
+            ..Readings::new_zeroed()
+        };
         // SAFETY: as above; this ioctl writes although its number says that it only reads.
         unsafe { read_basic(fd, &raw mut basic) }?;
         Ok((quickest(basic.times.windows(3).step_by(2))?, "basic"))
@@ -94,15 +111,20 @@ impl PtpClock {
         let wanted = if edges[0] { RISING } else { 0 } | if edges[1] { FALLING } else { 0 };
         let mut result = Err(io::Error::other("the clock has no free channel for it"));
         // Some cards tie each pin to one channel, and those without pins number their channels.
-        for channel in
-            (0..self.channels).filter(|channel| !taken.contains(channel) && (self.pins > 0 || *channel == pin))
+        for channel in (0..self.channels)
+            .filter(|channel| !taken.contains(channel) && (self.pins > 0 || *channel == pin))
         {
             let mut function = [0; 24];
             function[16..19].copy_from_slice(&[pin, PIN_STAMPS_EDGES, channel]);
             let request = |edges| [channel, ENABLE | edges, 0, 0];
             // SAFETY: each pointer is to a live array of the size that its ioctl reads.
             let attempt = unsafe {
-                if self.pins > 0 { set_pin(fd, &function) } else { Ok(0) }.and_then(|_| {
+                if self.pins > 0 {
+                    set_pin(fd, &function)
+                } else {
+                    Ok(0)
+                }
+                .and_then(|_| {
                     request_edges(fd, &request(wanted))
                         .or_else(|_| request_edges(fd, &request(RISING | FALLING)))
                         .or_else(|_| request_edges_loosely(fd, &request(wanted)))
@@ -138,6 +160,9 @@ fn quickest<'a>(readings: impl Iterator<Item = &'a [Time]>) -> io::Result<CrossS
             doubt: after.since(before).abs() / 2.0,
         }
     };
-    let best = readings.take(READINGS).map(cross).min_by(|a, b| a.doubt.total_cmp(&b.doubt));
+    let best = readings
+        .take(READINGS)
+        .map(cross)
+        .min_by(|a, b| a.doubt.total_cmp(&b.doubt));
     best.ok_or_else(|| io::Error::other("the clock gave no reading"))
 }

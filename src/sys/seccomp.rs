@@ -30,12 +30,28 @@ const SERVER: &[c_long] = &[
 ];
 
 #[cfg(target_arch = "x86_64")]
-const LEGACY: &[c_long] = &[SYS_access, SYS_epoll_wait, SYS_poll, SYS_readlink, SYS_rmdir, SYS_stat, SYS_unlink];
+const LEGACY: &[c_long] = &[
+    SYS_access,
+    SYS_epoll_wait,
+    SYS_poll,
+    SYS_readlink,
+    SYS_rmdir,
+    SYS_stat,
+    SYS_unlink,
+];
 #[cfg(not(target_arch = "x86_64"))]
 const LEGACY: &[c_long] = &[];
 
 pub fn confine_server(uses_xdp: bool) -> Result<()> {
-    allow_only(&[BASIC, SERVER, LEGACY, if uses_xdp { &[SYS_bpf] } else { &[] }].concat())
+    allow_only(
+        &[
+            BASIC,
+            SERVER,
+            LEGACY,
+            if uses_xdp { &[SYS_bpf] } else { &[] },
+        ]
+        .concat(),
+    )
 }
 
 pub fn confine_opener() -> Result<()> {
@@ -45,7 +61,12 @@ pub fn confine_opener() -> Result<()> {
 fn allow_only(calls: &[c_long]) -> Result<()> {
     let rules = calls.iter().map(|&call| (call, Vec::new())).collect();
     let refusal = SeccompAction::Errno(EPERM as u32);
-    let program: BpfProgram =
-        SeccompFilter::new(rules, refusal, SeccompAction::Allow, std::env::consts::ARCH.try_into()?)?.try_into()?;
+    let program: BpfProgram = SeccompFilter::new(
+        rules,
+        refusal,
+        SeccompAction::Allow,
+        std::env::consts::ARCH.try_into()?,
+    )?
+    .try_into()?;
     Ok(seccompiler::apply_filter_all_threads(&program)?)
 }

@@ -17,8 +17,13 @@ impl Segment {
     /// A segment that does not exist yet is made for its owner alone.
     pub fn attach(unit: u8) -> io::Result<Self> {
         // SAFETY: `shmget` takes no pointer.
-        let id =
-            Errno::result(unsafe { libc::shmget(FIRST_KEY + i32::from(unit), 4 * WORDS, libc::IPC_CREAT | 0o600) })?;
+        let id = Errno::result(unsafe {
+            libc::shmget(
+                FIRST_KEY + i32::from(unit),
+                4 * WORDS,
+                libc::IPC_CREAT | 0o600,
+            )
+        })?;
         // SAFETY: the kernel chooses the address, so nothing of ours is overlapped.
         let start = Errno::result(unsafe { libc::shmat(id, std::ptr::null(), 0) })?;
         // SAFETY: the segment is page-aligned, at least this long, never detached, and read as atomics.
@@ -30,13 +35,18 @@ impl Segment {
         let count = self.0[COUNT].load(SeqCst);
         let was_valid = self.0[VALID].load(SeqCst) != 0;
         let record = self.0.each_ref().map(|word| word.load(SeqCst));
-        (was_valid && self.0[COUNT].load(SeqCst) == count && self.0[VALID].swap(0, SeqCst) != 0).then_some(record)
+        (was_valid && self.0[COUNT].load(SeqCst) == count && self.0[VALID].swap(0, SeqCst) != 0)
+            .then_some(record)
     }
 
     pub fn put(&self, record: [u32; WORDS]) {
         self.0[VALID].store(0, SeqCst);
         self.0[COUNT].fetch_add(1, SeqCst);
-        for (index, word) in record.into_iter().enumerate().filter(|(index, _)| ![COUNT, VALID].contains(index)) {
+        for (index, word) in record
+            .into_iter()
+            .enumerate()
+            .filter(|(index, _)| ![COUNT, VALID].contains(index))
+        {
             self.0[index].store(word, SeqCst);
         }
         self.0[COUNT].fetch_add(1, SeqCst);

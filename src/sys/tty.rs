@@ -17,8 +17,12 @@ nix::ioctl_read_bad!(get_counts, libc::TIOCGICOUNT, [i32; 20]);
 pub fn raw_port(file: File) -> io::Result<TTYPort> {
     let mut settings = termios::tcgetattr(&file)?;
     termios::cfmakeraw(&mut settings);
-    settings.control_flags.insert(ControlFlags::CLOCAL | ControlFlags::CREAD);
-    settings.control_flags.remove(ControlFlags::CRTSCTS | ControlFlags::CSTOPB);
+    settings
+        .control_flags
+        .insert(ControlFlags::CLOCAL | ControlFlags::CREAD);
+    settings
+        .control_flags
+        .remove(ControlFlags::CRTSCTS | ControlFlags::CSTOPB);
     termios::tcsetattr(&file, SetArg::TCSANOW, &settings)?;
     termios::tcflush(&file, FlushArg::TCIFLUSH)?;
     // SAFETY: the descriptor is open, and passes from `file` to the port.
@@ -46,7 +50,8 @@ pub fn carrier_changes(port: &TTYPort) -> Option<i32> {
 /// wait, which would let SIGTERM kill the process.
 pub fn plain_file(port: &TTYPort) -> io::Result<File> {
     // SAFETY: the port keeps its descriptor open while it is borrowed.
-    let file = File::from(unsafe { BorrowedFd::borrow_raw(port.as_raw_fd()) }.try_clone_to_owned()?);
+    let file =
+        File::from(unsafe { BorrowedFd::borrow_raw(port.as_raw_fd()) }.try_clone_to_owned()?);
     fcntl(&file, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
     Ok(file)
 }

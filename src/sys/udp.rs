@@ -10,19 +10,28 @@ const RECEIVE_BUFFER: usize = 1 << 20;
 
 pub(super) fn set_option(fd: BorrowedFd<'_>, level: i32, name: i32, value: i32) -> io::Result<()> {
     // SAFETY: the pointer and length describe `value`, which outlives the call.
-    let result = unsafe { libc::setsockopt(fd.as_raw_fd(), level, name, (&raw const value).cast(), 4) };
+    let result =
+        unsafe { libc::setsockopt(fd.as_raw_fd(), level, name, (&raw const value).cast(), 4) };
     Ok(nix::errno::Errno::result(result).map(drop)?)
 }
 
 /// The wildcard address of the same family, with any port.
 pub fn wildcard_for(address: SocketAddr) -> SocketAddr {
-    let any: IpAddr = if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let any: IpAddr = if address.is_ipv4() {
+        Ipv4Addr::UNSPECIFIED.into()
+    } else {
+        Ipv6Addr::UNSPECIFIED.into()
+    };
     SocketAddr::new(any, 0)
 }
 
 /// A non-blocking socket. `is_shared` lets each worker bind one of its own to the same address.
 pub fn bind(address: SocketAddr, is_shared: bool) -> io::Result<UdpSocket> {
-    let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
+    let socket = Socket::new(
+        Domain::for_address(address),
+        Type::DGRAM.nonblocking(),
+        None,
+    )?;
     let fd = socket.as_fd();
     socket.set_reuse_port(is_shared)?;
     socket.set_recv_buffer_size(RECEIVE_BUFFER)?;
@@ -32,7 +41,12 @@ pub fn bind(address: SocketAddr, is_shared: bool) -> io::Result<UdpSocket> {
     } else {
         set_option(fd, libc::IPPROTO_IP, libc::IP_PKTINFO, 1)?;
         // Never fragmenting saves the kernel from choosing an id, and makes forged ICMP harmless.
-        set_option(fd, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_PROBE)?;
+        set_option(
+            fd,
+            libc::IPPROTO_IP,
+            libc::IP_MTU_DISCOVER,
+            libc::IP_PMTUDISC_PROBE,
+        )?;
     }
     let stamps = libc::SOF_TIMESTAMPING_RX_SOFTWARE
         | libc::SOF_TIMESTAMPING_SOFTWARE

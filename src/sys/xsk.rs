@@ -49,8 +49,14 @@ pub struct Xsk<const BATCH: usize> {
 
 /// xsk-rs wraps the system's error, which is what callers need to see.
 fn cause(error: impl Error) -> io::Error {
-    let code = error.source().and_then(|source| source.downcast_ref::<io::Error>()).and_then(io::Error::raw_os_error);
-    code.map_or_else(|| io::Error::other(error.to_string()), |code| io::Error::from_raw_os_error(code.abs()))
+    let code = error
+        .source()
+        .and_then(|source| source.downcast_ref::<io::Error>())
+        .and_then(io::Error::raw_os_error);
+    code.map_or_else(
+        || io::Error::other(error.to_string()),
+        |code| io::Error::from_raw_os_error(code.abs()),
+    )
 }
 
 impl<const BATCH: usize> Xsk<BATCH> {
@@ -63,9 +69,17 @@ impl<const BATCH: usize> Xsk<BATCH> {
             .comp_queue_size(size)
             .build()
             .map_err(cause)?;
-        let (umem, mut frames) =
-            Umem::new(config, NonZeroU32::new(FRAMES).unwrap_or(NonZeroU32::MIN), options.huge_pages).map_err(cause)?;
-        let copying = if options.zero_copy { BindFlags::XDP_ZEROCOPY } else { BindFlags::XDP_COPY };
+        let (umem, mut frames) = Umem::new(
+            config,
+            NonZeroU32::new(FRAMES).unwrap_or(NonZeroU32::MIN),
+            options.huge_pages,
+        )
+        .map_err(cause)?;
+        let copying = if options.zero_copy {
+            BindFlags::XDP_ZEROCOPY
+        } else {
+            BindFlags::XDP_COPY
+        };
         let config = SocketConfig::builder()
             .rx_queue_size(size)
             .tx_queue_size(size)
@@ -75,8 +89,11 @@ impl<const BATCH: usize> Xsk<BATCH> {
         // SAFETY: the frames are shared with no other socket, and libxdp loads no program.
         let (transmit, receive, rings) =
             unsafe { Socket::new(config, &umem, &interface.parse()?, queue) }.map_err(cause)?;
-        let (mut fill, completed) = rings.ok_or_else(|| io::Error::other("the socket has no fill ring"))?;
-        let spare = options.originates.then(|| frames.split_off(frames.len() / 2));
+        let (mut fill, completed) =
+            rings.ok_or_else(|| io::Error::other("the socket has no fill ring"))?;
+        let spare = options
+            .originates
+            .then(|| frames.split_off(frames.len() / 2));
         // SAFETY: the frames are this socket's, and are nowhere else.
         unsafe { fill.produce(&frames) };
         Ok(Self {
@@ -115,7 +132,10 @@ impl<const BATCH: usize> Xsk<BATCH> {
             let mut data = unsafe { self.umem.data_mut(descriptor) };
             let bytes = data.contents_mut();
             // A plain request lies in two cache lines.
-            [bytes.first(), bytes.get(64)].into_iter().flatten().for_each(prefetch);
+            [bytes.first(), bytes.get(64)]
+                .into_iter()
+                .flatten()
+                .for_each(prefetch);
             // SAFETY: the frames are distinct, and stay in the batch while `self` is borrowed.
             *frame = unsafe { std::slice::from_raw_parts_mut(bytes.as_mut_ptr(), bytes.len()) };
         }
@@ -127,11 +147,17 @@ impl<const BATCH: usize> Xsk<BATCH> {
     pub fn release(&mut self, lengths: &[usize; BATCH]) {
         let held = std::mem::take(&mut self.held);
         let mut replies = 0;
-        for (index, &length) in lengths[..held].iter().enumerate().filter(|(_, length)| **length > 0) {
+        for (index, &length) in lengths[..held]
+            .iter()
+            .enumerate()
+            .filter(|(_, length)| **length > 0)
+        {
             // Writing a descriptor stalls the reads of it that follow, so most are left alone.
             if length != self.batch[index].lengths().data() {
                 // SAFETY: the frame is still in the batch.
-                unsafe { self.umem.data_mut(&mut self.batch[index]) }.cursor().set_pos(length);
+                unsafe { self.umem.data_mut(&mut self.batch[index]) }
+                    .cursor()
+                    .set_pos(length);
             }
             if replies != index {
                 self.batch.swap(replies, index);
@@ -153,7 +179,10 @@ impl<const BATCH: usize> Xsk<BATCH> {
         // SAFETY: a spare frame is in no ring.
         let mut data = unsafe { self.umem.data_mut(&mut descriptor) };
         data.cursor().set_pos(frame.len());
-        data.contents_mut().iter_mut().zip(frame).for_each(|(to, from)| *to = *from);
+        data.contents_mut()
+            .iter_mut()
+            .zip(frame)
+            .for_each(|(to, from)| *to = *from);
         // SAFETY: the frame leaves the spares for this ring.
         self.sending += unsafe { self.transmit.produce_one(&descriptor) };
         true
@@ -162,7 +191,11 @@ impl<const BATCH: usize> Xsk<BATCH> {
     /// Has the kernel send what is queued. An error means that the socket is of no more use.
     #[inline]
     pub fn send(&mut self) -> io::Result<()> {
-        if self.sending > 0 && self.transmit.needs_wakeup() { self.transmit.wakeup() } else { Ok(()) }
+        if self.sending > 0 && self.transmit.needs_wakeup() {
+            self.transmit.wakeup()
+        } else {
+            Ok(())
+        }
     }
 
     /// Takes back the frames that have been sent, and says whether any are still out.
@@ -188,7 +221,14 @@ impl<const BATCH: usize> Xsk<BATCH> {
     /// Runs the card's queue from this thread, for busy polling.
     pub fn drive(&self) {
         // SAFETY: a receive of no bytes touches no memory.
-        unsafe { libc::recv(self.as_fd().as_raw_fd(), std::ptr::null_mut(), 0, libc::MSG_DONTWAIT) };
+        unsafe {
+            libc::recv(
+                self.as_fd().as_raw_fd(),
+                std::ptr::null_mut(),
+                0,
+                libc::MSG_DONTWAIT,
+            )
+        };
     }
 
     /// Fails once the interface is gone.

@@ -18,43 +18,65 @@ pub struct Second {
 
 impl Second {
     pub const fn plain(unix: i64) -> Self {
-        Self { unix, is_leap: false }
+        Self {
+            unix,
+            is_leap: false,
+        }
     }
 
     pub fn new(date: Date, [hour, minute, second]: [u32; 3]) -> Option<Self> {
         let is_leap = (hour, minute, second) == (23, 59, 60);
         let second = if is_leap { 59 } else { second };
-        (hour < 24 && minute < 60 && second < 60)
-            .then(|| Self { unix: midnight(date) + i64::from(hour * 3600 + minute * 60 + second), is_leap })
+        (hour < 24 && minute < 60 && second < 60).then(|| Self {
+            unix: midnight(date) + i64::from(hour * 3600 + minute * 60 + second),
+            is_leap,
+        })
     }
 
     /// Adds as many GPS eras as it takes to reach `earliest`.
     pub fn unrolled(self, earliest: i64) -> Self {
         let eras = ((earliest - self.unix).max(0) + GPS_ERA - 1) / GPS_ERA;
-        Self { unix: self.unix + eras * GPS_ERA, ..self }
+        Self {
+            unix: self.unix + eras * GPS_ERA,
+            ..self
+        }
     }
 
     pub fn clock(self) -> [u32; 3] {
         let of_day = self.unix.rem_euclid(DAY) as u32;
-        [of_day / 3600, of_day / 60 % 60, of_day % 60 + u32::from(self.is_leap)]
+        [
+            of_day / 3600,
+            of_day / 60 % 60,
+            of_day % 60 + u32::from(self.is_leap),
+        ]
     }
 }
 
 impl fmt::Display for Second {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let [hour, minute, second] = self.clock();
-        write!(f, "{}T{hour:02}:{minute:02}:{second:02}Z", date_of(self.unix))
+        write!(
+            f,
+            "{}T{hour:02}:{minute:02}:{second:02}Z",
+            date_of(self.unix)
+        )
     }
 }
 
 pub fn date(year: u32, month: u32, day: u32) -> Option<Date> {
     // Later years do not fit in 64 bits of nanoseconds.
-    let year = i16::try_from(year).ok().filter(|year| (1970..2200).contains(year))?;
+    let year = i16::try_from(year)
+        .ok()
+        .filter(|year| (1970..2200).contains(year))?;
     Date::new(year, month.try_into().ok()?, day.try_into().ok()?).ok()
 }
 
 pub fn date_from_ordinal(year: u32, day: u32) -> Option<Date> {
-    date(year, 1, 1)?.with().day_of_year(day.try_into().ok()?).build().ok()
+    date(year, 1, 1)?
+        .with()
+        .day_of_year(day.try_into().ok()?)
+        .build()
+        .ok()
 }
 
 /// Two-digit years run from 1980, when GPS time began.
@@ -63,7 +85,9 @@ pub fn full_year(two_digits: u32) -> u32 {
 }
 
 pub fn midnight(date: Date) -> i64 {
-    DateTime::from(date).duration_since(jiff::civil::date(1970, 1, 1).into()).as_secs()
+    DateTime::from(date)
+        .duration_since(jiff::civil::date(1970, 1, 1).into())
+        .as_secs()
 }
 
 pub fn date_of(unix: i64) -> Date {

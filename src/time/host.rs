@@ -27,7 +27,10 @@ impl Clocks {
     }
 
     pub fn was_stepped_since(&self, earlier: &Self) -> bool {
-        let change = self.real.nanos_since(earlier.real).saturating_sub(self.mono.nanos_since(earlier.mono));
+        let change = self
+            .real
+            .nanos_since(earlier.real)
+            .saturating_sub(self.mono.nanos_since(earlier.mono));
         change.saturating_abs() > STEP_NANOS + self.doubt_nanos + earlier.doubt_nanos
     }
 }
@@ -39,10 +42,18 @@ pub struct Bridge(VecDeque<Clocks>);
 impl Bridge {
     /// To be called about ten times a second, and just before each use.
     pub fn observe(&mut self, now: Clocks) {
-        if self.0.front().is_some_and(|last| now.was_stepped_since(last)) {
+        if self
+            .0
+            .front()
+            .is_some_and(|last| now.was_stepped_since(last))
+        {
             self.0.clear();
         }
-        if self.0.get(1).is_some_and(|older| self.0[0].raw.since(older.raw) < HISTORY_SPACING) {
+        if self
+            .0
+            .get(1)
+            .is_some_and(|older| self.0[0].raw.since(older.raw) < HISTORY_SPACING)
+        {
             self.0.pop_front();
         }
         self.0.truncate(HISTORY - 1);

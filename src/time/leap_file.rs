@@ -36,7 +36,9 @@ impl LeapTable {
                     };
                     hash.update(time);
                     hash.update(offset);
-                    let offset = offset.parse::<i16>().context("TAI-UTC is not a whole number")?;
+                    let offset = offset
+                        .parse::<i16>()
+                        .context("TAI-UTC is not a whole number")?;
                     push_entry(&mut entries, unix_time(time)?, offset.into())?;
                 }
                 Ok(())
@@ -44,11 +46,19 @@ impl LeapTable {
             read().with_context(|| format!("line {number}"))?;
         }
         const MEND: &str = "fetch a fresh copy, such as tzdata's";
-        let missing = |what| anyhow!("line {}: the file ends without {what}; {MEND}", text.lines().count());
+        let missing = |what| {
+            anyhow!(
+                "line {}: the file ends without {what}; {MEND}",
+                text.lines().count()
+            )
+        };
         let expires = expires.ok_or_else(|| missing("its `#@` expiry"))?;
         let (stated, number) = stated_hash.ok_or_else(|| missing("its `#h` hash"))?;
         ensure!(
-            stated.iter().flat_map(|word| word.to_be_bytes()).eq(hash.finalize()),
+            stated
+                .iter()
+                .flat_map(|word| word.to_be_bytes())
+                .eq(hash.finalize()),
             "line {number}: the hash does not match, so the file is damaged; {MEND}"
         );
         Ok(Self { expires, entries })
@@ -59,31 +69,52 @@ impl LeapTable {
         let mut steps = self.entries.iter().zip(self.entries.iter().skip(1));
         steps
             .find(|(_, next)| next.0 > unix)
-            .map(|(before, next)| Leap { midnight: next.0, sign: (i64::from(next.1) - i64::from(before.1)).signum() })
+            .map(|(before, next)| Leap {
+                midnight: next.0,
+                sign: (i64::from(next.1) - i64::from(before.1)).signum(),
+            })
     }
 
     pub fn tai_offset(&self, unix: i64) -> Option<i32> {
-        self.entries.iter().rev().find(|entry| entry.0 <= unix).map(|entry| entry.1)
+        self.entries
+            .iter()
+            .rev()
+            .find(|entry| entry.0 <= unix)
+            .map(|entry| entry.1)
     }
 }
 
 fn unix_time(field: &str) -> Result<i64> {
-    let seconds = field.parse::<i64>().ok().filter(|seconds| (0..9_000_000_000).contains(seconds));
+    let seconds = field
+        .parse::<i64>()
+        .ok()
+        .filter(|seconds| (0..9_000_000_000).contains(seconds));
     Ok(seconds.context("the time is not a whole number of seconds since 1900")? - NTP_TO_UNIX)
 }
 
 /// Read as numbers, because some editions drop a word's leading zeros.
 fn hash_words(line: &str) -> Option<[u32; 5]> {
-    let words = line.strip_prefix("#h").or_else(|| line.strip_prefix("#H"))?.split_whitespace();
-    let words: Option<Vec<u32>> = words.map(|word| u32::from_str_radix(word, 16).ok()).collect();
+    let words = line
+        .strip_prefix("#h")
+        .or_else(|| line.strip_prefix("#H"))?
+        .split_whitespace();
+    let words: Option<Vec<u32>> = words
+        .map(|word| u32::from_str_radix(word, 16).ok())
+        .collect();
     words?.try_into().ok()
 }
 
 fn push_entry(entries: &mut Vec<(i64, i32)>, time: i64, offset: i32) -> Result<()> {
     if let Some(&(last_time, last_offset)) = entries.last() {
         ensure!(time > last_time, "the entries are out of order");
-        ensure!((offset - last_offset).abs() == 1, "TAI-UTC must change by one second");
-        ensure!(month_end(time - 1) == time, "a leap second must end a month");
+        ensure!(
+            (offset - last_offset).abs() == 1,
+            "TAI-UTC must change by one second"
+        );
+        ensure!(
+            month_end(time - 1) == time,
+            "a leap second must end a month"
+        );
     }
     entries.push((time, offset));
     Ok(())
@@ -101,7 +132,10 @@ mod tests {
     fn reads_entries_and_expiry() {
         let table = LeapTable::parse(FILE).unwrap();
         assert_eq!(table.expires, 1_782_604_800);
-        let leap = Leap { midnight: 1_483_228_800, sign: 1 };
+        let leap = Leap {
+            midnight: 1_483_228_800,
+            sign: 1,
+        };
         assert_eq!(table.next_leap(0), Some(leap));
         assert_eq!(table.next_leap(leap.midnight), None);
         assert_eq!(table.tai_offset(leap.midnight - 1), Some(36));

@@ -42,7 +42,9 @@ impl NicMap {
 
     pub fn to_raw(self, stamp: Stamp<Nic>) -> Stamp<Raw> {
         let elapsed = stamp.nanos_since(Stamp::new(self.nic));
-        Stamp::new(self.raw).plus_nanos(elapsed).plus_nanos((elapsed as f64 * self.frequency) as i64)
+        Stamp::new(self.raw)
+            .plus_nanos(elapsed)
+            .plus_nanos((elapsed as f64 * self.frequency) as i64)
     }
 
     pub fn to_nic(self, raw: Stamp<Raw>) -> Stamp<Nic> {
@@ -59,7 +61,9 @@ pub struct NicTracker {
 impl NicTracker {
     pub fn update(&mut self, reading: CrossStamp) -> NicMap {
         let miss = self.map.to_raw(reading.nic).since(reading.raw).abs();
-        if self.readings.len() >= FEWEST_READINGS && miss > STEP + 2.0 * (reading.doubt + self.map.doubt) {
+        if self.readings.len() >= FEWEST_READINGS
+            && miss > STEP + 2.0 * (reading.doubt + self.map.doubt)
+        {
             self.readings.clear();
         }
         if self.readings.len() == WINDOW {
@@ -78,18 +82,27 @@ impl NicTracker {
         let points = || {
             self.readings.iter().map(|reading| {
                 let x = reading.nic.since(last.nic);
-                (x, reading.raw.since(last.raw) - x, reading.doubt.max(1e-8).powi(-2))
+                (
+                    x,
+                    reading.raw.since(last.raw) - x,
+                    reading.doubt.max(1e-8).powi(-2),
+                )
             })
         };
         let total: f64 = points().map(|(_, _, w)| w).sum();
         let mean_x = points().map(|(x, _, w)| w * x).sum::<f64>() / total;
         let mean_y = points().map(|(_, y, w)| w * y).sum::<f64>() / total;
-        let frequency = points().map(|(x, y, w)| w * (x - mean_x) * (y - mean_y)).sum::<f64>()
-            / points().map(|(x, _, w)| w * (x - mean_x).powi(2)).sum::<f64>();
+        let frequency = points()
+            .map(|(x, y, w)| w * (x - mean_x) * (y - mean_y))
+            .sum::<f64>()
+            / points()
+                .map(|(x, _, w)| w * (x - mean_x).powi(2))
+                .sum::<f64>();
         let offset = mean_y - frequency * mean_x;
         let doubt = (self.readings.len() as f64 / total).sqrt();
-        let fits =
-            |(x, y, w): (f64, f64, f64)| (y - offset - frequency * x).abs() < 2.0 * (STEP + doubt + w.powf(-0.5));
+        let fits = |(x, y, w): (f64, f64, f64)| {
+            (y - offset - frequency * x).abs() < 2.0 * (STEP + doubt + w.powf(-0.5))
+        };
         (frequency.abs() < MAX_FREQUENCY && points().all(fits)).then(|| NicMap {
             nic: last.nic.nanos(),
             raw: last.raw.plus(offset).nanos(),
@@ -111,18 +124,31 @@ pub mod tests {
     /// The map after quarter-second readings of a card whose clock reads `nic(tick)`.
     pub fn track(ticks: std::ops::Range<i64>, nic: impl Fn(i64) -> i64) -> NicMap {
         let mut tracker = NicTracker::default();
-        let reading = |tick| CrossStamp { raw: raw(tick), nic: Stamp::new(nic(tick)), doubt: 5e-7 };
-        ticks.map(|tick| tracker.update(reading(tick))).last().unwrap()
+        let reading = |tick| CrossStamp {
+            raw: raw(tick),
+            nic: Stamp::new(nic(tick)),
+            doubt: 5e-7,
+        };
+        ticks
+            .map(|tick| tracker.update(reading(tick)))
+            .last()
+            .unwrap()
     }
 
     #[test]
     fn follows_an_offset_a_rate_and_a_step() {
-        let nic = |tick| 37_000_000_000 + tick * 250_012_500 + if tick >= 20 { 1_000_000 } else { 0 };
+        let nic =
+            |tick| 37_000_000_000 + tick * 250_012_500 + if tick >= 20 { 1_000_000 } else { 0 };
         assert!(!track(0..21, nic).is_current(raw(20)));
         for end in [20, 24] {
             let map = track(0..end, nic);
             assert!(map.is_current(raw(end)) && !map.is_current(raw(end + 4)));
-            assert!(map.to_raw(Stamp::new(nic(end - 1))).nanos_since(raw(end - 1)).abs() < 5);
+            assert!(
+                map.to_raw(Stamp::new(nic(end - 1)))
+                    .nanos_since(raw(end - 1))
+                    .abs()
+                    < 5
+            );
         }
     }
 

@@ -32,12 +32,36 @@ pub struct Sample<C> {
 impl<C: Copy> Sample<C> {
     /// A sample from a reference clock that reports every second.
     pub fn direct(at: Stamp<Raw>, time: Stamp<C>, dispersion: f64) -> Self {
-        Self { at, time, delay: 0.0, dispersion, interval: 1.0, leap_warning: 0, lineage: Lineage::default() }
+        Self {
+            at,
+            time,
+            delay: 0.0,
+            dispersion,
+            interval: 1.0,
+            leap_warning: 0,
+            lineage: Lineage::default(),
+        }
     }
 
     pub fn with_time<D>(self, time: Stamp<D>) -> Sample<D> {
-        let Self { at, delay, dispersion, interval, leap_warning, lineage, .. } = self;
-        Sample { at, time, delay, dispersion, interval, leap_warning, lineage }
+        let Self {
+            at,
+            delay,
+            dispersion,
+            interval,
+            leap_warning,
+            lineage,
+            ..
+        } = self;
+        Sample {
+            at,
+            time,
+            delay,
+            dispersion,
+            interval,
+            leap_warning,
+            lineage,
+        }
     }
 }
 

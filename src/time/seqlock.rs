@@ -25,13 +25,28 @@ pub struct Reader<T> {
 
 pub fn seqlock<T: FromBytes + IntoBytes + Immutable>(value: T) -> (Writer<T>, Reader<T>) {
     const { assert!(size_of::<T>().is_multiple_of(8)) };
-    let shared =
-        Arc::new(Shared { sequence: AtomicU64::new(0), words: words_of(&value).map(AtomicU64::new).collect() });
-    (Writer(shared.clone(), PhantomData), Reader { shared, sequence: 0, value })
+    let shared = Arc::new(Shared {
+        sequence: AtomicU64::new(0),
+        words: words_of(&value).map(AtomicU64::new).collect(),
+    });
+    (
+        Writer(shared.clone(), PhantomData),
+        Reader {
+            shared,
+            sequence: 0,
+            value,
+        },
+    )
 }
 
 fn words_of<T: IntoBytes + Immutable>(value: &T) -> impl Iterator<Item = u64> {
-    value.as_bytes().as_chunks().0.iter().copied().map(u64::from_ne_bytes)
+    value
+        .as_bytes()
+        .as_chunks()
+        .0
+        .iter()
+        .copied()
+        .map(u64::from_ne_bytes)
 }
 
 impl<T: IntoBytes + Immutable> Writer<T> {

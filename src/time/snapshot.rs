@@ -22,7 +22,13 @@ pub struct Course {
 impl Course {
     pub fn new(line: Line, correction: f64, span: f64) -> Self {
         let (at, time) = (line.at.nanos(), line.time.nanos());
-        Self { at, time, frequency: line.frequency, correction, span }
+        Self {
+            at,
+            time,
+            frequency: line.frequency,
+            correction,
+            span,
+        }
     }
 
     pub fn start(&self) -> Stamp<Raw> {
@@ -31,7 +37,11 @@ impl Course {
 
     pub fn time_at(&self, raw: Stamp<Raw>) -> Stamp<Steady> {
         let elapsed = raw.since(self.start());
-        let share = if elapsed >= self.span { 1.0 } else { (elapsed / self.span).max(0.0) };
+        let share = if elapsed >= self.span {
+            1.0
+        } else {
+            (elapsed / self.span).max(0.0)
+        };
         let free = Stamp::new(self.time).plus_nanos(raw.nanos_since(self.start()));
         free.plus(elapsed * self.frequency + share * self.correction)
     }
@@ -100,7 +110,11 @@ impl Snapshot {
     }
 
     pub fn vouched(self, pedigree: Pedigree, expires: Stamp<Raw>) -> Self {
-        Self { pedigree, expires: expires.nanos(), ..self }
+        Self {
+            pedigree,
+            expires: expires.nanos(),
+            ..self
+        }
     }
 
     pub fn frequency(&self) -> f64 {
@@ -140,7 +154,10 @@ impl Snapshot {
     }
 
     fn utc(&self, steady: Stamp<Steady>) -> (Stamp<Utc>, u8) {
-        let mut scale = Timescale { passed: self.leaps_passed, leap: None };
+        let mut scale = Timescale {
+            passed: self.leaps_passed,
+            leap: None,
+        };
         let before_leap = scale.utc(steady);
         if self.leap_sign == 0 {
             return (before_leap, 0);
@@ -164,7 +181,10 @@ impl Snapshot {
 impl Snapshot {
     /// A stratum-1 snapshot that reads `unix` at raw time zero and never expires.
     pub fn example(unix: i64, leap: Option<Leap>, smear: bool) -> Snapshot {
-        let line = Line { time: Stamp::from_parts(unix, 0), ..Line::default() };
+        let line = Line {
+            time: Stamp::from_parts(unix, 0),
+            ..Line::default()
+        };
         let pedigree = Pedigree {
             root_dispersion: 2e-6,
             growth: 15e-6,
@@ -173,8 +193,12 @@ impl Snapshot {
             reference_id: *b"GPS\0",
             ..Pedigree::default()
         };
-        Snapshot::unsynchronised(Course::new(line, 0.0, 0.0), Timescale { passed: 0, leap }, smear)
-            .vouched(pedigree, Stamp::new(i64::MAX))
+        Snapshot::unsynchronised(
+            Course::new(line, 0.0, 0.0),
+            Timescale { passed: 0, leap },
+            smear,
+        )
+        .vouched(pedigree, Stamp::new(i64::MAX))
     }
 }
 
@@ -197,7 +221,14 @@ mod tests {
 
     #[test]
     fn the_warning_covers_the_last_day_and_the_leap_second() {
-        let snapshot = Snapshot::example(0, Some(Leap { midnight: 2 * DAY, sign: 1 }), false);
+        let snapshot = Snapshot::example(
+            0,
+            Some(Leap {
+                midnight: 2 * DAY,
+                sign: 1,
+            }),
+            false,
+        );
         assert_eq!((at(&snapshot, DAY - 1).1, at(&snapshot, DAY).1), (0, 1));
         assert_eq!(at(&snapshot, 2 * DAY), ((2 * DAY - 1) * NANOS, 1));
         assert_eq!(at(&snapshot, 2 * DAY + 1), (2 * DAY * NANOS, 0));
@@ -206,7 +237,14 @@ mod tests {
     #[test]
     fn a_smear_runs_from_noon_to_noon_without_a_warning() {
         for sign in [1, -1] {
-            let snapshot = Snapshot::example(0, Some(Leap { midnight: DAY, sign }), true);
+            let snapshot = Snapshot::example(
+                0,
+                Some(Leap {
+                    midnight: DAY,
+                    sign,
+                }),
+                true,
+            );
             let lag = |seconds: i64| (seconds * NANOS - at(&snapshot, seconds).0) as f64 * 1e-9;
             assert_eq!(lag(DAY / 2), 0.0);
             assert!((lag(DAY) - 0.5 * sign as f64).abs() < 1e-5);

@@ -33,21 +33,26 @@ impl Timescale {
     pub fn second(&self, steady_second: i64) -> Second {
         let unix = steady_second - self.passed;
         match self.leap {
-            Some(Leap { midnight, sign }) if unix >= midnight + sign.min(0) => {
-                Second { unix: unix - sign, is_leap: sign > 0 && unix == midnight }
-            }
+            Some(Leap { midnight, sign }) if unix >= midnight + sign.min(0) => Second {
+                unix: unix - sign,
+                is_leap: sign > 0 && unix == midnight,
+            },
             _ => Second::plain(unix),
         }
     }
 
     /// Unix time, which repeats 23:59:59 for an inserted second.
     pub fn utc(&self, time: Stamp<Steady>) -> Stamp<Utc> {
-        Stamp::from_parts(self.second(time.whole_seconds()).unix, time.nanos().rem_euclid(NANOS))
+        Stamp::from_parts(
+            self.second(time.whole_seconds()).unix,
+            time.nanos().rem_euclid(NANOS),
+        )
     }
 
     /// Whether `unix` is so near a leap second that sources disagree on how to name it.
     pub fn is_ambiguous(&self, unix: i64) -> bool {
-        self.leap.is_some_and(|leap| (leap.midnight - 2..=leap.midnight + 2).contains(&unix))
+        self.leap
+            .is_some_and(|leap| (leap.midnight - 2..=leap.midnight + 2).contains(&unix))
     }
 
     /// Replaces the coming leap second, unless the last one is still in effect.
@@ -73,13 +78,23 @@ mod tests {
     #[test]
     fn steady_seconds_are_consecutive_through_either_leap() {
         for sign in [1, -1] {
-            let scale = Timescale { passed: 3, leap: Some(Leap { midnight: DAY, sign }) };
+            let scale = Timescale {
+                passed: 3,
+                leap: Some(Leap {
+                    midnight: DAY,
+                    sign,
+                }),
+            };
             let seconds: Vec<_> = (DAY..DAY + 6).map(|steady| scale.second(steady)).collect();
             for (second, steady) in seconds.iter().zip(DAY..) {
                 assert_eq!(scale.steady_second(*second), steady);
             }
             let names: Vec<_> = seconds.iter().map(|second| second.clock()[2]).collect();
-            let expected = if sign > 0 { [57, 58, 59, 60, 0, 1] } else { [57, 58, 0, 1, 2, 3] };
+            let expected = if sign > 0 {
+                [57, 58, 59, 60, 0, 1]
+            } else {
+                [57, 58, 0, 1, 2, 3]
+            };
             assert_eq!(names, expected);
         }
     }

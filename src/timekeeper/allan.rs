@@ -25,12 +25,23 @@ impl Allan {
             if span < 0.98 * tau {
                 continue;
             }
-            let frequency = level.start.filter(|_| span < 1.5 * tau).map(|start| start.offset_of(at, time) / span);
+            let frequency = level
+                .start
+                .filter(|_| span < 1.5 * tau)
+                .map(|start| start.offset_of(at, time) / span);
             if let Some((last, frequency)) = level.last_frequency.zip(frequency) {
                 level.count = (level.count + 1).min(MEMORY);
-                level.variance += ((frequency - last).powi(2) / 2.0 - level.variance) / f64::from(level.count);
+                level.variance +=
+                    ((frequency - last).powi(2) / 2.0 - level.variance) / f64::from(level.count);
             }
-            (level.start, level.last_frequency) = (Some(Line { at, time, frequency: 0.0 }), frequency);
+            (level.start, level.last_frequency) = (
+                Some(Line {
+                    at,
+                    time,
+                    frequency: 0.0,
+                }),
+                frequency,
+            );
         }
     }
 
@@ -55,9 +66,16 @@ mod tests {
         let (mut allan, drift) = (Allan::default(), 1e-6);
         for second in 0..100 {
             let gain = drift * (second * second) as f64 / 2.0;
-            allan.add(Stamp::from_parts(second, 0), Stamp::from_parts(second, 0).plus(gain));
+            allan.add(
+                Stamp::from_parts(second, 0),
+                Stamp::from_parts(second, 0).plus(gain),
+            );
         }
         assert_eq!(allan.curve().count(), 5);
-        assert!(allan.curve().all(|(tau, deviation)| (deviation / (drift * tau / 2f64.sqrt()) - 1.0).abs() < 0.01));
+        assert!(
+            allan.curve().all(
+                |(tau, deviation)| (deviation / (drift * tau / 2f64.sqrt()) - 1.0).abs() < 0.01
+            )
+        );
     }
 }

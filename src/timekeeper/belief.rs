@@ -31,11 +31,21 @@ pub struct Belief {
 
 impl Belief {
     pub fn new(fix: Fix, tolerance: f64) -> Self {
-        Self { fix, history: [fix].into(), frequency: 0.0, frequency_radius: MAX_FREQUENCY, tolerance }
+        Self {
+            fix,
+            history: [fix].into(),
+            frequency: 0.0,
+            frequency_radius: MAX_FREQUENCY,
+            tolerance,
+        }
     }
 
     pub fn centre(&self) -> Line {
-        Line { at: self.fix.at, time: self.fix.time, frequency: self.frequency }
+        Line {
+            at: self.fix.at,
+            time: self.fix.time,
+            frequency: self.frequency,
+        }
     }
 
     pub fn radius_at(&self, at: Stamp<Raw>) -> f64 {
@@ -53,17 +63,22 @@ impl Belief {
 
     pub fn update(&mut self, fix: Fix) {
         let radius_from = |old: &Fix| (old.radius + fix.radius) / fix.at.since(old.at).max(1e-9);
-        let best = self.history.iter().min_by(|a, b| radius_from(a).total_cmp(&radius_from(b)));
+        let best = self
+            .history
+            .iter()
+            .min_by(|a, b| radius_from(a).total_cmp(&radius_from(b)));
         if let Some(old) = best.filter(|old| radius_from(old) < MAX_FREQUENCY) {
-            let nominal = Line { at: old.at, time: old.time, frequency: 0.0 };
+            let nominal = Line {
+                at: old.at,
+                time: old.time,
+                frequency: 0.0,
+            };
             self.frequency = nominal.offset_of(fix.at, fix.time) / fix.at.since(old.at);
             self.frequency_radius = radius_from(old);
         }
-        if self
-            .history
-            .front()
-            .is_none_or(|last| fix.at.since(last.at) >= HISTORY_SPACING || fix.radius < last.radius / 2.0)
-        {
+        if self.history.front().is_none_or(|last| {
+            fix.at.since(last.at) >= HISTORY_SPACING || fix.radius < last.radius / 2.0
+        }) {
             self.history.truncate(HISTORY - 1);
             self.history.push_front(fix);
         }

@@ -62,7 +62,15 @@ impl Clock {
     /// Gives the clock a time to show until it has a real one.
     pub fn guess(&mut self, at: Stamp<Raw>, time: Stamp<Steady>) {
         if self.lock.is_none() {
-            self.course = Course::new(Line { at, time, frequency: 0.0 }, 0.0, 0.0);
+            self.course = Course::new(
+                Line {
+                    at,
+                    time,
+                    frequency: 0.0,
+                },
+                0.0,
+                0.0,
+            );
         }
     }
 
@@ -86,9 +94,20 @@ impl Clock {
 
     pub fn yardstick(&self, now: Stamp<Raw>) -> Yardstick {
         let frequency = self.discipline.target(now).frequency;
-        let growth =
-            self.lock.as_ref().map_or(MAX_FREQUENCY + frequency.abs(), |lock| lock.belief.growth_from(frequency));
-        Yardstick { line: Line { at: now, time: self.course.time_at(now), frequency }, growth }
+        let growth = self
+            .lock
+            .as_ref()
+            .map_or(MAX_FREQUENCY + frequency.abs(), |lock| {
+                lock.belief.growth_from(frequency)
+            });
+        Yardstick {
+            line: Line {
+                at: now,
+                time: self.course.time_at(now),
+                frequency,
+            },
+            growth,
+        }
     }
 
     pub fn state(&self, now: Stamp<Raw>) -> State {
@@ -96,8 +115,14 @@ impl Clock {
             return State::Acquiring;
         };
         // A network filter may rightly keep an old sample for eight polls.
-        let Sample { at, interval, delay, .. } = lock.verdict.estimate.sample;
-        let overdue = now.since(at) - interval * (MISSED_SAMPLES + if delay > 0.0 { 8.0 } else { 0.0 });
+        let Sample {
+            at,
+            interval,
+            delay,
+            ..
+        } = lock.verdict.estimate.sample;
+        let overdue =
+            now.since(at) - interval * (MISSED_SAMPLES + if delay > 0.0 { 8.0 } else { 0.0 });
         match lock.dispute {
             Some(dispute)
                 if dispute.last.since(dispute.since) >= self.settings.stepout.0
@@ -113,14 +138,35 @@ impl Clock {
     }
 
     pub fn offer(&mut self, verdict: Verdict, now: Stamp<Raw>, notices: &mut Vec<Notice>) {
-        let Estimate { sample, radius, deviation, offset, .. } = verdict.estimate;
-        let fix = Fix { at: sample.at, time: sample.time, radius };
+        let Estimate {
+            sample,
+            radius,
+            deviation,
+            offset,
+            ..
+        } = verdict.estimate;
+        let fix = Fix {
+            at: sample.at,
+            time: sample.time,
+            radius,
+        };
         if !self.hear(&fix) {
             return;
         }
-        let measurement = Measurement { at: sample.at, time: sample.time, deviation, interval: sample.interval };
-        let (needs_step, is_expired) = (self.needs_step(offset, radius), self.state(now) == State::Expired);
-        let ruling = self.lock.as_mut().map(|lock| lock.weigh(fix, verdict, needs_step, is_expired, &self.settings));
+        let measurement = Measurement {
+            at: sample.at,
+            time: sample.time,
+            deviation,
+            interval: sample.interval,
+        };
+        let (needs_step, is_expired) = (
+            self.needs_step(offset, radius),
+            self.state(now) == State::Expired,
+        );
+        let ruling = self
+            .lock
+            .as_mut()
+            .map(|lock| lock.weigh(fix, verdict, needs_step, is_expired, &self.settings));
         let is_first = ruling.is_none();
         let is_jump = match ruling {
             None => false,
@@ -131,15 +177,16 @@ impl Clock {
                 true
             }
         };
-        self.lock.get_or_insert_with(|| Lock::new(fix, verdict, &self.settings));
+        self.lock
+            .get_or_insert_with(|| Lock::new(fix, verdict, &self.settings));
 
         self.offset = offset;
         if is_first || needs_step {
             self.step(measurement, now);
             self.steps += u64::from(!is_first);
-            notices.extend(
-                (!is_first).then(|| Notice::Warning(format!("stepped the served clock by {}", duration(offset)))),
-            );
+            notices.extend((!is_first).then(|| {
+                Notice::Warning(format!("stepped the served clock by {}", duration(offset)))
+            }));
         } else if is_jump {
             self.discipline.jump(measurement);
             self.allan.skip();
@@ -153,7 +200,13 @@ impl Clock {
     fn hear(&mut self, fix: &Fix) -> bool {
         let [last, newest] = self.heard.unwrap_or([Stamp::new(i64::MIN); 2]);
         // An older sample, from a source that has just taken over, is news only if it contradicts the clock.
-        if fix.at == last || (fix.at <= newest && self.lock.as_ref().is_some_and(|lock| lock.belief.admits(fix))) {
+        if fix.at == last
+            || (fix.at <= newest
+                && self
+                    .lock
+                    .as_ref()
+                    .is_some_and(|lock| lock.belief.admits(fix)))
+        {
             return false;
         }
         self.heard = Some([fix.at, newest.max(fix.at)]);
@@ -162,15 +215,29 @@ impl Clock {
 
     fn needs_step(&self, offset: f64, radius: f64) -> bool {
         // A clock that was set only by a timecode would take minutes to slew to its pulse.
-        let was_coarse =
-            self.verdict().is_some_and(|last| last.estimate.radius > self.settings.step.0.max(10.0 * radius));
-        offset.abs() > radius.max(if was_coarse { BRIEF_SLEW } else { self.settings.step.0 })
+        let was_coarse = self
+            .verdict()
+            .is_some_and(|last| last.estimate.radius > self.settings.step.0.max(10.0 * radius));
+        offset.abs()
+            > radius.max(if was_coarse {
+                BRIEF_SLEW
+            } else {
+                self.settings.step.0
+            })
     }
 
     fn step(&mut self, measurement: Measurement, now: Stamp<Raw>) {
         self.discipline.step(measurement);
         let target = self.discipline.target(now);
-        self.course = Course::new(Line { at: now, time: target.time_at(now), ..target }, 0.0, 0.0);
+        self.course = Course::new(
+            Line {
+                at: now,
+                time: target.time_at(now),
+                ..target
+            },
+            0.0,
+            0.0,
+        );
         self.allan.skip();
         self.offset = 0.0;
     }
@@ -179,14 +246,28 @@ impl Clock {
     pub fn steer(&mut self, now: Stamp<Raw>) {
         let time = self.course.time_at(now);
         let target = self.discipline.target(now);
-        let correction = if self.lock.is_some() { target.time_at(now).since(time) } else { 0.0 };
+        let correction = if self.lock.is_some() {
+            target.time_at(now).since(time)
+        } else {
+            0.0
+        };
         let span = (correction.abs() / MAX_SLEW_RATE).max(MIN_SLEW_TIME);
-        self.course = Course::new(Line { at: now, time, frequency: target.frequency }, correction, span);
+        self.course = Course::new(
+            Line {
+                at: now,
+                time,
+                frequency: target.frequency,
+            },
+            correction,
+            span,
+        );
     }
 
     /// How far true time can be from the course that was set at `now`, and how fast that grows.
     pub fn bound(&self, now: Stamp<Raw>) -> Option<(f64, f64)> {
-        let Lock { belief, dispute, .. } = self.lock.as_ref()?;
+        let Lock {
+            belief, dispute, ..
+        } = self.lock.as_ref()?;
         let target = self.discipline.target(now);
         let from_centre = |time| belief.centre().offset_of(now, time).abs();
         let straying = from_centre(self.course.time_at(now)).max(from_centre(target.time_at(now)));

@@ -50,7 +50,9 @@ impl Filter {
     pub fn add(&mut self, sample: Sample<Steady>) {
         match self.newest() {
             Some(newest) if sample.at <= newest.at => return,
-            Some(newest) if sample.at.since(newest.at) > STAGES as f64 * newest.interval => *self = Self::default(),
+            Some(newest) if sample.at.since(newest.at) > STAGES as f64 * newest.interval => {
+                *self = Self::default()
+            }
             _ => {}
         }
         self.noise.add(sample.at, sample.time);
@@ -61,23 +63,48 @@ impl Filter {
     pub fn estimate(&self, yardstick: &Yardstick, now: Stamp<Raw>) -> Option<Estimate> {
         let aging = |sample: &Sample<Steady>| yardstick.growth * now.since(sample.at).abs();
         let doubt = |sample: &Sample<Steady>| sample.delay / 2.0 + aging(sample);
-        let best = self.stages.iter().min_by(|a, b| doubt(a).total_cmp(&doubt(b)))?;
+        let best = self
+            .stages
+            .iter()
+            .min_by(|a, b| doubt(a).total_cmp(&doubt(b)))?;
         let newest = self.newest()?;
         let offset_of = |sample: &Sample<Steady>| yardstick.line.offset_of(sample.at, sample.time);
         let offset = offset_of(best);
-        let squares: f64 = self.stages.iter().map(|sample| (offset_of(sample) - offset).powi(2)).sum();
-        let least_delay = self.stages.iter().map(|sample| sample.delay).fold(best.delay, f64::min);
+        let squares: f64 = self
+            .stages
+            .iter()
+            .map(|sample| (offset_of(sample) - offset).powi(2))
+            .sum();
+        let least_delay = self
+            .stages
+            .iter()
+            .map(|sample| sample.delay)
+            .fold(best.delay, f64::min);
         // Half a round trip bounds a network sample outright; only scatter bounds a direct one.
-        let scatter = if best.delay > 0.0 { 0.0 } else { SIGMAS * self.noise.upper_deviation() };
+        let scatter = if best.delay > 0.0 {
+            0.0
+        } else {
+            SIGMAS * self.noise.upper_deviation()
+        };
         let lineage = best.lineage;
-        let radius = (best.delay + lineage.root_delay) / 2.0 + best.dispersion + lineage.root_dispersion + scatter;
+        let radius = (best.delay + lineage.root_delay) / 2.0
+            + best.dispersion
+            + lineage.root_dispersion
+            + scatter;
         Some(Estimate {
-            sample: Sample { leap_warning: newest.leap_warning, interval: newest.interval, ..*best },
+            sample: Sample {
+                leap_warning: newest.leap_warning,
+                interval: newest.interval,
+                ..*best
+            },
             offset,
             radius,
             distance: radius + aging(best),
             jitter: (squares / (self.len() - 1).max(1) as f64).sqrt(),
-            deviation: self.noise.deviation().hypot((best.delay - least_delay) / 4.0),
+            deviation: self
+                .noise
+                .deviation()
+                .hypot((best.delay - least_delay) / 4.0),
         })
     }
 }
@@ -88,13 +115,19 @@ mod tests {
 
     #[test]
     fn the_least_delay_wins_until_it_is_shifted_out() {
-        let yardstick = Yardstick { line: Line::default(), growth: 15e-6 };
+        let yardstick = Yardstick {
+            line: Line::default(),
+            growth: 15e-6,
+        };
         let mut filter = Filter::default();
         let chosen: Vec<_> = (0..10)
             .map(|second| {
                 let at = Stamp::from_parts(second, 0);
                 let delay = if second == 1 { 0.01 } else { 0.02 };
-                filter.add(Sample { delay, ..Sample::direct(at, Stamp::from_parts(second, 0), 1e-6) });
+                filter.add(Sample {
+                    delay,
+                    ..Sample::direct(at, Stamp::from_parts(second, 0), 1e-6)
+                });
                 let estimate = filter.estimate(&yardstick, at).unwrap();
                 assert!(estimate.distance > estimate.sample.delay / 2.0);
                 estimate.sample.at.whole_seconds()

@@ -54,10 +54,11 @@ impl Timekeeper {
     }
 
     pub fn settled_frequency(&self) -> Option<f64> {
-        self.clock
-            .discipline()
-            .settled_frequency()
-            .filter(|_| self.clock.verdict().is_some_and(|verdict| !verdict.is_arbitrary))
+        self.clock.discipline().settled_frequency().filter(|_| {
+            self.clock
+                .verdict()
+                .is_some_and(|verdict| !verdict.is_arbitrary)
+        })
     }
 
     /// Takes an event that happened at `at`. Nothing that is served changes until the next `tick`.
@@ -67,7 +68,10 @@ impl Timekeeper {
             Event::Leaps(table) => self.leaps.table = Some(table.clone()),
             Event::Frequency(frequency) => self.clock.warm_start(*frequency),
             Event::Resumed => self.start_over(),
-            _ => event.source().into_iter().for_each(|index| self.route(index, at, event)),
+            _ => event
+                .source()
+                .into_iter()
+                .for_each(|index| self.route(index, at, event)),
         }
     }
 
@@ -76,8 +80,17 @@ impl Timekeeper {
             return;
         };
         let earliest = self.settings.earliest.0;
-        let guess = Some(self.leaps.scale.utc(self.clock.course.time_at(at)).whole_seconds());
-        let context = Context { scale: self.leaps.scale, earliest, guess: guess.filter(|&guess| guess >= earliest) };
+        let guess = Some(
+            self.leaps
+                .scale
+                .utc(self.clock.course.time_at(at))
+                .whole_seconds(),
+        );
+        let context = Context {
+            scale: self.leaps.scale,
+            earliest,
+            guess: guess.filter(|&guess| guess >= earliest),
+        };
         let mut findings = Vec::new();
         match event {
             Event::Pulse(_) => source.pulse(at, &context, &mut findings),
@@ -98,7 +111,11 @@ impl Timekeeper {
             Finding::Break => source.filter = Filter::default(),
             Finding::Retraction => {
                 source.filter = Filter::default();
-                if !self.clock.is_corroborated() && self.clock.verdict().is_some_and(|verdict| verdict.source == index)
+                if !self.clock.is_corroborated()
+                    && self
+                        .clock
+                        .verdict()
+                        .is_some_and(|verdict| verdict.source == index)
                 {
                     self.clock.forget();
                 }
@@ -125,10 +142,16 @@ impl Timekeeper {
     }
 
     fn start_over(&mut self) {
-        self.sources = self.sources.drain(..).map(|source| Source::new(source.spec)).collect();
+        self.sources = self
+            .sources
+            .drain(..)
+            .map(|source| Source::new(source.spec))
+            .collect();
         self.clock.forget();
         self.voted = None;
-        self.notices.push(Notice::Warning("the machine was suspended; acquiring the time again".into()));
+        self.notices.push(Notice::Warning(
+            "the machine was suspended; acquiring the time again".into(),
+        ));
     }
 
     /// Brings the clock up to `now`, and gives what is to be served from then on.
@@ -145,17 +168,28 @@ impl Timekeeper {
 
     fn vote(&mut self, now: Stamp<Raw>) {
         self.voted = Some(now);
-        let was_false: Vec<_> = self.sources.iter().map(|source| source.standing == Standing::Falseticker).collect();
+        let was_false: Vec<_> = self
+            .sources
+            .iter()
+            .map(|source| source.standing == Standing::Falseticker)
+            .collect();
         self.outcome = self.election.hold(&mut self.sources, &self.clock, now);
         if let Outcome::Agreed(verdict) = self.outcome {
             self.clock.offer(verdict, now, &mut self.notices);
             let trusted = self.sources.iter().filter(|source| is_trusted(source));
-            self.leaps.hear(&trusted.filter_map(|source| source.announced_leap(&self.leaps.scale)).collect::<Vec<_>>());
+            self.leaps.hear(
+                &trusted
+                    .filter_map(|source| source.announced_leap(&self.leaps.scale))
+                    .collect::<Vec<_>>(),
+            );
         }
         self.leaps.schedule(self.clock.course.time_at(now));
         for (source, was_false) in self.sources.iter().zip(was_false) {
             if source.standing == Standing::Falseticker && !was_false {
-                self.notices.push(Notice::Warning(format!("{} disagrees with the other sources", source.spec.name())));
+                self.notices.push(Notice::Warning(format!(
+                    "{} disagrees with the other sources",
+                    source.spec.name()
+                )));
             }
         }
     }
@@ -169,14 +203,25 @@ impl Timekeeper {
     }
 
     fn summary(&self) -> String {
-        let source = self.clock.verdict().and_then(|verdict| self.sources.get(verdict.source));
-        self.state().explain(source.map_or("", |source| source.spec.name()))
+        let source = self
+            .clock
+            .verdict()
+            .and_then(|verdict| self.sources.get(verdict.source));
+        self.state()
+            .explain(source.map_or("", |source| source.spec.name()))
     }
 
     fn announce_state(&mut self) {
-        let state = (self.state(), self.clock.verdict().map(|verdict| verdict.source));
+        let state = (
+            self.state(),
+            self.clock.verdict().map(|verdict| verdict.source),
+        );
         if std::mem::replace(&mut self.announced, state) != state {
-            let notice = if state.0 == State::Locked { Notice::Info } else { Notice::Warning };
+            let notice = if state.0 == State::Locked {
+                Notice::Info
+            } else {
+                Notice::Warning
+            };
             let mut text = self.summary();
             text[..1].make_ascii_lowercase();
             self.notices.push(notice(text));
@@ -184,8 +229,11 @@ impl Timekeeper {
     }
 
     fn snapshot(&self) -> Snapshot {
-        let snapshot = Snapshot::unsynchronised(self.clock.course, self.leaps.scale, self.settings.smear);
-        self.pedigree().map_or(snapshot, |pedigree| snapshot.vouched(pedigree, self.now.plus(SNAPSHOT_LIFETIME)))
+        let snapshot =
+            Snapshot::unsynchronised(self.clock.course, self.leaps.scale, self.settings.smear);
+        self.pedigree().map_or(snapshot, |pedigree| {
+            snapshot.vouched(pedigree, self.now.plus(SNAPSHOT_LIFETIME))
+        })
     }
 
     fn pedigree(&self) -> Option<Pedigree> {
@@ -194,7 +242,11 @@ impl Timekeeper {
             return Some(Pedigree {
                 root_dispersion: bound.map_or(0.0, |(bound, _)| bound.min(MAX_ORPHAN_BOUND)),
                 growth: self.settings.tolerance_ppm * 1e-6,
-                updated: self.leaps.scale.utc(self.clock.course.time_at(self.now)).nanos(),
+                updated: self
+                    .leaps
+                    .scale
+                    .utc(self.clock.course.time_at(self.now))
+                    .nanos(),
                 stratum: stratum.into(),
                 reference_id: *b"LOCL",
                 root_delay: 0.0,
@@ -221,5 +273,8 @@ impl Timekeeper {
 }
 
 fn is_trusted(source: &Source) -> bool {
-    matches!(source.standing, Standing::Selected | Standing::Combined | Standing::Agrees)
+    matches!(
+        source.standing,
+        Standing::Selected | Standing::Combined | Standing::Agrees
+    )
 }

@@ -15,13 +15,24 @@ pub struct Leaps {
 
 impl Leaps {
     fn is_ruled_out(&self, leap: &Leap) -> bool {
-        self.table.as_ref().is_some_and(|table| table.expires >= leap.midnight)
+        self.table
+            .as_ref()
+            .is_some_and(|table| table.expires >= leap.midnight)
     }
 
     /// Takes what each trusted source announces. Some are slow to, so half are enough.
     pub fn hear(&mut self, announcements: &[Option<Leap>]) {
-        let votes = |leap: &Leap| announcements.iter().filter(|other| **other == Some(*leap)).count();
-        self.announced = announcements.iter().flatten().copied().find(|leap| 2 * votes(leap) >= announcements.len());
+        let votes = |leap: &Leap| {
+            announcements
+                .iter()
+                .filter(|other| **other == Some(*leap))
+                .count()
+        };
+        self.announced = announcements
+            .iter()
+            .flatten()
+            .copied()
+            .find(|leap| 2 * votes(leap) >= announcements.len());
     }
 
     /// Takes a leap second that a trusted receiver has just gone through unannounced.
@@ -36,8 +47,13 @@ impl Leaps {
     pub fn schedule(&mut self, now: Stamp<Steady>) {
         let unix = self.scale.utc(now).whole_seconds();
         // Yesterday's is still wanted, for the second half of a smear.
-        let listed = self.table.as_ref().and_then(|table| table.next_leap(unix - DAY));
-        let announced = self.announced.filter(|leap| leap.midnight > unix && !self.is_ruled_out(leap));
+        let listed = self
+            .table
+            .as_ref()
+            .and_then(|table| table.next_leap(unix - DAY));
+        let announced = self
+            .announced
+            .filter(|leap| leap.midnight > unix && !self.is_ruled_out(leap));
         self.scale.schedule(now, listed.or(announced));
     }
 }
@@ -45,6 +61,9 @@ impl Leaps {
 /// A bare warning means the end of this month. Receivers raise it months early, so it counts
 /// only in June and December.
 pub fn warned_leap(sign: i8, unix: i64) -> Option<Leap> {
-    let leap = (sign != 0).then(|| Leap { midnight: month_end(unix), sign: sign.into() });
+    let leap = (sign != 0).then(|| Leap {
+        midnight: month_end(unix),
+        sign: sign.into(),
+    });
     leap.filter(|leap| ends_half_year(leap.midnight))
 }

@@ -53,7 +53,12 @@ pub struct Lock {
 impl Lock {
     pub fn new(fix: Fix, verdict: Verdict, settings: &config::Clock) -> Self {
         let belief = Belief::new(fix, settings.tolerance_ppm * 1e-6);
-        Self { belief, verdict, is_corroborated: verdict.is_corroborated, dispute: None }
+        Self {
+            belief,
+            verdict,
+            is_corroborated: verdict.is_corroborated,
+            dispute: None,
+        }
     }
 
     pub fn weigh(
@@ -70,8 +75,11 @@ impl Lock {
         }
         // A vague source can jump by a whole second and still overlap what it said a moment ago.
         let radii = [self.belief.radius_at(fix.at), self.verdict.estimate.radius];
-        let has_leapt =
-            needs_step && is_same_source && radii.iter().all(|radius| (0.5..2.0).contains(&(radius / fix.radius)));
+        let has_leapt = needs_step
+            && is_same_source
+            && radii
+                .iter()
+                .all(|radius| (0.5..2.0).contains(&(radius / fix.radius)));
         if self.belief.admits(&fix) && !has_leapt {
             self.take_in(fix, verdict, is_expired)
         } else if self.concedes(&fix, &verdict, settings) {
@@ -83,39 +91,66 @@ impl Lock {
 
     /// For a sample that agrees with the clock.
     fn take_in(&mut self, fix: Fix, verdict: Verdict, is_expired: bool) -> Ruling {
-        let (Estimate { sample, radius, offset, .. }, last_radius) = (verdict.estimate, self.verdict.estimate.radius);
+        let (
+            Estimate {
+                sample,
+                radius,
+                offset,
+                ..
+            },
+            last_radius,
+        ) = (verdict.estimate, self.verdict.estimate.radius);
         self.dispute = None;
         self.is_corroborated |= verdict.is_corroborated;
-        let is_worse_than_holdover = radius > 2.0 * last_radius && radius > self.belief.radius_at(fix.at);
+        let is_worse_than_holdover =
+            radius > 2.0 * last_radius && radius > self.belief.radius_at(fix.at);
         if is_worse_than_holdover && !is_expired {
             return Ruling::Unused;
         }
         // Nothing but its scatter bounds a direct sample, so one that surprises may be an outlier.
-        let surprise = if sample.delay > 0.0 { 0.0 } else { self.belief.centre().offset_of(fix.at, fix.time).abs() };
-        self.belief.update(Fix { radius: radius + surprise, ..fix });
+        let surprise = if sample.delay > 0.0 {
+            0.0
+        } else {
+            self.belief.centre().offset_of(fix.at, fix.time).abs()
+        };
+        self.belief.update(Fix {
+            radius: radius + surprise,
+            ..fix
+        });
         self.verdict = verdict;
         // A much better or worse source has a different fixed error.
         Ruling::Joins {
-            is_jump: !(0.1..10.0).contains(&(radius / last_radius)) && offset.abs() > radius.min(last_radius),
+            is_jump: !(0.1..10.0).contains(&(radius / last_radius))
+                && offset.abs() > radius.min(last_radius),
         }
     }
 
     /// Records a sample that contradicts the clock, and says whether the clock should give way.
     fn concedes(&mut self, fix: &Fix, verdict: &Verdict, settings: &config::Clock) -> bool {
         let offset = self.belief.centre().offset_of(fix.at, fix.time);
-        let mut dispute =
-            Dispute { since: fix.at, last: fix.at, offset, radius: fix.radius, reach: offset.abs() + fix.radius };
+        let mut dispute = Dispute {
+            since: fix.at,
+            last: fix.at,
+            offset,
+            radius: fix.radius,
+            reach: offset.abs() + fix.radius,
+        };
         if let Some(earlier) = self.dispute {
             dispute.reach = dispute.reach.max(earlier.reach);
-            let leeway = earlier.radius + fix.radius + 2.0 * MAX_FREQUENCY * fix.at.since(earlier.last);
+            let leeway =
+                earlier.radius + fix.radius + 2.0 * MAX_FREQUENCY * fix.at.since(earlier.last);
             if (offset - earlier.offset).abs() <= leeway {
                 dispute.since = earlier.since;
             }
         }
         self.dispute = Some(dispute);
-        let wait =
-            if offset.abs() > settings.step.0 { settings.stepout.0 } else { settings.stepout.0.min(SMALL_JUMP_WAIT) };
-        let is_outvoted = verdict.is_corroborated && !self.is_corroborated && offset.abs() > settings.step.0;
+        let wait = if offset.abs() > settings.step.0 {
+            settings.stepout.0
+        } else {
+            settings.stepout.0.min(SMALL_JUMP_WAIT)
+        };
+        let is_outvoted =
+            verdict.is_corroborated && !self.is_corroborated && offset.abs() > settings.step.0;
         let is_bearable = offset.abs() <= settings.panic.0 || verdict.is_arbitrary;
         is_outvoted || (is_bearable && fix.at.since(dispute.since) >= wait)
     }

@@ -34,10 +34,12 @@ impl Noise {
         let (Some(&middle), Some(&first)) = (self.points.get(1), self.points.get(2)) else {
             return;
         };
-        let gain = |(at, time): (Stamp<Raw>, Stamp<Steady>)| time.plus_nanos(first.0.nanos_since(at)).since(first.1);
+        let gain = |(at, time): (Stamp<Raw>, Stamp<Steady>)| {
+            time.plus_nanos(first.0.nanos_since(at)).since(first.1)
+        };
         let share = middle.0.since(first.0) / at.since(first.0);
-        let residual =
-            (gain(middle) - share * gain((at, time))).abs() / (1.0 + share.powi(2) + (1.0 - share).powi(2)).sqrt();
+        let residual = (gain(middle) - share * gain((at, time))).abs()
+            / (1.0 + share.powi(2) + (1.0 - share).powi(2)).sqrt();
         self.residuals.truncate(WINDOW - 1);
         self.residuals.push_front(residual);
 
@@ -46,9 +48,14 @@ impl Noise {
         self.variance = if count < FEWEST_FOR_QUANTILE {
             sizes.into_iter().fold(0.0, f64::max).powi(2)
         } else {
-            let robust = (*sizes.select_nth_unstable_by(count * 3 / 4, f64::total_cmp).1 / QUARTILE).powi(2);
+            let robust = (*sizes
+                .select_nth_unstable_by(count * 3 / 4, f64::total_cmp)
+                .1
+                / QUARTILE)
+                .powi(2);
             // The quartile is quick but jumpy, so it only fences in a slower mean.
-            let mean = self.variance + (residual.powi(2).min(9.0 * robust) - self.variance) / (8 * count) as f64;
+            let mean = self.variance
+                + (residual.powi(2).min(9.0 * robust) - self.variance) / (8 * count) as f64;
             mean.clamp(robust / 4.0, robust * 4.0)
         };
     }

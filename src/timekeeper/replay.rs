@@ -22,7 +22,14 @@ impl fmt::Display for Answer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self(at, reading) = self;
         let bound = (reading.bound() * 1e9).ceil() as i64;
-        write!(f, "{} {} {bound} {} {}", at.nanos(), reading.time.nanos(), reading.leap, reading.stratum)
+        write!(
+            f,
+            "{} {} {bound} {} {}",
+            at.nanos(),
+            reading.time.nanos(),
+            reading.leap,
+            reading.stratum
+        )
     }
 }
 
@@ -41,7 +48,12 @@ impl Replay {
     pub fn new(overrides: Vec<String>, leap_table: Option<LeapTable>) -> Result<Self> {
         let mut recorded = Layers::default();
         recorded.assign(UNRECORDED_EARLIEST)?;
-        Ok(Self { recorded, overrides, leap_table, ..Self::default() })
+        Ok(Self {
+            recorded,
+            overrides,
+            leap_table,
+            ..Self::default()
+        })
     }
 
     pub fn has_sources(&self) -> bool {
@@ -49,21 +61,32 @@ impl Replay {
     }
 
     pub fn take_notices(&mut self) -> Vec<Notice> {
-        self.keeper.as_mut().map(Timekeeper::take_notices).unwrap_or_default()
+        self.keeper
+            .as_mut()
+            .map(Timekeeper::take_notices)
+            .unwrap_or_default()
     }
 
     pub fn line(&mut self, line: &str) -> Result<Option<Answer>> {
         let line = line.trim_start_matches('\u{feff}').trim();
-        ensure!(!line.contains('\r'), "lines end in a bare carriage return; save the trace with line feeds");
+        ensure!(
+            !line.contains('\r'),
+            "lines end in a bare carriage return; save the trace with line feeds"
+        );
         if line.is_empty() || line.starts_with('#') {
             return Ok(None);
         }
         match line.parse()? {
-            TraceLine::Query(at) => return Ok(Some(Answer(at, self.keeper_at(at)?.tick(at).read(at)))),
+            TraceLine::Query(at) => {
+                return Ok(Some(Answer(at, self.keeper_at(at)?.tick(at).read(at))));
+            }
             TraceLine::Event(_, Event::Leaps(_)) if self.leap_table.is_some() => {}
             TraceLine::Event(at, event) => {
                 if let Some(index) = event.source() {
-                    ensure!(index < self.sources.len(), "there is no source {index}; they are numbered from 0");
+                    ensure!(
+                        index < self.sources.len(),
+                        "there is no source {index}; they are numbered from 0"
+                    );
                 }
                 let keeper = self.keeper_at(at)?;
                 keeper.handle(at, &event);
@@ -71,11 +94,17 @@ impl Replay {
             }
             _ if self.keeper.is_some() => bail!("this line belongs before the first event"),
             TraceLine::Version(version) => {
-                ensure!(version <= trace::VERSION, "trace version {version} needs a newer tockd")
+                ensure!(
+                    version <= trace::VERSION,
+                    "trace version {version} needs a newer tockd"
+                )
             }
             TraceLine::Set(assignment) => self.recorded.assign(&assignment)?,
             TraceLine::Source(source) => {
-                ensure!(self.sources.len() < MAX_SOURCES, "there are over {MAX_SOURCES} sources");
+                ensure!(
+                    self.sources.len() < MAX_SOURCES,
+                    "there are over {MAX_SOURCES} sources"
+                );
                 self.sources.push(*source);
             }
         }
@@ -88,10 +117,20 @@ impl Replay {
             "time goes backwards; sort the events by their first field"
         );
         if self.keeper.is_none() {
-            ensure!(self.has_sources(), "a trace begins with its sources, such as `source gps:/dev/ttyS0`");
-            self.overrides.iter().try_for_each(|assignment| self.recorded.assign(assignment))?;
-            let keeper = self.keeper.insert(Timekeeper::new(&self.recorded.finish()?, self.sources.clone()));
-            self.leap_table.iter().for_each(|table| keeper.handle(at, &Event::Leaps(table.clone())));
+            ensure!(
+                self.has_sources(),
+                "a trace begins with its sources, such as `source gps:/dev/ttyS0`"
+            );
+            self.overrides
+                .iter()
+                .try_for_each(|assignment| self.recorded.assign(assignment))?;
+            let keeper = self.keeper.insert(Timekeeper::new(
+                &self.recorded.finish()?,
+                self.sources.clone(),
+            ));
+            self.leap_table
+                .iter()
+                .for_each(|table| keeper.handle(at, &Event::Leaps(table.clone())));
         }
         self.keeper.as_mut().context("the timekeeper did not start")
     }

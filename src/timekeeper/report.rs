@@ -19,8 +19,15 @@ pub enum State {
 }
 
 impl State {
-    pub const ALL: [Self; 7] =
-        [Self::Acquiring, Self::Locked, Self::Holdover, Self::Disputed, Self::Orphan, Self::Expired, Self::Panic];
+    pub const ALL: [Self; 7] = [
+        Self::Acquiring,
+        Self::Locked,
+        Self::Holdover,
+        Self::Disputed,
+        Self::Orphan,
+        Self::Expired,
+        Self::Panic,
+    ];
 
     pub fn is_synchronised(self) -> bool {
         !matches!(self, Self::Acquiring | Self::Expired | Self::Panic)
@@ -30,11 +37,19 @@ impl State {
         match self {
             Self::Acquiring => "Not synchronised: waiting for a source".into(),
             Self::Locked => format!("Locked to {source}"),
-            Self::Holdover => format!("Holding over since {source} was last usable; the error bound is growing"),
-            Self::Disputed => "Holding over: the sources contradict the clock, and the error bound covers both".into(),
+            Self::Holdover => {
+                format!("Holding over since {source} was last usable; the error bound is growing")
+            }
+            Self::Disputed => {
+                "Holding over: the sources contradict the clock, and the error bound covers both"
+                    .into()
+            }
             Self::Orphan => "Leading as an orphan: no source of UTC is reachable".into(),
             Self::Expired => "Not synchronised: holdover has passed its limit".into(),
-            Self::Panic => "Not synchronised: the sources jumped beyond clock.panic; restart to follow them".into(),
+            Self::Panic => {
+                "Not synchronised: the sources jumped beyond clock.panic; restart to follow them"
+                    .into()
+            }
         }
     }
 }
@@ -115,5 +130,8 @@ pub struct Report {
 
 /// An enum's spelling in JSON, for labels and tables.
 pub fn name_of(value: impl Serialize) -> String {
-    serde_json::to_value(value).ok().and_then(|name| name.as_str().map(Into::into)).unwrap_or_default()
+    serde_json::to_value(value)
+        .ok()
+        .and_then(|name| name.as_str().map(Into::into))
+        .unwrap_or_default()
 }

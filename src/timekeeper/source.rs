@@ -39,12 +39,16 @@ pub struct Source {
 
 impl Source {
     pub fn new(spec: spec::Source) -> Self {
-        let serial = |timecode, tty: &Path| Driver::Serial(Box::new(Receiver::new(timecode, wiring(&spec, tty))));
+        let serial = |timecode, tty: &Path| {
+            Driver::Serial(Box::new(Receiver::new(timecode, wiring(&spec, tty))))
+        };
         let driver = match &spec.kind {
             Kind::Gps(tty) => serial(Timecode::gps(), tty),
             Kind::Spectracom(tty) => serial(Timecode::spectracom(spec.year), tty),
             Kind::Wwvb(_) => {
-                let error = spec.error.unwrap_or(if spec.delay.is_some() { 0.025 } else { 0.06 });
+                let error = spec
+                    .error
+                    .unwrap_or(if spec.delay.is_some() { 0.025 } else { 0.06 });
                 Driver::Wwvb(Box::new(Wwvb::new(spec.delay.unwrap_or(0.0), error)))
             }
             _ => Driver::None,
@@ -76,7 +80,13 @@ impl Source {
         }
     }
 
-    pub fn serial(&mut self, at: Stamp<Raw>, bytes: &[u8], context: &Context, findings: &mut Vec<Finding>) {
+    pub fn serial(
+        &mut self,
+        at: Stamp<Raw>,
+        bytes: &[u8],
+        context: &Context,
+        findings: &mut Vec<Finding>,
+    ) {
         if let Driver::Serial(receiver) = &mut self.driver {
             receiver.serial(at, bytes, context, findings);
         }
@@ -86,22 +96,38 @@ impl Source {
     pub fn whole_sample(&self, sample: Sample<Utc>, context: &Context) -> Option<Finding> {
         let unix = sample.time.whole_seconds();
         let is_plausible = unix >= context.earliest || self.spec.kind == Kind::Local;
-        let time = context.scale.steady(sample.time).plus(self.spec.delay.unwrap_or(0.0));
+        let time = context
+            .scale
+            .steady(sample.time)
+            .plus(self.spec.delay.unwrap_or(0.0));
         let least_error = match self.spec.kind {
             Kind::Shm(_) | Kind::Sock(_) => INTERRUPT_ERROR,
             _ => 0.0,
         };
-        let dispersion = self.spec.error.unwrap_or(sample.dispersion.max(least_error));
-        (is_plausible && !context.scale.is_ambiguous(unix))
-            .then(|| Finding::Sample(Sample { dispersion, ..sample.with_time(time) }))
+        let dispersion = self
+            .spec
+            .error
+            .unwrap_or(sample.dispersion.max(least_error));
+        (is_plausible && !context.scale.is_ambiguous(unix)).then(|| {
+            Finding::Sample(Sample {
+                dispersion,
+                ..sample.with_time(time)
+            })
+        })
     }
 
     pub fn add(&mut self, mut sample: Sample<Steady>, now: Stamp<Raw>) {
         if !self.spec.is_network() {
             sample.lineage = self.own_lineage();
         }
-        let intervals = self.filter.newest().map_or(8.0, |last| sample.at.since(last.at) / last.interval);
-        self.arrivals = self.arrivals.unbounded_shl(intervals.round().max(1.0) as u32) | 1;
+        let intervals = self
+            .filter
+            .newest()
+            .map_or(8.0, |last| sample.at.since(last.at) / last.interval);
+        self.arrivals = self
+            .arrivals
+            .unbounded_shl(intervals.round().max(1.0) as u32)
+            | 1;
         self.heard = now;
         self.filter.add(sample);
     }
@@ -119,7 +145,11 @@ impl Source {
             _ => (b"LOCL", 10),
         };
         let stratum = self.spec.stratum.unwrap_or(stratum) - 1;
-        Lineage { stratum, reference_id: self.spec.reference_id.unwrap_or(*name), ..Lineage::default() }
+        Lineage {
+            stratum,
+            reference_id: self.spec.reference_id.unwrap_or(*name),
+            ..Lineage::default()
+        }
     }
 
     pub fn announce(&mut self, leap: Option<Leap>) {
@@ -131,7 +161,10 @@ impl Source {
         let newest = self.filter.newest()?;
         match self.spec.kind {
             Kind::Gps(_) | Kind::Phc(_) | Kind::Local => self.announced,
-            _ => Some(warned_leap(newest.leap_warning, scale.utc(newest.time).whole_seconds())),
+            _ => Some(warned_leap(
+                newest.leap_warning,
+                scale.utc(newest.time).whole_seconds(),
+            )),
         }
     }
 
@@ -143,11 +176,15 @@ impl Source {
             _ => (4, 16.0),
         };
         let is_fit = self.filter.len() >= fewest_samples && self.missed(now) < MISSED_SAMPLES;
-        self.filter.estimate(yardstick, now).filter(|estimate| is_fit && estimate.distance < max_distance)
+        self.filter
+            .estimate(yardstick, now)
+            .filter(|estimate| is_fit && estimate.distance < max_distance)
     }
 
     fn missed(&self, now: Stamp<Raw>) -> f64 {
-        self.filter.newest().map_or(f64::MAX, |newest| now.since(self.heard) / newest.interval)
+        self.filter
+            .newest()
+            .map_or(f64::MAX, |newest| now.since(self.heard) / newest.interval)
     }
 
     /// The last eight samples that were due, as the bits of NTP's reachability register.

@@ -27,13 +27,22 @@ struct Fields<'a>(SplitAsciiWhitespace<'a>);
 
 impl Fields<'_> {
     fn next<T: FromStr>(&mut self, what: &str) -> Result<T> {
-        let field = self.0.next().with_context(|| format!("{what} is missing"))?;
-        field.parse().ok().with_context(|| format!("{what} cannot be `{field:.40}`"))
+        let field = self
+            .0
+            .next()
+            .with_context(|| format!("{what} is missing"))?;
+        field
+            .parse()
+            .ok()
+            .with_context(|| format!("{what} cannot be `{field:.40}`"))
     }
 
     fn seconds(&mut self, what: &str) -> Result<f64> {
         let seconds = self.next(what)?;
-        ensure!((0.0..=1e6).contains(&seconds), "{what} must be 0 to 1000000 seconds");
+        ensure!(
+            (0.0..=1e6).contains(&seconds),
+            "{what} must be 0 to 1000000 seconds"
+        );
         Ok(seconds)
     }
 
@@ -45,7 +54,10 @@ impl Fields<'_> {
 
     fn unix(&mut self, what: &str) -> Result<i64> {
         let unix = self.next(what)?;
-        ensure!((-3_000_000_000..9_000_000_000).contains(&unix), "{what} is out of range");
+        ensure!(
+            (-3_000_000_000..9_000_000_000).contains(&unix),
+            "{what} is out of range"
+        );
         Ok(unix)
     }
 
@@ -78,13 +90,20 @@ impl Fields<'_> {
                 },
             ),
             "leaps" => {
-                let mut table = LeapTable { expires: self.unix("the expiry")?, entries: Vec::new() };
+                let mut table = LeapTable {
+                    expires: self.unix("the expiry")?,
+                    entries: Vec::new(),
+                };
                 while self.0.clone().next().is_some() {
-                    table.entries.push((self.unix("a leap's time")?, self.next("TAI-UTC")?));
+                    table
+                        .entries
+                        .push((self.unix("a leap's time")?, self.next("TAI-UTC")?));
                 }
                 Event::Leaps(table)
             }
-            _ => bail!("`{kind:.40}` is no kind of event; the usual ones are system, pulse, serial and query"),
+            _ => bail!(
+                "`{kind:.40}` is no kind of event; the usual ones are system, pulse, serial and query"
+            ),
         })
     }
 }
@@ -138,19 +157,43 @@ impl fmt::Display for Event {
             Self::Lost(source) => write!(f, "lost {source}"),
             Self::Frequency(frequency) => write!(f, "frequency {frequency:e}"),
             Self::Resumed => write!(f, "resumed"),
-            Self::Sample(source, Sample { at, time, delay, dispersion, interval, leap_warning, lineage }) => {
-                let Lineage { stratum, reference_id, root_delay, root_dispersion, outranks_us } = lineage;
+            Self::Sample(
+                source,
+                Sample {
+                    at,
+                    time,
+                    delay,
+                    dispersion,
+                    interval,
+                    leap_warning,
+                    lineage,
+                },
+            ) => {
+                let Lineage {
+                    stratum,
+                    reference_id,
+                    root_delay,
+                    root_dispersion,
+                    outranks_us,
+                } = lineage;
                 write!(
                     f,
                     "sample {source} {} {} {delay:e} {dispersion:e} {interval} {leap_warning} ",
                     at.nanos(),
                     time.nanos()
                 )?;
-                write!(f, "{stratum} {} {root_delay:e} {root_dispersion:e} {outranks_us}", hex::encode(reference_id))
+                write!(
+                    f,
+                    "{stratum} {} {root_delay:e} {root_dispersion:e} {outranks_us}",
+                    hex::encode(reference_id)
+                )
             }
             Self::Leaps(table) => {
                 write!(f, "leaps {}", table.expires)?;
-                table.entries.iter().try_for_each(|(time, offset)| write!(f, " {time} {offset}"))
+                table
+                    .entries
+                    .iter()
+                    .try_for_each(|(time, offset)| write!(f, " {time} {offset}"))
             }
         }
     }

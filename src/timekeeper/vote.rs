@@ -30,22 +30,32 @@ pub struct Election {
 
 impl Election {
     pub fn new(orphan: Orphan) -> Self {
-        Self { orphan, regular_seen: None, first_candidate: None }
+        Self {
+            orphan,
+            regular_seen: None,
+            first_candidate: None,
+        }
     }
 
     /// Also gives each source its standing.
     pub fn hold(&mut self, sources: &mut [Source], clock: &Clock, now: Stamp<Raw>) -> Outcome {
         let yardstick = clock.yardstick(now);
-        let has_real_source =
-            sources.iter().any(|source| source.spec.kind != Kind::Local && source.spec.role != Role::Watched);
+        let has_real_source = sources
+            .iter()
+            .any(|source| source.spec.kind != Kind::Local && source.spec.role != Role::Watched);
         // The host's clock is a worse guess than holdover.
-        let is_holding =
-            clock.state(now).is_synchronised() && clock.verdict().is_some_and(|verdict| !verdict.is_arbitrary);
-        let (mut regular, mut backups, mut orphans, mut voters) = (Vec::new(), Vec::new(), Vec::new(), 0);
+        let is_holding = clock.state(now).is_synchronised()
+            && clock.verdict().is_some_and(|verdict| !verdict.is_arbitrary);
+        let (mut regular, mut backups, mut orphans, mut voters) =
+            (Vec::new(), Vec::new(), Vec::new(), 0);
         for (index, source) in sources.iter_mut().enumerate() {
             let is_last_resort = source.spec.kind == Kind::Local && has_real_source;
             let is_backup = source.spec.role == Role::Backup || is_last_resort;
-            voters += usize::from(!is_backup && source.spec.role != Role::Watched && source.spec.kind != Kind::Passive);
+            voters += usize::from(
+                !is_backup
+                    && source.spec.role != Role::Watched
+                    && source.spec.kind != Kind::Passive,
+            );
             let Some(estimate) = source.estimate(&yardstick, now) else {
                 source.standing = Standing::Waiting;
                 continue;
@@ -61,7 +71,9 @@ impl Election {
             match self.orphan.stratum {
                 _ if source.spec.role == Role::Watched => source.standing = Standing::Watched,
                 Some(stratum) if source.spec.is_network() && lineage.stratum >= stratum => {
-                    orphans.extend((lineage.stratum == stratum && lineage.outranks_us).then_some(candidate));
+                    orphans.extend(
+                        (lineage.stratum == stratum && lineage.outranks_us).then_some(candidate),
+                    );
                 }
                 _ if is_last_resort && is_holding => {}
                 _ if is_backup => backups.push(candidate),
@@ -73,9 +85,14 @@ impl Election {
         if !regular.is_empty() {
             self.regular_seen = Some(now);
             let waited = now.since(*self.first_candidate.get_or_insert(now));
-            let lacks_quorum =
-                clock.state(now) == State::Acquiring && 2 * regular.len() <= voters && waited < QUORUM_WAIT;
-            return if lacks_quorum { Outcome::Silence } else { count(&regular, sources, clock, false) };
+            let lacks_quorum = clock.state(now) == State::Acquiring
+                && 2 * regular.len() <= voters
+                && waited < QUORUM_WAIT;
+            return if lacks_quorum {
+                Outcome::Silence
+            } else {
+                count(&regular, sources, clock, false)
+            };
         }
         if voters > 0 && now.since(regular_seen) < self.orphan.wait.0 {
             return Outcome::Silence;
@@ -83,23 +100,41 @@ impl Election {
         if !backups.is_empty() {
             return count(&backups, sources, clock, false);
         }
-        match orphans.into_iter().min_by_key(|candidate| candidate.estimate.sample.lineage.reference_id) {
+        match orphans
+            .into_iter()
+            .min_by_key(|candidate| candidate.estimate.sample.lineage.reference_id)
+        {
             Some(leader) => count(&[leader], sources, clock, true),
             None => self.orphan.stratum.map_or(Outcome::Silence, Outcome::Lead),
         }
     }
 }
 
-fn count(candidates: &[Candidate], sources: &mut [Source], clock: &Clock, is_orphan: bool) -> Outcome {
+fn count(
+    candidates: &[Candidate],
+    sources: &mut [Source],
+    clock: &Clock,
+    is_orphan: bool,
+) -> Outcome {
     let truechimers = select::intersect(candidates);
-    let mut mark = |group: &[Candidate], standing| group.iter().for_each(|one| sources[one.source].standing = standing);
+    let mut mark = |group: &[Candidate], standing| {
+        group
+            .iter()
+            .for_each(|one| sources[one.source].standing = standing)
+    };
     mark(candidates, Standing::Falseticker);
     mark(&truechimers, Standing::Agrees);
-    let survivors = select::cluster(truechimers.clone(), clock.verdict().map(|verdict| verdict.source));
+    let survivors = select::cluster(
+        truechimers.clone(),
+        clock.verdict().map(|verdict| verdict.source),
+    );
     mark(&survivors, Standing::Combined);
     let Some(peer) = survivors.first() else {
         return Outcome::Split(
-            candidates.iter().map(|one| one.estimate.offset.abs() + one.estimate.distance).fold(0.0, f64::max),
+            candidates
+                .iter()
+                .map(|one| one.estimate.offset.abs() + one.estimate.distance)
+                .fold(0.0, f64::max),
         );
     };
     mark(&[*peer], Standing::Selected);

@@ -43,7 +43,10 @@ impl<'a> Request<'a> {
         let is_request = header.flags & 7 == mode::CONTROL
             && (1..=4).contains(&(header.flags >> 3 & 7))
             && header.operation & (RESPONSE | ERROR | MORE) == 0;
-        is_request.then_some(Self { header, data: rest.get(..header.count.get().into())? })
+        is_request.then_some(Self {
+            header,
+            data: rest.get(..header.count.get().into())?,
+        })
     }
 
     pub fn operation(&self) -> u8 {
@@ -92,8 +95,18 @@ mod tests {
     fn a_long_answer_is_split_and_is_no_request() {
         let request = Request::parse(&[0x16, 2, 0, 9, 0, 0, 0, 0, 0, 0, 0, 0]).unwrap();
         let fragments = request.answer(0, &[b'x'; 470]);
-        assert_eq!(fragments[0][..12], [0x16, 0xa2, 0, 9, 0, 0, 0, 0, 0, 0, 1, 212]);
-        assert_eq!(fragments[1], [0x16, 0x82, 0, 9, 0, 0, 0, 0, 1, 212, 0, 2, b'x', b'x', 0, 0]);
-        assert!(fragments.iter().all(|fragment| Request::parse(fragment).is_none()));
+        assert_eq!(
+            fragments[0][..12],
+            [0x16, 0xa2, 0, 9, 0, 0, 0, 0, 0, 0, 1, 212]
+        );
+        assert_eq!(
+            fragments[1],
+            [0x16, 0x82, 0, 9, 0, 0, 0, 0, 1, 212, 0, 2, b'x', b'x', 0, 0]
+        );
+        assert!(
+            fragments
+                .iter()
+                .all(|fragment| Request::parse(fragment).is_none())
+        );
     }
 }

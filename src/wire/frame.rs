@@ -36,7 +36,11 @@ pub fn address_bits(address: IpAddr) -> u128 {
 /// Who counts as one client: an IPv4 address, or an IPv6 address's /64.
 #[inline]
 pub fn client_of(address: u128) -> u64 {
-    if address >> 32 == 0xffff { address as u64 } else { (address >> 64) as u64 }
+    if address >> 32 == 0xffff {
+        address as u64
+    } else {
+        (address >> 64) as u64
+    }
 }
 
 pub fn address_from_bits(bits: u128) -> IpAddr {
@@ -48,7 +52,8 @@ impl Layout {
     #[inline(always)]
     pub fn parse(frame: &[u8]) -> Option<Self> {
         let mut ip_start = ETHERNET_LEN;
-        let ethertype = |end: usize| Some(u16::from_be_bytes(*frame.get(end - 2..)?.first_chunk()?));
+        let ethertype =
+            |end: usize| Some(u16::from_be_bytes(*frame.get(end - 2..)?.first_chunk()?));
         while ip_start < ETHERNET_LEN + 8 && matches!(ethertype(ip_start)?, 0x8100 | 0x88a8) {
             ip_start += 4;
         }
@@ -70,7 +75,12 @@ impl Layout {
 
     #[inline]
     fn udp_start(&self) -> usize {
-        self.ip_start + if self.is_ipv6 { size_of::<Ipv6>() } else { size_of::<Ipv4>() }
+        self.ip_start
+            + if self.is_ipv6 {
+                size_of::<Ipv6>()
+            } else {
+                size_of::<Ipv4>()
+            }
     }
 
     #[inline]
@@ -80,9 +90,15 @@ impl Layout {
     }
 
     pub fn has_valid_checksums(&self, frame: &[u8]) -> bool {
-        let ip = frame.get(self.ip_start..self.udp_start()).unwrap_or_default();
-        let datagram = frame.get(self.udp_start()..self.payload().end).unwrap_or_default();
-        let addresses = ip.get(if self.is_ipv6 { 8.. } else { 12.. }).unwrap_or_default();
+        let ip = frame
+            .get(self.ip_start..self.udp_start())
+            .unwrap_or_default();
+        let datagram = frame
+            .get(self.udp_start()..self.payload().end)
+            .unwrap_or_default();
+        let addresses = ip
+            .get(if self.is_ipv6 { 8.. } else { 12.. })
+            .unwrap_or_default();
         let headers = sum(addresses) + Udp::sum(self.ports, datagram.len() as u16);
         let udp_is_good = match datagram.get(UDP_LEN - 2..) {
             Some([0, 0, ..]) => !self.is_ipv6,
@@ -95,7 +111,12 @@ impl Layout {
     /// Turns a request's headers into those of a reply whose `payload_len` bytes are in place,
     /// and gives the frame's new length. VLAN tags stay.
     #[inline(always)]
-    pub fn turn_around(&self, frame: &mut [u8], payload_len: usize, next_hop: Option<MacAddress>) -> Option<usize> {
+    pub fn turn_around(
+        &self,
+        frame: &mut [u8],
+        payload_len: usize,
+        next_hop: Option<MacAddress>,
+    ) -> Option<usize> {
         turn_macs(<[MacAddress; 2]>::mut_from_prefix(frame).ok()?.0, next_hop);
         let [client, server] = self.addresses;
         let [client_port, server_port] = self.ports;
@@ -113,7 +134,11 @@ impl Layout {
         let end = self.payload().end;
         let packet = frame.get_mut(self.ip_start..end)?;
         let udp_len = self.payload_len + UDP_LEN as u16;
-        let write_ip = if self.is_ipv6 { write_ip::<Ipv6> } else { write_ip::<Ipv4> };
+        let write_ip = if self.is_ipv6 {
+            write_ip::<Ipv6>
+        } else {
+            write_ip::<Ipv4>
+        };
         let (address_sum, datagram) = write_ip(packet, self.addresses, udp_len)?;
         let (udp, payload) = Udp::mut_from_prefix(datagram).ok()?;
         (udp.ports, udp.length) = (self.ports.map(U16::new), udp_len.into());
@@ -129,7 +154,11 @@ fn read_ip<I: Ip>(packet: &[u8]) -> Option<([u128; 2], u16, &[u8])> {
 }
 
 /// Gives the addresses' share of a checksum, and what follows the header.
-fn write_ip<I: Ip>(packet: &mut [u8], addresses: [u128; 2], udp_len: u16) -> Option<(u64, &mut [u8])> {
+fn write_ip<I: Ip>(
+    packet: &mut [u8],
+    addresses: [u128; 2],
+    udp_len: u16,
+) -> Option<(u64, &mut [u8])> {
     let (place, rest) = I::mut_from_prefix(packet).ok()?;
     let ip = I::new(addresses, udp_len);
     let address_sum = ip.address_sum();
@@ -158,7 +187,14 @@ pub fn build(frame: &mut Vec<u8>, macs: [MacAddress; 2], ends: [SocketAddr; 2], 
     };
     frame.clear();
     frame.extend([macs[1], macs[0]].as_flattened());
-    frame.extend(if layout.is_ipv6 { Ipv6::ETHERTYPE } else { Ipv4::ETHERTYPE }.to_be_bytes());
+    frame.extend(
+        if layout.is_ipv6 {
+            Ipv6::ETHERTYPE
+        } else {
+            Ipv4::ETHERTYPE
+        }
+        .to_be_bytes(),
+    );
     frame.resize(layout.payload().start, 0);
     frame.extend(payload);
     layout.write_headers(frame);
@@ -174,13 +210,21 @@ mod tests {
 
     fn request(client: &str, server: &str, payload: &[u8]) -> Vec<u8> {
         let mut frame = Vec::new();
-        build(&mut frame, [[2; 6], [4; 6]], [client, server].map(|end| end.parse().unwrap()), payload);
+        build(
+            &mut frame,
+            [[2; 6], [4; 6]],
+            [client, server].map(|end| end.parse().unwrap()),
+            payload,
+        );
         frame
     }
 
     #[test]
     fn a_reply_keeps_its_tags_and_ignores_padding() {
-        for (client, server) in [("192.0.2.9:4000", "192.0.2.1:123"), ("[2001:db8::9]:4000", "[2001:db8::1]:123")] {
+        for (client, server) in [
+            ("192.0.2.9:4000", "192.0.2.1:123"),
+            ("[2001:db8::9]:4000", "[2001:db8::1]:123"),
+        ] {
             let mut frame = request(client, server, &[7; 76]);
             frame.splice(12..12, [0x88, 0xa8, 0, 5, 0x81, 0, 0, 6]);
             frame.extend([0xee; 9]);
@@ -190,8 +234,16 @@ mod tests {
             let length = layout.turn_around(&mut frame, 48, None).unwrap();
             let reply = Layout::parse(&frame[..length]).unwrap();
             assert!(reply.has_valid_checksums(&frame));
-            assert_eq!((reply.ports, reply.addresses[1]), ([123, 4000], layout.addresses[0]));
-            assert_eq!(frame[..20], [2, 2, 2, 2, 2, 2, 4, 4, 4, 4, 4, 4, 0x88, 0xa8, 0, 5, 0x81, 0, 0, 6]);
+            assert_eq!(
+                (reply.ports, reply.addresses[1]),
+                ([123, 4000], layout.addresses[0])
+            );
+            assert_eq!(
+                frame[..20],
+                [
+                    2, 2, 2, 2, 2, 2, 4, 4, 4, 4, 4, 4, 0x88, 0xa8, 0, 5, 0x81, 0, 0, 6
+                ]
+            );
         }
     }
 
@@ -201,6 +253,9 @@ mod tests {
             let frame = request("192.0.2.9:4000", "192.0.2.1:123", &word.to_be_bytes());
             u16::from_be_bytes([frame[40], frame[41]])
         });
-        assert_eq!(checksums.fold((u16::MAX, 0), |(low, high), c| (low.min(c), high.max(c))), (1, 0xffff));
+        assert_eq!(
+            checksums.fold((u16::MAX, 0), |(low, high), c| (low.min(c), high.max(c))),
+            (1, 0xffff)
+        );
     }
 }

@@ -55,7 +55,10 @@ impl Ip for Ipv4 {
             ttl: TTL,
             protocol: UDP,
             checksum: finish(
-                constant_sum + u64::from(total_length.to_be()) + u64::from(source) + u64::from(destination),
+                constant_sum
+                    + u64::from(total_length.to_be())
+                    + u64::from(source)
+                    + u64::from(destination),
             ),
             addresses: [source.to_ne_bytes(), destination.to_ne_bytes()],
         }
@@ -70,7 +73,9 @@ impl Ip for Ipv4 {
     fn udp_len(&self) -> Option<u16> {
         let is_whole = self.fragment.get() & !DONT_FRAGMENT == 0;
         (self.version_and_length == 0x45 && self.protocol == UDP && is_whole).then_some(())?;
-        self.total_length.get().checked_sub(size_of::<Self>() as u16)
+        self.total_length
+            .get()
+            .checked_sub(size_of::<Self>() as u16)
     }
 
     #[inline(always)]
@@ -110,7 +115,8 @@ impl Ip for Ipv6 {
 
     #[inline(always)]
     fn udp_len(&self) -> Option<u16> {
-        (self.version_and_flow[0] >> 4 == 6 && self.protocol == UDP).then_some(self.payload_length.get())
+        (self.version_and_flow[0] >> 4 == 6 && self.protocol == UDP)
+            .then_some(self.payload_length.get())
     }
 
     #[inline(always)]
@@ -131,7 +137,10 @@ impl Udp {
     /// Its share of the checksum, with all of the pseudo-header but the addresses.
     #[inline(always)]
     pub fn sum(ports: [u16; 2], length: u16) -> u64 {
-        [ports[0], ports[1], length, length, UDP.into()].iter().map(|word| u64::from(word.to_be())).sum()
+        [ports[0], ports[1], length, length, UDP.into()]
+            .iter()
+            .map(|word| u64::from(word.to_be()))
+            .sum()
     }
 
     /// `sum` covers the pseudo-header, this header and the payload.
@@ -139,6 +148,10 @@ impl Udp {
     pub fn seal(&mut self, sum: u64) {
         let checksum = finish(sum);
         // Zero would mean that there is no checksum.
-        self.checksum = if checksum == [0; 2] { [0xff; 2] } else { checksum };
+        self.checksum = if checksum == [0; 2] {
+            [0xff; 2]
+        } else {
+            checksum
+        };
     }
 }

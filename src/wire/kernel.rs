@@ -1,4 +1,8 @@
 //! The types and numbers of `bpf/shared.h`.
-#![allow(dead_code, non_camel_case_types, reason = "generated, and some is for the C side alone")]
+#![allow(
+    dead_code,
+    non_camel_case_types,
+    reason = "generated, and some is for the C side alone"
+)]
 
 include!(concat!(env!("OUT_DIR"), "/shared.rs"));

@@ -24,7 +24,9 @@ pub mod mode {
     pub const CONTROL: u8 = 6;
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned,
+)]
 #[repr(C)]
 pub struct Header {
     pub flags: u8,
@@ -51,12 +53,20 @@ impl Header {
 
     /// A version 4 request that reveals nothing of its sender.
     pub fn request(transmit: u64) -> Self {
-        Self { flags: flags(0, 4, mode::CLIENT), transmit: transmit.into(), ..Self::default() }
+        Self {
+            flags: flags(0, 4, mode::CLIENT),
+            transmit: transmit.into(),
+            ..Self::default()
+        }
     }
 
     /// The fields that describe our clock; version, mode, poll and stamps are left zero.
     pub fn describing(reading: &Reading) -> Self {
-        let reference = if reading.is_synchronised() { timestamp(reading.updated).max(1) } else { 0 };
+        let reference = if reading.is_synchronised() {
+            timestamp(reading.updated).max(1)
+        } else {
+            0
+        };
         Self {
             flags: flags(reading.leap, 0, 0),
             stratum: reading.stratum,
@@ -135,7 +145,10 @@ pub fn short_seconds(value: U32) -> f64 {
 pub fn reference_id(address: IpAddr) -> [u8; 4] {
     match address.to_canonical() {
         IpAddr::V4(address) => address.octets(),
-        IpAddr::V6(address) => Md5::digest(address.octets()).first_chunk().copied().unwrap_or_default(),
+        IpAddr::V6(address) => Md5::digest(address.octets())
+            .first_chunk()
+            .copied()
+            .unwrap_or_default(),
     }
 }
 
@@ -165,6 +178,9 @@ mod tests {
 
     #[test]
     fn dispersion_rounds_up_and_saturates() {
-        assert_eq!((short(1e-9), short(1.0), short(1e9)), (1, 0x1_0000, u32::MAX));
+        assert_eq!(
+            (short(1e-9), short(1.0), short(1e9)),
+            (1, 0x1_0000, u32::MAX)
+        );
     }
 }

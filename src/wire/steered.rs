@@ -3,7 +3,9 @@
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
 use super::frame::Layout;
-use super::kernel::{ARRIVAL_IN_REQUEST, ARRIVAL_OVER_LIMIT, ARRIVAL_ROOM, Arrival, SHORTEST_WITH_ROOM};
+use super::kernel::{
+    ARRIVAL_IN_REQUEST, ARRIVAL_OVER_LIMIT, ARRIVAL_ROOM, Arrival, SHORTEST_WITH_ROOM,
+};
 use super::ntp::Header;
 use crate::time::{Mono, Stamp};
 
@@ -32,7 +34,10 @@ pub fn open(frame: &mut [u8]) -> Option<(Arrival, Layout)> {
         return Some((arrival_in(Header::parse(&frame[layout.payload()])?), layout));
     }
     let (room, request) = frame.split_at(ARRIVAL_ROOM as usize);
-    let opened = (Arrival::read_from_prefix(room).ok()?.0, Layout::parse(request)?);
+    let opened = (
+        Arrival::read_from_prefix(room).ok()?.0,
+        Layout::parse(request)?,
+    );
     frame.copy_within(ARRIVAL_ROOM as usize.., 0);
     Some(opened)
 }
@@ -41,7 +46,9 @@ pub fn open(frame: &mut [u8]) -> Option<(Arrival, Layout)> {
 #[cfg(any(test, feature = "internals"))]
 pub fn steer(frame: &[u8], arrival: Arrival) -> Vec<u8> {
     use super::ntp::{HEADER_LEN, mode};
-    let payload = Layout::parse(frame).map(|layout| layout.payload()).unwrap_or_default();
+    let payload = Layout::parse(frame)
+        .map(|layout| layout.payload())
+        .unwrap_or_default();
     let is_bare_request = payload.len() == HEADER_LEN && frame[payload.start] & 7 == mode::CLIENT;
     let (mut steered, at) = if is_bare_request && frame.len() < SHORTEST_WITH_ROOM as usize {
         (frame.to_vec(), payload.start + ARRIVAL_IN_REQUEST as usize)

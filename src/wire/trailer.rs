@@ -35,9 +35,11 @@ impl<'a> Trailer<'a> {
         }
         let (covered, rest) = packet.split_at_checked(end)?;
         let mac = match rest.split_first_chunk() {
-            Some((id, digest)) if matches!(digest.len(), 16 | 20 | 32) => {
-                Some(Mac { key_id: u32::from_be_bytes(*id), digest, covered })
-            }
+            Some((id, digest)) if matches!(digest.len(), 16 | 20 | 32) => Some(Mac {
+                key_id: u32::from_be_bytes(*id),
+                digest,
+                covered,
+            }),
             _ if rest.is_empty() => None,
             _ => return None,
         };
@@ -60,7 +62,11 @@ fn field_at(bytes: &[u8], start: usize) -> Option<Field<'_>> {
     let (&[k0, k1, l0, l1], rest) = bytes.get(start..)?.split_first_chunk()?;
     let length = usize::from(u16::from_be_bytes([l0, l1]));
     let body = rest.get(..length.checked_sub(FIELD_HEADER_LEN)?)?;
-    length.is_multiple_of(4).then_some(Field { kind: u16::from_be_bytes([k0, k1]), body, start })
+    length.is_multiple_of(4).then_some(Field {
+        kind: u16::from_be_bytes([k0, k1]),
+        body,
+        start,
+    })
 }
 
 /// The type and length of a field whose body takes `body_len` bytes.

@@ -26,11 +26,14 @@ pub struct Host {
 impl Host {
     pub fn new() -> Self {
         let namespaces = std::thread::spawn(|| {
-            unshare(CloneFlags::CLONE_NEWNET | CloneFlags::CLONE_NEWIPC).expect("test hosts need root");
+            unshare(CloneFlags::CLONE_NEWNET | CloneFlags::CLONE_NEWIPC)
+                .expect("test hosts need root");
             ["net", "ipc"].map(|kind| File::open(format!("/proc/thread-self/ns/{kind}")).unwrap())
         });
-        let host =
-            Self { namespaces: namespaces.join().unwrap(), folder: TempDir::with_prefix("tockd-test-").unwrap() };
+        let host = Self {
+            namespaces: namespaces.join().unwrap(),
+            folder: TempDir::with_prefix("tockd-test-").unwrap(),
+        };
         host.ip("link set lo up");
         host.sysctl("net/ipv6/conf/default/accept_dad", "0");
         host
@@ -57,28 +60,41 @@ impl Host {
         ));
         for (host, name) in [(self, name), (other, other_name)] {
             // Otherwise checksums arrive unfinished, and XDP_TX has nowhere to go.
-            host.run(&format!("ethtool -K {name} tx off gro on")).success();
+            host.run(&format!("ethtool -K {name} tx off gro on"))
+                .success();
             host.ip(&format!("link set dev {name} up"));
         }
         for (host, name) in [(self, name), (other, other_name)] {
             super::eventually("the link is up", 5, || {
-                host.ip(&format!("-6 address show dev {name}")).contains("fe80::").then_some(())
+                host.ip(&format!("-6 address show dev {name}"))
+                    .contains("fe80::")
+                    .then_some(())
             });
         }
     }
 
     fn namespace(&self, index: usize) -> String {
-        format!("/proc/{}/fd/{}", std::process::id(), self.namespaces[index].as_raw_fd())
+        format!(
+            "/proc/{}/fd/{}",
+            std::process::id(),
+            self.namespaces[index].as_raw_fd()
+        )
     }
 
     /// `line` is split at spaces, and runs in the host's folder. Nothing run here can set the clock.
     pub fn command(&self, line: &str) -> Command {
         let mut command = Command::new("nsenter");
-        command.args([format!("--net={}", self.namespace(0)), format!("--ipc={}", self.namespace(1))]);
-        command.args(["setpriv", "--bounding-set", "-sys_time"]).args(line.split_whitespace().map(program));
+        command.args([
+            format!("--net={}", self.namespace(0)),
+            format!("--ipc={}", self.namespace(1)),
+        ]);
         command
-            .current_dir(self.folder())
-            .env("PYTHONPATH", super::peers::root().join("usr/lib/python3/dist-packages"));
+            .args(["setpriv", "--bounding-set", "-sys_time"])
+            .args(line.split_whitespace().map(program));
+        command.current_dir(self.folder()).env(
+            "PYTHONPATH",
+            super::peers::root().join("usr/lib/python3/dist-packages"),
+        );
         command
     }
 
@@ -92,7 +108,8 @@ impl Host {
     }
 
     pub fn sysctl(&self, name: &str, value: &str) {
-        self.within(|| fs::write(format!("/proc/sys/{name}"), value)).unwrap();
+        self.within(|| fs::write(format!("/proc/sys/{name}"), value))
+            .unwrap();
     }
 
     /// Sockets made by `work` belong to this host.

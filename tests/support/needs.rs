@@ -8,7 +8,9 @@ pub fn have(is_there: bool, what: &str) -> bool {
         assert!(std::env::var_os("CI").is_none(), "this test needs {what}");
         // Past the harness's capture, which would hide it.
         let test = std::thread::current().name().unwrap_or_default().to_owned();
-        std::io::stderr().write_all(format!("\n*** NOT RUN: {test} needs {what} ***\n").as_bytes()).unwrap();
+        std::io::stderr()
+            .write_all(format!("\n*** NOT RUN: {test} needs {what} ***\n").as_bytes())
+            .unwrap();
     }
     is_there
 }
@@ -20,5 +22,10 @@ pub fn root() -> bool {
 /// The folder of public captures, which is no part of this project.
 pub fn captures() -> Option<PathBuf> {
     let folder = std::env::var_os("TOCKD_CAPTURES").map(PathBuf::from);
-    have(folder.is_some(), "TOCKD_CAPTURES, the folder of public captures").then_some(folder).flatten()
+    have(
+        folder.is_some(),
+        "TOCKD_CAPTURES, the folder of public captures",
+    )
+    .then_some(folder)
+    .flatten()
 }

@@ -17,9 +17,11 @@ pub fn program(name: &str) -> PathBuf {
         "tockd-sim" => Some(env!("CARGO_BIN_EXE_tockd-sim").into()),
         _ => None,
     };
-    let mut unpacked =
-        ["usr/sbin", "usr/bin", "bin"].into_iter().map(|folder| super::peers::root().join(folder).join(name));
-    own.or_else(|| unpacked.find(|path| path.is_file())).unwrap_or_else(|| name.into())
+    let mut unpacked = ["usr/sbin", "usr/bin", "bin"]
+        .into_iter()
+        .map(|folder| super::peers::root().join(folder).join(name));
+    own.or_else(|| unpacked.find(|path| path.is_file()))
+        .unwrap_or_else(|| name.into())
 }
 
 #[derive(Debug)]
@@ -31,9 +33,17 @@ pub struct Run {
 
 impl Run {
     pub fn of(command: &mut Command) -> Self {
-        let output = command.stdin(Stdio::null()).output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
-        let [out, err] = [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
-        Self { is_success: output.status.success(), out, err }
+        let output = command
+            .stdin(Stdio::null())
+            .output()
+            .unwrap_or_else(|error| panic!("{command:?}: {error}"));
+        let [out, err] = [output.stdout, output.stderr]
+            .map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+        Self {
+            is_success: output.status.success(),
+            out,
+            err,
+        }
     }
 
     #[track_caller]
@@ -58,7 +68,15 @@ impl Process {
     pub fn start(mut command: Command) -> Self {
         let log = tempfile::NamedTempFile::new().unwrap();
         let output = || File::options().append(true).open(log.path()).unwrap();
-        Self { child: command.stdin(Stdio::null()).stdout(output()).stderr(output()).spawn().unwrap(), log }
+        Self {
+            child: command
+                .stdin(Stdio::null())
+                .stdout(output())
+                .stderr(output())
+                .spawn()
+                .unwrap(),
+            log,
+        }
     }
 
     pub fn id(&self) -> u32 {
@@ -97,7 +115,12 @@ impl Process {
         let status = fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
         status
             .lines()
-            .find_map(|line| line.strip_prefix(name)?.strip_prefix(':')?.split_whitespace().next())
+            .find_map(|line| {
+                line.strip_prefix(name)?
+                    .strip_prefix(':')?
+                    .split_whitespace()
+                    .next()
+            })
             .unwrap()
             .into()
     }

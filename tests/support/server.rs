@@ -17,7 +17,11 @@ pub struct Server<'a> {
 impl<'a> Server<'a> {
     /// It takes no configuration or leap file from the machine.
     pub fn command_line(flags: &str) -> String {
-        let file = if flags.contains("--config") { "" } else { "--config /dev/null --set clock.leap_file=" };
+        let file = if flags.contains("--config") {
+            ""
+        } else {
+            "--config /dev/null --set clock.leap_file="
+        };
         format!("tockd serve --state-dir state {file} {flags}")
     }
 
@@ -33,7 +37,9 @@ impl<'a> Server<'a> {
 
     #[track_caller]
     pub fn synchronised(self, seconds: u64) -> Self {
-        eventually("it is synchronised", seconds, || (self.get("/healthz").0 == 200).then_some(()));
+        eventually("it is synchronised", seconds, || {
+            (self.get("/healthz").0 == 200).then_some(())
+        });
         self
     }
 
@@ -47,15 +53,25 @@ impl<'a> Server<'a> {
 
     /// A number in the status, by JSON pointer.
     pub fn number(&self, pointer: &str) -> f64 {
-        self.status().pointer(pointer).and_then(Value::as_f64).unwrap_or(0.0)
+        self.status()
+            .pointer(pointer)
+            .and_then(Value::as_f64)
+            .unwrap_or(0.0)
     }
 }
 
 pub fn http_get(host: &Host, port: u16, route: &str) -> Option<(u16, String)> {
-    let (mut stream, mut response) = (host.within(|| TcpStream::connect(("127.0.0.1", port))).ok()?, String::new());
+    let (mut stream, mut response) = (
+        host.within(|| TcpStream::connect(("127.0.0.1", port)))
+            .ok()?,
+        String::new(),
+    );
     write!(stream, "GET {route} HTTP/1.0\r\n\r\n").ok()?;
     stream.read_to_string(&mut response).ok()?;
-    Some((response.get(9..12)?.parse().ok()?, response.split_once("\r\n\r\n")?.1.into()))
+    Some((
+        response.get(9..12)?.parse().ok()?,
+        response.split_once("\r\n\r\n")?.1.into(),
+    ))
 }
 
 /// Starts `tockd-sim`, and gives the source that reads it.

@@ -16,7 +16,10 @@ const ROUTER: &str = "router id 203.0.113.1; protocol device {} protocol kernel 
     protocol bgp from node { neighbor 192.0.2.1 as 65001; } protocol bgp from node { neighbor 198.18.0.1 as 65001; }";
 
 fn bird(host: &Host, configuration: &str) -> Process {
-    Process::start(host.command(&format!("bird -f -s bird.ctl -c {}", host.write("bird.conf", configuration))))
+    Process::start(host.command(&format!(
+        "bird -f -s bird.ctl -c {}",
+        host.write("bird.conf", configuration)
+    )))
 }
 
 /// Gives BIRD and the announcer.
@@ -31,9 +34,17 @@ fn connect(node: &Host, router: &Host, net: &str, port: &str) -> [Process; 2] {
     .iter()
     .for_each(|line| _ = node.ip(line));
     let path = format!("PATH={}/usr/sbin:/usr/bin:/bin", peers::root().display());
-    let announcer = node
-        .command(&format!("env {path} BIRD_SOCKET=bird.ctl {}/deploy/anycast/announce", env!("CARGO_MANIFEST_DIR")));
-    [bird(node, &include_str!("../../deploy/anycast/bird.conf").replace("192.0.2", net)), Process::start(announcer)]
+    let announcer = node.command(&format!(
+        "env {path} BIRD_SOCKET=bird.ctl {}/deploy/anycast/announce",
+        env!("CARGO_MANIFEST_DIR")
+    ));
+    [
+        bird(
+            node,
+            &include_str!("../../deploy/anycast/bird.conf").replace("192.0.2", net),
+        ),
+        Process::start(announcer),
+    ]
 }
 
 #[test]
@@ -44,38 +55,57 @@ fn clients_move_to_the_other_node_within_5_s_and_keep_their_cookies() {
     router.ip("address add 203.0.113.1/24 dev lan");
     client.ip("address add 203.0.113.2/24 dev eth0");
     client.ip(&format!("route add {ANYCAST} via 203.0.113.1"));
-    ["ip_forward", "fib_multipath_hash_policy"].iter().for_each(|name| router.sysctl(&format!("net/ipv4/{name}"), "1"));
+    ["ip_forward", "fib_multipath_hash_policy"]
+        .iter()
+        .for_each(|name| router.sysctl(&format!("net/ipv4/{name}"), "1"));
     let _routing = (
         bird(&router, ROUTER),
         connect(&first, &router, "192.0.2", "port1"),
         connect(&second, &router, "198.18.0", "port2"),
     );
 
-    let ([cert, key], secret) =
-        (router.certificate(30), router.write("secret", format!("tockd-nts-secret-1 {}\n", "5a".repeat(32))));
+    let ([cert, key], secret) = (
+        router.certificate(30),
+        router.write(
+            "secret",
+            format!("tockd-nts-secret-1 {}\n", "5a".repeat(32)),
+        ),
+    );
     let flags = format!(
         "--interface eth0 --set limit.enabled=false --set nts.cert={cert} --set nts.key={key} --set nts.secret={secret}"
     );
     let receiver_flags = "--link tty --pps pps.sock";
     let (receiver, source) = simulator(&first, receiver_flags);
-    let frail = Server::start(&first, &format!("--source {source} --set clock.holdover=0 {flags}"));
+    let frail = Server::start(
+        &first,
+        &format!("--source {source} --set clock.holdover=0 {flags}"),
+    );
     let sturdy = Server::start(&second, &format!("--source local {flags}"));
 
     // The strata of 16 flows, each from a fresh port. Zero is a lost or unsynchronised reply.
     let strata = || {
         (0..16).map(|_| {
-            exchange(&socket(&client, "0.0.0.0:0", &format!("{ANYCAST}:123")), &request(0x23))
-                .map_or(0, |reply| reply[1])
+            exchange(
+                &socket(&client, "0.0.0.0:0", &format!("{ANYCAST}:123")),
+                &request(0x23),
+            )
+            .map_or(0, |reply| reply[1])
         })
     };
     let both_answer = || {
         let is_routed = router.ip("route").matches("nexthop").count() == 2;
-        (is_routed && strata().collect::<std::collections::BTreeSet<_>>() == [1, 10].into()).then_some(())
+        (is_routed && strata().collect::<std::collections::BTreeSet<_>>() == [1, 10].into())
+            .then_some(())
     };
     let fails_over = |why: &str| {
         let began = Instant::now();
-        eventually(why, 10, || strata().all(|stratum| stratum == 10).then_some(()));
-        println!("{why}: every flow was answered by the other node after {:?}", began.elapsed());
+        eventually(why, 10, || {
+            strata().all(|stratum| stratum == 10).then_some(())
+        });
+        println!(
+            "{why}: every flow was answered by the other node after {:?}",
+            began.elapsed()
+        );
         assert!(began.elapsed() < Duration::from_secs(5));
     };
     eventually("both nodes answer", 40, both_answer);
@@ -90,7 +120,10 @@ fn clients_move_to_the_other_node_within_5_s_and_keep_their_cookies() {
     );
     let both = |pointer| [frail.number(pointer), sturdy.number(pointer)];
     eventually("both take chrony's cookies", 20, || {
-        both("/traffic/features/nts").iter().all(|&count| count > 12.0).then_some(())
+        both("/traffic/features/nts")
+            .iter()
+            .all(|&count| count > 12.0)
+            .then_some(())
     });
     assert!(
         load["invalid"] == 0
@@ -99,7 +132,9 @@ fn clients_move_to_the_other_node_within_5_s_and_keep_their_cookies() {
     );
 
     drop(receiver);
-    eventually("the node loses its time", 10, || (frail.get("/healthz").0 == 503).then_some(()));
+    eventually("the node loses its time", 10, || {
+        (frail.get("/healthz").0 == 503).then_some(())
+    });
     fails_over("lost time");
     let _receiver = simulator(&first, receiver_flags);
     eventually("the node comes back", 40, both_answer);

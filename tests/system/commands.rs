@@ -18,22 +18,41 @@ fn tockd(arguments: &[&str]) -> Run {
 
 #[test]
 fn every_capture_decodes_to_its_expected_seconds() {
-    let Some(folder) = needs::captures() else { return };
-    let entries =
-        ["receivers", "receivers/constructed"].into_iter().flat_map(|name| fs::read_dir(folder.join(name)).unwrap());
-    let captures: Vec<_> =
-        entries.map(|entry| entry.unwrap().path()).filter(|path| path.extension() == Some("log".as_ref())).collect();
+    let Some(folder) = needs::captures() else {
+        return;
+    };
+    let entries = ["receivers", "receivers/constructed"]
+        .into_iter()
+        .flat_map(|name| fs::read_dir(folder.join(name)).unwrap());
+    let captures: Vec<_> = entries
+        .map(|entry| entry.unwrap().path())
+        .filter(|path| path.extension() == Some("log".as_ref()))
+        .collect();
     assert!(!captures.is_empty());
     for capture in captures {
         let seconds = tockd(&["decode", "--format", "gps", capture.to_str().unwrap()]).success();
-        assert_eq!(seconds, fs::read_to_string(capture.with_extension("expected")).unwrap(), "{capture:?}");
+        assert_eq!(
+            seconds,
+            fs::read_to_string(capture.with_extension("expected")).unwrap(),
+            "{capture:?}"
+        );
     }
 }
 
 #[test]
 fn the_accuracy_scenarios_hold() {
-    let Some(folder) = needs::captures() else { return };
-    println!("{}", Run::of(Command::new("python3").arg(folder.join("scenarios.py")).arg(program("tockd"))).success());
+    let Some(folder) = needs::captures() else {
+        return;
+    };
+    println!(
+        "{}",
+        Run::of(
+            Command::new("python3")
+                .arg(folder.join("scenarios.py"))
+                .arg(program("tockd"))
+        )
+        .success()
+    );
 }
 
 #[test]
@@ -61,7 +80,10 @@ fn a_trace_replays_alike_each_time_and_a_bad_one_names_its_line() {
             && answers.ends_with(" 0 1\n")
     );
     for (text, error) in [
-        ("source local\n5 query\n4 query", "line 3: time goes backwards"),
+        (
+            "source local\n5 query\n4 query",
+            "line 3: time goes backwards",
+        ),
         ("source local\n5 pulse 1", "line 2: there is no source 1"),
         ("source local\n5 serial 0 xyz", "line 2: the bytes must be"),
         ("trace 2", "needs a newer tockd"),
@@ -77,10 +99,16 @@ fn a_mistake_gets_one_line_with_its_mend() {
     on_test_hosts!();
     let (host, _client) = Host::pair(1);
     let _other_daemon = host.within(|| UdpSocket::bind("0.0.0.0:1123")).unwrap();
-    host.write("typo.toml", "source = 'local'\n[clock]\ndiscipine = 'ntp'\n");
+    host.write(
+        "typo.toml",
+        "source = 'local'\n[clock]\ndiscipine = 'ntp'\n",
+    );
     host.write("huge.toml", vec![b'#'; 2 << 20]);
     let without = |capabilities: &str, flags: &str| {
-        format!("setpriv --bounding-set {capabilities} {}", Server::command_line(flags))
+        format!(
+            "setpriv --bounding-set {capabilities} {}",
+            Server::command_line(flags)
+        )
     };
     for (line, expected) in [
         (Server::command_line(""), "--source gps:/dev/ttyS0"),
@@ -88,24 +116,56 @@ fn a_mistake_gets_one_line_with_its_mend() {
             Server::command_line("--config typo.toml"),
             "typo.toml: line 3: unknown key `discipine`, expected one of `discipline`",
         ),
-        (Server::command_line("--config huge.toml"), "over the limit of 1 MiB"),
-        (Server::command_line("--source local --set limit.rate=0"), "limit.rate is 0; it must be from"),
-        (Server::command_line("--source gps:/dev/ttyNONE"), "/dev/ttyNONE: there is no such device"),
-        (Server::command_line("--source gps:/dev/null"), "is not a serial port"),
-        (Server::command_line("--source local --interface eth9"), "there is no interface eth9"),
-        (Server::command_line("--source local --listen 0.0.0.0:1123"), "the port is in use; stop"),
         (
-            Server::command_line("--source local --interface eth0 --set timestamps.hardware=required"),
+            Server::command_line("--config huge.toml"),
+            "over the limit of 1 MiB",
+        ),
+        (
+            Server::command_line("--source local --set limit.rate=0"),
+            "limit.rate is 0; it must be from",
+        ),
+        (
+            Server::command_line("--source gps:/dev/ttyNONE"),
+            "/dev/ttyNONE: there is no such device",
+        ),
+        (
+            Server::command_line("--source gps:/dev/null"),
+            "is not a serial port",
+        ),
+        (
+            Server::command_line("--source local --interface eth9"),
+            "there is no interface eth9",
+        ),
+        (
+            Server::command_line("--source local --listen 0.0.0.0:1123"),
+            "the port is in use; stop",
+        ),
+        (
+            Server::command_line(
+                "--source local --interface eth0 --set timestamps.hardware=required",
+            ),
             "eth0: the card has no PTP clock",
         ),
-        (Server::command_line("--source shm:0 --set clock.steer_host=true"), "needs CAP_SYS_TIME"),
-        (without("-net_bind_service", "--source local"), "CAP_NET_BIND_SERVICE"),
-        (without("-bpf,-sys_admin", "--source local --interface eth0"), "needs CAP_BPF"),
+        (
+            Server::command_line("--source shm:0 --set clock.steer_host=true"),
+            "needs CAP_SYS_TIME",
+        ),
+        (
+            without("-net_bind_service", "--source local"),
+            "CAP_NET_BIND_SERVICE",
+        ),
+        (
+            without("-bpf,-sys_admin", "--source local --interface eth0"),
+            "needs CAP_BPF",
+        ),
         ("tockd status".into(), "no server answers on 127.0.0.1:9123"),
         ("tockd query 127.0.0.1:9".into(), "nothing is listening"),
     ] {
         let run = host.run(&format!("timeout 20 {line}"));
-        assert!(!run.is_success && run.err.lines().count() == 1 && run.err.contains(expected), "{line}: {run:?}");
+        assert!(
+            !run.is_success && run.err.lines().count() == 1 && run.err.contains(expected),
+            "{line}: {run:?}"
+        );
     }
 }
 
@@ -115,11 +175,24 @@ fn the_demo_locks_and_answers_without_root_and_is_never_called_gps() {
     let host = Host::new();
     // The build folder may be closed to other users.
     fs::copy(program("tockd"), host.folder().join("demo")).unwrap();
-    let mut demo = Process::start(host.command("setpriv --reuid nobody --regid nogroup --clear-groups ./demo demo"));
+    let mut demo = Process::start(
+        host.command("setpriv --reuid nobody --regid nogroup --clear-groups ./demo demo"),
+    );
     demo.await_log("tockd query 127.0.0.1:1123", 20);
-    assert_eq!(query(&host, "127.0.0.1:1123").unwrap()["reference_id"], "SIM");
-    let shown = [host.run("tockd status").success(), host.run("tockd status --json").success(), demo.log()].concat();
-    assert!(shown.contains("Locked to a simulated receiver") && !shown.to_lowercase().contains("gps"), "{shown}");
+    assert_eq!(
+        query(&host, "127.0.0.1:1123").unwrap()["reference_id"],
+        "SIM"
+    );
+    let shown = [
+        host.run("tockd status").success(),
+        host.run("tockd status --json").success(),
+        demo.log(),
+    ]
+    .concat();
+    assert!(
+        shown.contains("Locked to a simulated receiver") && !shown.to_lowercase().contains("gps"),
+        "{shown}"
+    );
     demo.signal(Signal::SIGTERM);
     assert!(demo.wait(5).success());
 }
@@ -141,8 +214,17 @@ fn check_finds_a_receiver_and_prints_a_configuration_that_works() {
     }
     drop(other_daemon);
     host.write("found.toml", run.success());
-    assert_eq!(Server::start(&host, "--config found.toml").synchronised(15).number("/interfaces/0/queues"), 2.0);
-    assert!(!host.run("tockd check --config found.toml --source gps:/dev/ttyNONE").is_success);
+    assert_eq!(
+        Server::start(&host, "--config found.toml")
+            .synchronised(15)
+            .number("/interfaces/0/queues"),
+        2.0
+    );
+    assert!(
+        !host
+            .run("tockd check --config found.toml --source gps:/dev/ttyNONE")
+            .is_success
+    );
 }
 
 #[test]
@@ -151,13 +233,22 @@ fn check_translates_the_files_that_debian_ships() {
         return;
     }
     for (file, remark) in [
-        ("usr/share/chrony/chrony.conf", "`makestep 1 3`: not carried over"),
+        (
+            "usr/share/chrony/chrony.conf",
+            "`makestep 1 3`: not carried over",
+        ),
         ("etc/ntpsec/ntp.conf", "ntp.drift`: not carried over"),
     ] {
-        let text =
-            tockd(&["check", "--translate", crate::support::peers::root().join(file).to_str().unwrap()]).success();
+        let text = tockd(&[
+            "check",
+            "--translate",
+            crate::support::peers::root().join(file).to_str().unwrap(),
+        ])
+        .success();
         assert!(
-            text.contains(remark) && text.contains(".pool.ntp.org,pool=4") && !text.contains("needs mending"),
+            text.contains(remark)
+                && text.contains(".pool.ntp.org,pool=4")
+                && !text.contains("needs mending"),
             "{text}"
         );
     }

@@ -11,9 +11,17 @@ const HOSTILE: &str = "<img/src=x/onerror=document.body.remove()>\u{202e}";
 fn the_page_draws_itself_and_a_hostile_name_stays_text() {
     on_test_hosts!();
     let (host, client) = Host::pair(1);
-    let server = Server::start(&host, &format!("--source local,name={HOSTILE} --interface eth0")).synchronised(5);
-    let _load = Process::start(client.command(&format!("tockd-load {SERVER} --rate 200 --duration 40 --from {CROWD}")));
-    eventually("there is something to draw", 20, || (server.number("/clock/allan_deviation/0/0") > 0.0).then_some(()));
+    let server = Server::start(
+        &host,
+        &format!("--source local,name={HOSTILE} --interface eth0"),
+    )
+    .synchronised(5);
+    let _load = Process::start(client.command(&format!(
+        "tockd-load {SERVER} --rate 200 --duration 40 --from {CROWD}"
+    )));
+    eventually("there is something to draw", 20, || {
+        (server.number("/clock/allan_deviation/0/0") > 0.0).then_some(())
+    });
 
     // Its sandbox does not run as root.
     let page = host.run(
@@ -22,13 +30,22 @@ fn the_page_draws_itself_and_a_hostile_name_stays_text() {
     );
     let page = page.success();
     let body = page.split("<body").nth(1).unwrap();
-    assert!(body.contains("Locked to &lt;img/src=x") && !body.contains("<img"), "{body}");
     assert!(
-        body.matches("<svg").count() == 8 && !body.contains("NaN") && body.contains("AF_XDP in copy mode"),
+        body.contains("Locked to &lt;img/src=x") && !body.contains("<img"),
+        "{body}"
+    );
+    assert!(
+        body.matches("<svg").count() == 8
+            && !body.contains("NaN")
+            && body.contains("AF_XDP in copy mode"),
         "{body}"
     );
 
     let watch = Process::start(host.command("tockd status --watch"));
-    eventually("it is shown twice", 10, || (watch.log().matches("Locked to <img").count() >= 2).then_some(()));
-    assert!(watch.log().contains("  #") && !(watch.log() + &server.process.log()).contains('\u{202e}'));
+    eventually("it is shown twice", 10, || {
+        (watch.log().matches("Locked to <img").count() >= 2).then_some(())
+    });
+    assert!(
+        watch.log().contains("  #") && !(watch.log() + &server.process.log()).contains('\u{202e}')
+    );
 }

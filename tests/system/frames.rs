@@ -12,7 +12,10 @@ use crate::support::host::Host;
 pub const CLIENT_PORT: u16 = 40_123;
 
 pub fn checksum(bytes: &[u8]) -> [u8; 2] {
-    let sum: u32 = bytes.chunks(2).map(|pair| u32::from(pair[0]) << 8 | u32::from(*pair.get(1).unwrap_or(&0))).sum();
+    let sum: u32 = bytes
+        .chunks(2)
+        .map(|pair| u32::from(pair[0]) << 8 | u32::from(*pair.get(1).unwrap_or(&0)))
+        .sum();
     let sum = (sum & 0xffff) + (sum >> 16);
     (!((sum & 0xffff) + (sum >> 16)) as u16).to_be_bytes()
 }
@@ -45,20 +48,44 @@ impl Datagram {
             IpAddr::V4(address) => address.octets().to_vec(),
             IpAddr::V6(address) => address.octets().to_vec(),
         };
-        let (addresses, length) =
-            (self.addresses.iter().flat_map(octets).collect::<Vec<_>>(), 8 + self.payload.len() as u16);
-        let mut udp =
-            [[self.ports[0], self.ports[1], length, 0].map(u16::to_be_bytes).as_flattened(), &self.payload].concat();
+        let (addresses, length) = (
+            self.addresses.iter().flat_map(octets).collect::<Vec<_>>(),
+            8 + self.payload.len() as u16,
+        );
+        let mut udp = [
+            [self.ports[0], self.ports[1], length, 0]
+                .map(u16::to_be_bytes)
+                .as_flattened(),
+            &self.payload,
+        ]
+        .concat();
         let sum = checksum(&[&addresses[..], &[0, 17], &length.to_be_bytes(), &udp].concat());
         udp[6..8].copy_from_slice(&if sum == [0, 0] { [0xff; 2] } else { sum });
         if self.addresses[0].is_ipv6() {
-            return [&[0x86, 0xdd, 0x60, 0, 0, 0][..], &length.to_be_bytes(), &[17, self.ttl], &addresses, &udp]
-                .concat();
+            return [
+                &[0x86, 0xdd, 0x60, 0, 0, 0][..],
+                &length.to_be_bytes(),
+                &[17, self.ttl],
+                &addresses,
+                &udp,
+            ]
+            .concat();
         }
         let header_length = 20 + self.options.len() as u16;
-        let words =
-            [0x4000 | header_length << 6, header_length + length, 0, self.fragment, u16::from(self.ttl) << 8 | 17, 0];
-        let mut ip = [words.map(u16::to_be_bytes).as_flattened(), &addresses, &self.options].concat();
+        let words = [
+            0x4000 | header_length << 6,
+            header_length + length,
+            0,
+            self.fragment,
+            u16::from(self.ttl) << 8 | 17,
+            0,
+        ];
+        let mut ip = [
+            words.map(u16::to_be_bytes).as_flattened(),
+            &addresses,
+            &self.options,
+        ]
+        .concat();
         let sum = checksum(&ip);
         ip[10..12].copy_from_slice(&sum);
         [&[8, 0][..], &ip, &udp].concat()
@@ -87,15 +114,26 @@ pub struct Wire {
 impl Wire {
     pub fn on(host: &Host) -> Self {
         host.within(|| {
-            let mut interfaces =
-                nix::ifaddrs::getifaddrs().unwrap().filter(|interface| interface.interface_name == "eth0");
-            let link = interfaces.find_map(|interface| interface.address?.as_link_addr().copied()).unwrap();
-            let socket =
-                Socket::new(Domain::PACKET, Type::RAW, Some(i32::from((libc::ETH_P_ALL as u16).to_be()).into()))
-                    .unwrap();
+            let mut interfaces = nix::ifaddrs::getifaddrs()
+                .unwrap()
+                .filter(|interface| interface.interface_name == "eth0");
+            let link = interfaces
+                .find_map(|interface| interface.address?.as_link_addr().copied())
+                .unwrap();
+            let socket = Socket::new(
+                Domain::PACKET,
+                Type::RAW,
+                Some(i32::from((libc::ETH_P_ALL as u16).to_be()).into()),
+            )
+            .unwrap();
             nix::sys::socket::bind(socket.as_raw_fd(), &link).unwrap();
-            socket.set_read_timeout(Some(Duration::from_millis(50))).unwrap();
-            Self { socket, mac: link.addr().unwrap() }
+            socket
+                .set_read_timeout(Some(Duration::from_millis(50)))
+                .unwrap();
+            Self {
+                socket,
+                mac: link.addr().unwrap(),
+            }
         })
     }
 
@@ -110,7 +148,11 @@ impl Wire {
         let (deadline, mut frame) = (Instant::now() + Duration::from_millis(millis), [0; 2048]);
         while Instant::now() < deadline {
             let length = (&self.socket).read(&mut frame).unwrap_or(0);
-            if frame[6..12] != self.mac && frame[..length].windows(mark.len()).any(|window| window == mark) {
+            if frame[6..12] != self.mac
+                && frame[..length]
+                    .windows(mark.len())
+                    .any(|window| window == mark)
+            {
                 return Some(frame[..length].to_vec());
             }
         }

@@ -5,7 +5,12 @@ use std::sync::RwLock;
 pub static MACHINE: RwLock<()> = RwLock::new(());
 
 pub fn has_peers() -> bool {
-    crate::needs::have(crate::support::peers::root().join("usr/sbin/chronyd").exists(), "`make peers`")
+    crate::needs::have(
+        crate::support::peers::root()
+            .join("usr/sbin/chronyd")
+            .exists(),
+        "`make peers`",
+    )
 }
 
 /// Whether `trial` succeeds. A hypervisor that stops a core overflows any queue, so a failure is
@@ -13,7 +18,13 @@ pub fn has_peers() -> bool {
 pub fn despite_stalls(mut trial: impl FnMut() -> bool) -> bool {
     const STALL_HUNDREDTHS: u64 = 10;
     let stolen = || -> u64 {
-        std::fs::read_to_string("/proc/stat").unwrap().split_whitespace().nth(8).unwrap().parse().unwrap()
+        std::fs::read_to_string("/proc/stat")
+            .unwrap()
+            .split_whitespace()
+            .nth(8)
+            .unwrap()
+            .parse()
+            .unwrap()
     };
     for _ in 0..6 {
         let before = stolen();
@@ -39,6 +50,8 @@ macro_rules! on_test_hosts {
         if !crate::needs::root() || !crate::gate::has_peers() {
             return;
         }
-        let _turn = crate::gate::MACHINE.$access().unwrap_or_else(std::sync::PoisonError::into_inner);
+        let _turn = crate::gate::MACHINE
+            .$access()
+            .unwrap_or_else(std::sync::PoisonError::into_inner);
     };
 }

@@ -23,8 +23,11 @@ fn an_ordinary_client_is_answered_through_a_flood_and_through_a_crowd() {
         for (from, expected_share) in [("10.64.0.1", 0.10..0.16), (CROWD, 0.99..1.01)] {
             let is_fair = despite_stalls(|| {
                 let (flood, ordinary) = std::thread::scope(|scope| {
-                    let flood =
-                        scope.spawn(|| client.run(&format!("tockd-load {SERVER} --json {FLOOD} --from {from}")).json());
+                    let flood = scope.spawn(|| {
+                        client
+                            .run(&format!("tockd-load {SERVER} --json {FLOOD} --from {from}"))
+                            .json()
+                    });
                     let ordinary = client
                         .run(&format!("tockd-load {SERVER} --json --rate 1000 --duration 3 --from 198.18.0.0/24"))
                         .json();
@@ -42,8 +45,14 @@ fn an_ordinary_client_is_answered_through_a_flood_and_through_a_crowd() {
             });
             assert!(is_fair);
         }
-        assert!(log.ends_with(&server.process.log()), "no packet may cause a line");
-        assert!(server.number("/traffic/outcomes/limited") > 0.0 && server.number("/traffic/clients") > 30_000.0);
+        assert!(
+            log.ends_with(&server.process.log()),
+            "no packet may cause a line"
+        );
+        assert!(
+            server.number("/traffic/outcomes/limited") > 0.0
+                && server.number("/traffic/clients") > 30_000.0
+        );
     }
 }
 
@@ -61,12 +70,21 @@ fn a_reload_changes_the_rules_drops_nothing_and_survives_a_bad_file() {
             server.process.signal(Signal::SIGHUP);
             server.process.await_log(expected, 5)
         };
-        let mut steady =
-            Process::start(client.command(&format!("tockd-load {SERVER} --rate 500 --duration 3 --from {CROWD}")));
-        crate::support::eventually("the load begins", 5, || (server.number("/traffic/replies") > 0.0).then_some(()));
+        let mut steady = Process::start(client.command(&format!(
+            "tockd-load {SERVER} --rate 500 --duration 3 --from {CROWD}"
+        )));
+        crate::support::eventually("the load begins", 5, || {
+            (server.number("/traffic/replies") > 0.0).then_some(())
+        });
 
         host.write("keys", new_keys);
-        assert!(reload(&format!("{settings}drain = 0\nclock.step = 1"), "need a restart").ends_with("clock.step"));
+        assert!(
+            reload(
+                &format!("{settings}drain = 0\nclock.step = 1"),
+                "need a restart"
+            )
+            .ends_with("clock.step")
+        );
         server.process.await_log("reloaded", 5);
         assert!(query(&client, &format!("{SERVER} --key 2 --key-file {keys}")).is_some());
         reload(
@@ -76,7 +94,13 @@ fn a_reload_changes_the_rules_drops_nothing_and_survives_a_bad_file() {
         reload("", "keeping the old settings: the file names no source");
         assert!(query(&client, SERVER).is_some());
         reload(&format!("{settings}access.deny = '{CLIENT}'"), "reloaded");
-        crate::support::eventually("it is denied", 5, || query(&client, SERVER).is_none().then_some(()));
-        assert!(steady.wait(10).success() && steady.log().contains("lost        0 "), "{}", steady.log());
+        crate::support::eventually("it is denied", 5, || {
+            query(&client, SERVER).is_none().then_some(())
+        });
+        assert!(
+            steady.wait(10).success() && steady.log().contains("lost        0 "),
+            "{}",
+            steady.log()
+        );
     }
 }

@@ -35,7 +35,10 @@ fn prometheus_scrapes_every_metric_that_the_rules_dashboard_and_manual_name() {
     let metrics = eventually("the Allan deviation is known", 20, || {
         Some(server.get("/metrics").1).filter(|text| text.contains("tockd_allan"))
     });
-    assert!(metrics.contains("\ntockd_replies_total 1\n") && metrics.contains("\ntockd_response_seconds_count 1\n"));
+    assert!(
+        metrics.contains("\ntockd_replies_total 1\n")
+            && metrics.contains("\ntockd_response_seconds_count 1\n")
+    );
     host.write(
         "check",
         format!(
@@ -45,11 +48,17 @@ fn prometheus_scrapes_every_metric_that_the_rules_dashboard_and_manual_name() {
         ),
     );
     host.run("sh check").success();
-    Run::of(host.command("promtool test rules alerts.test.yml").current_dir(FOLDER)).success();
+    Run::of(
+        host.command("promtool test rules alerts.test.yml")
+            .current_dir(FOLDER),
+    )
+    .success();
 
-    let scrape =
-        "scrape_configs: [{job_name: tockd, scrape_interval: 1s, static_configs: [{targets: ['127.0.0.1:9123']}]}]";
-    host.write("prometheus.yml", format!("{scrape}\nrule_files: ['{FOLDER}/alerts.yml']"));
+    let scrape = "scrape_configs: [{job_name: tockd, scrape_interval: 1s, static_configs: [{targets: ['127.0.0.1:9123']}]}]";
+    host.write(
+        "prometheus.yml",
+        format!("{scrape}\nrule_files: ['{FOLDER}/alerts.yml']"),
+    );
     let _prometheus = Process::start(host.command(
         "prometheus --config.file=prometheus.yml --storage.tsdb.path=data --web.listen-address=127.0.0.1:9090",
     ));
@@ -57,16 +66,32 @@ fn prometheus_scrapes_every_metric_that_the_rules_dashboard_and_manual_name() {
         Some(http_get(&host, 9090, "/api/v1/label/__name__/values")?.1)
             .filter(|names| names.contains("tockd_replies_total"))
     });
-    let [grafana, alerts] =
-        ["grafana.json", "alerts.yml"].map(|name| std::fs::read_to_string(format!("{FOLDER}/{name}")).unwrap());
+    let [grafana, alerts] = ["grafana.json", "alerts.yml"]
+        .map(|name| std::fs::read_to_string(format!("{FOLDER}/{name}")).unwrap());
     assert!(metric_names(&format!("{grafana}{alerts}")).is_subset(&metric_names(&stored)));
-    for panel in serde_json::from_str::<Value>(&grafana).unwrap()["panels"].as_array().unwrap() {
-        let expression =
-            panel["targets"][0]["expr"].as_str().unwrap().replace("$instance", ".*").replace("$__rate_interval", "1m");
-        Run::of(host.command("promtool query instant http://127.0.0.1:9090").arg(expression)).success();
+    for panel in serde_json::from_str::<Value>(&grafana).unwrap()["panels"]
+        .as_array()
+        .unwrap()
+    {
+        let expression = panel["targets"][0]["expr"]
+            .as_str()
+            .unwrap()
+            .replace("$instance", ".*")
+            .replace("$__rate_interval", "1m");
+        Run::of(
+            host.command("promtool query instant http://127.0.0.1:9090")
+                .arg(expression),
+        )
+        .success();
     }
-    let families: String = metrics.lines().filter(|line| line.starts_with("# TYPE")).collect();
-    assert_eq!(metric_names(&families), metric_names(include_str!("../../docs/monitoring.md")));
+    let families: String = metrics
+        .lines()
+        .filter(|line| line.starts_with("# TYPE"))
+        .collect();
+    assert_eq!(
+        metric_names(&families),
+        metric_names(include_str!("../../docs/monitoring.md"))
+    );
 }
 
 #[test]
@@ -74,13 +99,23 @@ fn slow_http_clients_disturb_neither_time_nor_health_checks() {
     on_test_hosts!();
     let (host, client) = Host::pair(1);
     let server = Server::start(&host, "--source local").synchronised(5);
-    let mut slow: Vec<_> = host.within(|| (0..200).map(|_| TcpStream::connect("127.0.0.1:9123").unwrap()).collect());
-    slow.iter_mut().for_each(|stream| _ = stream.write_all(b"GET /metr"));
+    let mut slow: Vec<_> = host.within(|| {
+        (0..200)
+            .map(|_| TcpStream::connect("127.0.0.1:9123").unwrap())
+            .collect()
+    });
+    slow.iter_mut()
+        .for_each(|stream| _ = stream.write_all(b"GET /metr"));
     assert!(query(&client, SERVER).is_some());
-    assert_eq!([server.get("/healthz").0, server.get("/nothing").0], [200, 404]);
+    assert_eq!(
+        [server.get("/healthz").0, server.get("/nothing").0],
+        [200, 404]
+    );
     let log = server.get("/latency.hlog").1;
     assert_eq!(
-        hdrhistogram::serialization::interval_log::IntervalLogIterator::new(log.as_bytes()).map(Result::unwrap).count(),
+        hdrhistogram::serialization::interval_log::IntervalLogIterator::new(log.as_bytes())
+            .map(Result::unwrap)
+            .count(),
         1
     );
 }

@@ -17,8 +17,14 @@ const AHEAD: f64 = 4000.25;
 fn each_kind_of_receiver_locks_with_nothing_to_configure() {
     on_test_hosts!();
     let kinds = [
-        ("--format nmea --hz 10 --talker GN --baud 4800 --width 0.1 --pps pps.sock", 2e-3),
-        ("--format ubx --baud 115200 --latency 0.6 --pps pps.sock", 2e-3),
+        (
+            "--format nmea --hz 10 --talker GN --baud 4800 --width 0.1 --pps pps.sock",
+            2e-3,
+        ),
+        (
+            "--format ubx --baud 115200 --latency 0.6 --pps pps.sock",
+            2e-3,
+        ),
         ("--format mixed --hz 5 --pps pps.sock", 2e-3),
         ("--format spectracom0 --pps pps.sock", 2e-3),
         ("--format spectracom1 --pps pps.sock", 2e-3),
@@ -31,7 +37,8 @@ fn each_kind_of_receiver_locks_with_nothing_to_configure() {
         for (flags, largest_bound) in kinds {
             scope.spawn(move || {
                 let host = Host::new();
-                let (_receiver, source) = simulator(&host, &format!("--offset {AHEAD} --jitter 1us {flags}"));
+                let (_receiver, source) =
+                    simulator(&host, &format!("--offset {AHEAD} --jitter 1us {flags}"));
                 let _server = Server::start(&host, &format!("--source {source}")).synchronised(15);
                 assert_offset(&host, "127.0.0.1", AHEAD, largest_bound);
             });
@@ -47,7 +54,10 @@ fn wwvb_edges_from_a_socket_are_recognised() {
     let server = Server::start(&host, &format!("--source {source}"));
     // A lock takes minutes, and is tested in simulated time.
     eventually("the signal is found", 40, || {
-        server.status()["sources"][0]["problem"].as_str()?.contains("collecting frames").then_some(())
+        server.status()["sources"][0]["problem"]
+            .as_str()?
+            .contains("collecting frames")
+            .then_some(())
     });
 }
 
@@ -65,7 +75,14 @@ fn real_gpsd_feeds_the_shm_source() {
     std::thread::spawn(move || std::io::copy(&mut tty, &mut listener.accept()?.0));
     let _gpsd = Process::start(host.command("gpsd -N -n -b tcp://127.0.0.1:4000"));
     let _server = server.synchronised(30);
-    assert!((assert_offset(&host, "127.0.0.1", AHEAD, 1.5)["offset"].as_f64().unwrap() - AHEAD).abs() < 0.3);
+    assert!(
+        (assert_offset(&host, "127.0.0.1", AHEAD, 1.5)["offset"]
+            .as_f64()
+            .unwrap()
+            - AHEAD)
+            .abs()
+            < 0.3
+    );
 }
 
 #[test]
@@ -82,7 +99,9 @@ fn receiver_report_9_an_unplugged_device_is_reopened_without_root() {
     assert_offset(&host, "127.0.0.1", AHEAD, 0.01);
     let _receiver = simulator(&host, &flags);
     server.process.await_log("open again", 10);
-    eventually("it locks again", 20, || (server.status()["clock"]["state"] == "locked").then_some(()));
+    eventually("it locks again", 20, || {
+        (server.status()["clock"]["state"] == "locked").then_some(())
+    });
     assert_eq!(server.process.log().matches("unplugged").count(), 1);
 }
 
@@ -92,12 +111,20 @@ fn a_run_leaves_a_frequency_and_a_trace_that_replays() {
     let host = Host::new();
     fs::create_dir(host.folder().join("state")).unwrap();
     host.write("state/frequency", "\0\0\0");
-    let (_receiver, source) = simulator(&host, &format!("--pps pps.sock --offset {AHEAD} --jitter 1us"));
+    let (_receiver, source) = simulator(
+        &host,
+        &format!("--pps pps.sock --offset {AHEAD} --jitter 1us"),
+    );
     let flags = format!("--source {source} --record night.trace --set clock.earliest=2026-01-01");
     let mut server = Server::start(&host, &flags).synchronised(15);
-    server.process.await_log("set aside as frequency.damaged", 1);
+    server
+        .process
+        .await_log("set aside as frequency.damaged", 1);
     eventually("the Allan deviation is shown", 30, || {
-        host.run("tockd status").success().contains("at 4 s").then_some(())
+        host.run("tockd status")
+            .success()
+            .contains("at 4 s")
+            .then_some(())
     });
     server.process.signal(Signal::SIGTERM);
     assert!(server.process.wait(5).success());
@@ -105,14 +132,32 @@ fn a_run_leaves_a_frequency_and_a_trace_that_replays() {
     let trace = fs::read_to_string(host.folder().join("night.trace")).unwrap();
     assert!(trace.starts_with("trace 1\n") && trace.contains("set clock.earliest=2026-01-01\n"));
     let answers = host.run("tockd replay night.trace").success();
-    let last: Vec<i64> = answers.lines().last().unwrap().split(' ').map(|field| field.parse().unwrap()).collect();
-    let host_time: i64 =
-        trace.split(&format!("{} system ", last[0])).nth(1).unwrap().lines().next().unwrap().parse().unwrap();
-    assert!(last[3..] == [0, 1] && (last[1] - host_time - (AHEAD * 1e9) as i64).abs() < last[2], "{last:?}");
+    let last: Vec<i64> = answers
+        .lines()
+        .last()
+        .unwrap()
+        .split(' ')
+        .map(|field| field.parse().unwrap())
+        .collect();
+    let host_time: i64 = trace
+        .split(&format!("{} system ", last[0]))
+        .nth(1)
+        .unwrap()
+        .lines()
+        .next()
+        .unwrap()
+        .parse()
+        .unwrap();
+    assert!(
+        last[3..] == [0, 1] && (last[1] - host_time - (AHEAD * 1e9) as i64).abs() < last[2],
+        "{last:?}"
+    );
 
     let server = Server::start(&host, &flags).synchronised(15);
     assert!(
-        fs::read_to_string(host.folder().join("night.trace.1")).unwrap().contains(" frequency ")
+        fs::read_to_string(host.folder().join("night.trace.1"))
+            .unwrap()
+            .contains(" frequency ")
             && !server.process.log().contains("damaged")
     );
 }

@@ -23,8 +23,11 @@ const FAST: &str = "iburst minpoll -2 maxpoll -2";
 fn nts_server<'a>(host: &'a Host, flags: &str) -> (Server<'a>, String) {
     let [cert, key] = host.certificate(30);
     (
-        Server::start(host, &format!("--source local --set nts.cert={cert} --set nts.key={key} {flags}"))
-            .synchronised(5),
+        Server::start(
+            host,
+            &format!("--source local --set nts.cert={cert} --set nts.key={key} {flags}"),
+        )
+        .synchronised(5),
         cert,
     )
 }
@@ -35,29 +38,66 @@ fn chrony_gets_time_with_nts_and_with_each_key_and_none_with_a_wrong_one() {
     for (path, flags) in &PATHS[..2] {
         let (host, client) = Host::pair(1);
         let keys = host.write("keys", CHRONY_KEYS);
-        let (server, cert) = nts_server(&host, &format!("--set keys.file={keys} --set keys.format=chrony {flags}"));
-        for option in ["nts", "key 1", "key 2", "key 3", "key 3 version 4", "key 4", "key 5"] {
+        let (server, cert) = nts_server(
+            &host,
+            &format!("--set keys.file={keys} --set keys.format=chrony {flags}"),
+        );
+        for option in [
+            "nts",
+            "key 1",
+            "key 2",
+            "key 3",
+            "key 3 version 4",
+            "key 4",
+            "key 5",
+        ] {
             let offset = chrony_offset(
                 &client,
                 "chrony",
                 15,
                 &format!("server {SERVER} {FAST} {option}\nkeyfile {keys}\nntstrustedcerts {cert}"),
             );
-            assert!(offset.is_some_and(|offset| offset.abs() < 0.005), "{option} on {path}");
+            assert!(
+                offset.is_some_and(|offset| offset.abs() < 0.005),
+                "{option} on {path}"
+            );
         }
-        assert_eq!(query(&client, &format!("{SERVER} --nts --trust {cert}")).unwrap()["authentication"], "nts");
-        assert!(query(&client, &format!("{SERVER} --key 4 --key-file {keys} --key-format chrony")).is_some());
+        assert_eq!(
+            query(&client, &format!("{SERVER} --nts --trust {cert}")).unwrap()["authentication"],
+            "nts"
+        );
+        assert!(
+            query(
+                &client,
+                &format!("{SERVER} --key 4 --key-file {keys} --key-format chrony")
+            )
+            .is_some()
+        );
         let replies = server.number("/traffic/replies");
-        assert_eq!(replies, server.number("/traffic/features/nts") + server.number("/traffic/features/key"));
+        assert_eq!(
+            replies,
+            server.number("/traffic/features/nts") + server.number("/traffic/features/key")
+        );
         assert_eq!(replies, server.number(&format!("/traffic/paths/{path}")));
 
         let wrong = client.write("keys", "1 MD5 ASCII:daisy\n");
         assert_eq!(
-            chrony_offset(&client, "chrony", 2, &format!("server {SERVER} {FAST} key 1\nkeyfile {wrong}")),
+            chrony_offset(
+                &client,
+                "chrony",
+                2,
+                &format!("server {SERVER} {FAST} key 1\nkeyfile {wrong}")
+            ),
             None
         );
-        assert!(server.number("/traffic/replies") == replies && server.number("/traffic/outcomes/unauthentic") > 0.0);
-        assert!(!server.process.log().contains("tulip") && !server.get("/status.json").1.contains("tulip"));
+        assert!(
+            server.number("/traffic/replies") == replies
+                && server.number("/traffic/outcomes/unauthentic") > 0.0
+        );
+        assert!(
+            !server.process.log().contains("tulip")
+                && !server.get("/status.json").1.contains("tulip")
+        );
     }
 }
 
@@ -65,19 +105,31 @@ fn chrony_gets_time_with_nts_and_with_each_key_and_none_with_a_wrong_one() {
 fn ntpsec_gets_time_with_a_key_from_its_own_file() {
     on_test_hosts!();
     let (host, client) = Host::pair(1);
-    let keys = host.write("keys", "7 AES 000102030405060708090a0b0c0d0e0f # made by hand\n");
-    let server =
-        Server::start(&host, &format!("--source local --interface eth0 --set keys.file={keys} --set keys.format=ntpd"))
-            .synchronised(5);
+    let keys = host.write(
+        "keys",
+        "7 AES 000102030405060708090a0b0c0d0e0f # made by hand\n",
+    );
+    let server = Server::start(
+        &host,
+        &format!("--source local --interface eth0 --set keys.file={keys} --set keys.format=ntpd"),
+    )
+    .synchronised(5);
     let _ntpd = peers::ntpd(
         &client,
         "",
         &format!("keys {keys}\ntrustedkey 7\nserver {SERVER} key 7 iburst\nrestrict 127.0.0.1"),
     );
     eventually("ntpd selects it", 30, || {
-        client.run("/usr/bin/python3 ntpq -n -p 127.0.0.1").out.contains(&format!("*{SERVER}")).then_some(())
+        client
+            .run("/usr/bin/python3 ntpq -n -p 127.0.0.1")
+            .out
+            .contains(&format!("*{SERVER}"))
+            .then_some(())
     });
-    assert_eq!(server.number("/traffic/features/key"), server.number("/traffic/replies"));
+    assert_eq!(
+        server.number("/traffic/features/key"),
+        server.number("/traffic/replies")
+    );
 }
 
 #[test]
@@ -85,17 +137,37 @@ fn ntpsec_gets_time_with_a_key_from_its_own_file() {
 fn ntpd_rs_gets_time_with_nts() {
     on_test_hosts!();
     let (host, client) = Host::pair(1);
-    let ([cert, key], (_receiver, source)) = (host.certificate(30), simulator(&host, "--pps pps.sock --offset 7230"));
-    let server =
-        Server::start(&host, &format!("--source {source} --interface eth0 --set nts.cert={cert} --set nts.key={key}"))
-            .synchronised(15);
-    let source = format!("[[source]]\nmode = 'nts'\naddress = '{SERVER}'\ncertificate-authority = '{cert}'");
-    client.write("ntp.toml", format!("[synchronization]\nminimum-agreeing-sources = 1\n{source}"));
+    let ([cert, key], (_receiver, source)) = (
+        host.certificate(30),
+        simulator(&host, "--pps pps.sock --offset 7230"),
+    );
+    let server = Server::start(
+        &host,
+        &format!("--source {source} --interface eth0 --set nts.cert={cert} --set nts.key={key}"),
+    )
+    .synchronised(15);
+    let source =
+        format!("[[source]]\nmode = 'nts'\naddress = '{SERVER}'\ncertificate-authority = '{cert}'");
+    client.write(
+        "ntp.toml",
+        format!("[synchronization]\nminimum-agreeing-sources = 1\n{source}"),
+    );
     // Its daemon will not run without the right to set the clock. This measures, and then asks a terminal.
     let measure = format!("{} force-sync -c ntp.toml", program("ntp-ctl").display());
-    let said = Run::of(client.command("timeout 30 script -qec").args([&measure, "/dev/null"])).out;
-    assert!(said.contains("behind by 2 hour(s)") && said.contains("Time not updated"), "{said}");
-    assert!(server.number("/traffic/features/nts") > 0.0 && server.number("/traffic/paths/socket") == 0.0);
+    let said = Run::of(
+        client
+            .command("timeout 30 script -qec")
+            .args([&measure, "/dev/null"]),
+    )
+    .out;
+    assert!(
+        said.contains("behind by 2 hour(s)") && said.contains("Time not updated"),
+        "{said}"
+    );
+    assert!(
+        server.number("/traffic/features/nts") > 0.0
+            && server.number("/traffic/paths/socket") == 0.0
+    );
 }
 
 #[test]
@@ -112,8 +184,9 @@ fn cookies_outlive_a_restart_and_stale_ones_get_no_time() {
     eventually("chrony is served", 15, || is_served(&server));
     drop(server);
 
-    let flags =
-        format!("--source local --interface eth0 --set nts.cert={cert} --set nts.key=nts.key --set nts.port=4461");
+    let flags = format!(
+        "--source local --interface eth0 --set nts.cert={cert} --set nts.key=nts.key --set nts.port=4461"
+    );
     let server = Server::start(&host, &flags);
     eventually("its cookies still work", 15, || is_served(&server));
     assert_eq!(server.number("/nts/key_exchanges"), 0.0);
@@ -121,21 +194,42 @@ fn cookies_outlive_a_restart_and_stale_ones_get_no_time() {
 
     std::fs::remove_file(host.folder().join("state/nts-secret")).unwrap();
     let server = Server::start(&host, &flags);
-    eventually("they are refused", 15, || (server.number("/traffic/outcomes/nts_kiss") > 0.0).then_some(()));
+    eventually("they are refused", 15, || {
+        (server.number("/traffic/outcomes/nts_kiss") > 0.0).then_some(())
+    });
     assert_eq!(server.number("/traffic/outcomes/time"), 0.0);
 }
 
 /// Sends `request` in TLS records of `piece` bytes, and gives the whole response.
 fn key_exchange(client: &Host, cert: &str, request: &[u8], piece: usize) -> Vec<u8> {
     let mut roots = rustls::RootCertStore::empty();
-    roots.add(CertificateDer::from_pem_file(cert).unwrap()).unwrap();
-    #[allow(deprecated, reason = "ring is the provider that the server is built with")]
-    let mut config = rustls::ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
+    roots
+        .add(CertificateDer::from_pem_file(cert).unwrap())
+        .unwrap();
+    #[allow(
+        deprecated,
+        reason = "ring is the provider that the server is built with"
+    )]
+    let mut config = rustls::ClientConfig::builder()
+        .with_root_certificates(roots)
+        .with_no_client_auth();
     config.alpn_protocols = vec![b"ntske/1".into()];
     let tls = rustls::ClientConnection::new(Arc::new(config), SERVER.try_into().unwrap()).unwrap();
-    let (mut stream, mut response) =
-        (rustls::StreamOwned::new(tls, client.within(|| TcpStream::connect((SERVER, 4460))).unwrap()), Vec::new());
-    request.chunks(piece).for_each(|bytes| stream.write_all(bytes).and_then(|()| stream.flush()).unwrap());
+    let (mut stream, mut response) = (
+        rustls::StreamOwned::new(
+            tls,
+            client
+                .within(|| TcpStream::connect((SERVER, 4460)))
+                .unwrap(),
+        ),
+        Vec::new(),
+    );
+    request.chunks(piece).for_each(|bytes| {
+        stream
+            .write_all(bytes)
+            .and_then(|()| stream.flush())
+            .unwrap()
+    });
     stream.read_to_end(&mut response).unwrap();
     response
 }
@@ -147,14 +241,27 @@ fn client_reports_13_and_14_key_exchanges_that_are_unusual_or_fragmented() {
     let (_server, cert) = nts_server(&host, "");
     let bytes = |text: &str| hex::decode(text.replace(' ', "")).unwrap();
     assert_eq!(
-        key_exchange(&client, &cert, &bytes("8001 0002 0000 8004 0002 0001 8000 0000"), 99),
+        key_exchange(
+            &client,
+            &cert,
+            &bytes("8001 0002 0000 8004 0002 0001 8000 0000"),
+            99
+        ),
         bytes("8001 0002 0000 8004 0000 8000 0000")
     );
     let (choice, end) = (bytes("8001 0002 0000 8004 0002 000f"), bytes("8000 0000"));
     for filler in [Vec::new(), [bytes("4321 03ec"), vec![0; 1004]].concat()] {
         let response = key_exchange(&client, &cert, &[&choice[..], &filler, &end].concat(), 1);
-        let cookies = response.strip_prefix(&choice[..]).and_then(|rest| rest.strip_suffix(&end[..])).unwrap();
-        assert!(cookies.len() == 8 * 104 && cookies.chunks(104).all(|record| record[..4] == [0, 5, 0, 100]));
+        let cookies = response
+            .strip_prefix(&choice[..])
+            .and_then(|rest| rest.strip_suffix(&end[..]))
+            .unwrap();
+        assert!(
+            cookies.len() == 8 * 104
+                && cookies
+                    .chunks(104)
+                    .all(|record| record[..4] == [0, 5, 0, 100])
+        );
     }
 }
 
@@ -164,16 +271,25 @@ fn a_thousand_idle_connections_lock_nobody_out_and_are_closed_at_the_deadline() 
     let (host, client) = Host::pair(1);
     let (server, cert) = nts_server(&host, "");
     nix::sys::resource::setrlimit(nix::sys::resource::Resource::RLIMIT_NOFILE, 4096, 4096).unwrap();
-    let idle: Vec<_> = client.within(|| (0..1000).map(|_| TcpStream::connect((SERVER, 4460)).unwrap()).collect());
+    let idle: Vec<_> = client.within(|| {
+        (0..1000)
+            .map(|_| TcpStream::connect((SERVER, 4460)).unwrap())
+            .collect()
+    });
     let (began, log) = (Instant::now(), server.process.log());
     assert!(query(&client, &format!("{SERVER} --nts --trust {cert}")).is_some());
     println!("a real client got its time {:?} later", began.elapsed());
     assert!(began.elapsed() < Duration::from_secs(3));
     for mut stream in idle {
-        stream.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
+        stream
+            .set_read_timeout(Some(Duration::from_secs(10)))
+            .unwrap();
         assert_eq!(stream.read(&mut [0]).unwrap(), 0);
     }
-    assert_eq!(server.process.log().replace("locked to local\n", ""), log.replace("locked to local\n", ""));
+    assert_eq!(
+        server.process.log().replace("locked to local\n", ""),
+        log.replace("locked to local\n", "")
+    );
 }
 
 #[test]
@@ -187,7 +303,12 @@ fn a_renewed_certificate_is_picked_up_unasked() {
         (server.number("/nts/certificate_expires") > old_expiry + 59.0 * 86_400.0).then_some(())
     });
     assert!(query(&client, &format!("{SERVER} --nts --trust {cert}")).is_some());
-    assert!(server.get("/metrics").1.contains("\ntockd_nts_certificate_expiry_timestamp_seconds "));
+    assert!(
+        server
+            .get("/metrics")
+            .1
+            .contains("\ntockd_nts_certificate_expiry_timestamp_seconds ")
+    );
 }
 
 #[test]
@@ -196,10 +317,21 @@ fn chrony_gets_interleaved_replies_on_every_path() {
     for (path, flags) in PATHS {
         let (host, client) = Host::pair(1);
         let server = Server::start(&host, &format!("--source local {flags}")).synchronised(5);
-        let logging = format!("logdir {}\nlog measurements\nport 0", client.folder().display());
-        let _chrony = peers::chronyd(&client, "", &format!("server {SERVER} xleave minpoll -2 maxpoll -2\n{logging}"));
-        let measurements = || std::fs::read_to_string(client.folder().join("measurements.log")).unwrap_or_default();
-        eventually(path, 20, || (measurements().matches(" 4I ").count() >= 4).then_some(()));
+        let logging = format!(
+            "logdir {}\nlog measurements\nport 0",
+            client.folder().display()
+        );
+        let _chrony = peers::chronyd(
+            &client,
+            "",
+            &format!("server {SERVER} xleave minpoll -2 maxpoll -2\n{logging}"),
+        );
+        let measurements = || {
+            std::fs::read_to_string(client.folder().join("measurements.log")).unwrap_or_default()
+        };
+        eventually(path, 20, || {
+            (measurements().matches(" 4I ").count() >= 4).then_some(())
+        });
         let answer = query(&client, &format!("{SERVER} --interleaved")).unwrap();
         assert!(
             answer["interleaved"] == true

@@ -63,11 +63,23 @@ pub fn check(settings: &Settings, named: &[PathBuf], findings: &mut Findings) ->
 
     let pulse_devices = device_files(&["pps"]);
     let (heard, pulsing): (Vec<_>, Vec<_>) = std::thread::scope(|scope| {
-        let listeners: Vec<_> = ports.iter().map(|(path, baud)| scope.spawn(|| listen(path, *baud))).collect();
-        let watchers: Vec<_> = pulse_devices.iter().map(|path| scope.spawn(|| is_pulsing(path))).collect();
+        let listeners: Vec<_> = ports
+            .iter()
+            .map(|(path, baud)| scope.spawn(|| listen(path, *baud)))
+            .collect();
+        let watchers: Vec<_> = pulse_devices
+            .iter()
+            .map(|path| scope.spawn(|| is_pulsing(path)))
+            .collect();
         (
-            listeners.into_iter().filter_map(|thread| thread.join().ok()).collect(),
-            watchers.into_iter().filter_map(|thread| thread.join().ok()).collect(),
+            listeners
+                .into_iter()
+                .filter_map(|thread| thread.join().ok())
+                .collect(),
+            watchers
+                .into_iter()
+                .filter_map(|thread| thread.join().ok())
+                .collect(),
         )
     });
     let pulses = report_pulses(&pulse_devices, pulsing, findings);
@@ -83,7 +95,12 @@ pub fn check(settings: &Settings, named: &[PathBuf], findings: &mut Findings) ->
             [only] if receivers.len() == 1 => format!(",pps={}", only.display()),
             _ => String::new(),
         };
-        format!("{}:{},baud={}{pulse}", heard.kind, path.display(), heard.baud)
+        format!(
+            "{}:{},baud={}{pulse}",
+            heard.kind,
+            path.display(),
+            heard.baud
+        )
     };
     let found: Vec<_> = receivers.iter().map(specification).collect();
     if settings.source.is_empty() {
@@ -93,17 +110,24 @@ pub fn check(settings: &Settings, named: &[PathBuf], findings: &mut Findings) ->
             } else {
                 "; without pps= it is good only to tenths of a second"
             };
-            findings.advise(format!("serve from it with --source {specification}{caveat}"));
+            findings.advise(format!(
+                "serve from it with --source {specification}{caveat}"
+            ));
         }
         if found.is_empty() {
-            findings
-                .advise(format!("no source is configured and no receiver was found; connect one, or use {EXAMPLES}"));
+            findings.advise(format!(
+                "no source is configured and no receiver was found; connect one, or use {EXAMPLES}"
+            ));
         }
     }
     found
 }
 
-fn report_port(path: &Path, heard: Result<Option<Heard>>, findings: &mut Findings) -> Option<Heard> {
+fn report_port(
+    path: &Path,
+    heard: Result<Option<Heard>>,
+    findings: &mut Findings,
+) -> Option<Heard> {
     let Some(heard) = findings.suggest(heard)? else {
         findings.advise(format!(
             "{}: no timecode at any baud rate; if a receiver is there, check its power and that its TX meets our RX",
@@ -111,13 +135,29 @@ fn report_port(path: &Path, heard: Result<Option<Heard>>, findings: &mut Finding
         ));
         return None;
     };
-    let carrier = if heard.has_carrier_pulse { ", with pulses on its carrier line" } else { "" };
-    findings.good(format!("{}: a {} receiver at {} baud{carrier}", path.display(), heard.kind, heard.baud));
-    heard.problem.iter().for_each(|problem| findings.advise(format!("{}: {problem}", path.display())));
+    let carrier = if heard.has_carrier_pulse {
+        ", with pulses on its carrier line"
+    } else {
+        ""
+    };
+    findings.good(format!(
+        "{}: a {} receiver at {} baud{carrier}",
+        path.display(),
+        heard.kind,
+        heard.baud
+    ));
+    heard
+        .problem
+        .iter()
+        .for_each(|problem| findings.advise(format!("{}: {problem}", path.display())));
     Some(heard)
 }
 
-fn report_pulses(devices: &[PathBuf], pulsing: Vec<Result<bool>>, findings: &mut Findings) -> Vec<PathBuf> {
+fn report_pulses(
+    devices: &[PathBuf],
+    pulsing: Vec<Result<bool>>,
+    findings: &mut Findings,
+) -> Vec<PathBuf> {
     let mut live = Vec::new();
     for (path, pulsing) in devices.iter().zip(pulsing) {
         match findings.suggest(pulsing) {
@@ -125,14 +165,17 @@ fn report_pulses(devices: &[PathBuf], pulsing: Vec<Result<bool>>, findings: &mut
                 findings.good(format!("{}: pulses are arriving", path.display()));
                 live.push(path.clone());
             }
-            Some(false) => findings
-                .advise(format!("{}: no pulses; check the wire, and that the receiver has a fix", path.display())),
+            Some(false) => findings.advise(format!(
+                "{}: no pulses; check the wire, and that the receiver has a fix",
+                path.display()
+            )),
             None => {}
         }
     }
     for path in device_files(&["ptp"]) {
-        if let Some(clock) =
-            findings.suggest(phc::open(&Opener::default(), &path, Access::Read)).filter(|clock| clock.channels > 0)
+        if let Some(clock) = findings
+            .suggest(phc::open(&Opener::default(), &path, Access::Read))
+            .filter(|clock| clock.channels > 0)
         {
             findings.good(format!(
                 "{0}: can stamp pulses and has {1} pins; wire PPS to one and use pps={0}@PIN",
@@ -149,7 +192,9 @@ fn listen(path: &Path, baud: Option<u32>) -> Result<Option<Heard>> {
     let port = files::open(&opener, path, Access::ReadWrite)?;
     let before = tcgetattr(&port).ok();
     let heard = Line::open(&opener, path, Timecode::gps(), baud).and_then(observe);
-    before.iter().for_each(|settings| _ = tcsetattr(&port, SetArg::TCSANOW, settings));
+    before
+        .iter()
+        .for_each(|settings| _ = tcsetattr(&port, SetArg::TCSANOW, settings));
     heard
 }
 
@@ -158,7 +203,11 @@ fn observe(mut line: Line) -> Result<Option<Heard>> {
     let (mut deadline, mut heard, mut carrier_changes) = (SILENCE, None::<Heard>, None);
     while started.elapsed() < deadline {
         let chunk = line.read()?;
-        let others = spectracom.push(chunk.at, &chunk.bytes, Some(crate::sys::clock::real().whole_seconds()));
+        let others = spectracom.push(
+            chunk.at,
+            &chunk.bytes,
+            Some(crate::sys::clock::real().whole_seconds()),
+        );
         if heard.is_none() && !chunk.bytes.is_empty() {
             deadline = SEARCH;
         }
@@ -166,10 +215,15 @@ fn observe(mut line: Line) -> Result<Option<Heard>> {
             .messages
             .into_iter()
             .map(|message| ("gps", message))
-            .chain(others.into_iter().map(|(_, message)| ("spectracom", message)))
+            .chain(
+                others
+                    .into_iter()
+                    .map(|(_, message)| ("spectracom", message)),
+            )
         {
             let heard = heard.get_or_insert_with(|| {
-                (deadline, carrier_changes) = (started.elapsed() + OBSERVATION, line.carrier_changes());
+                (deadline, carrier_changes) =
+                    (started.elapsed() + OBSERVATION, line.carrier_changes());
                 line.fix_baud();
                 Heard {
                     kind,
@@ -189,7 +243,10 @@ fn observe(mut line: Line) -> Result<Option<Heard>> {
         .carrier_changes()
         .zip(carrier_changes)
         .is_some_and(|(now, then)| (2..=6).contains(&now.wrapping_sub(then)));
-    Ok(heard.map(|heard| Heard { has_carrier_pulse, ..heard }))
+    Ok(heard.map(|heard| Heard {
+        has_carrier_pulse,
+        ..heard
+    }))
 }
 
 fn is_pulsing(path: &Path) -> Result<bool> {
@@ -199,13 +256,18 @@ fn is_pulsing(path: &Path) -> Result<bool> {
 
 /// Those in /dev that are one of `stems` and a number.
 fn device_files(stems: &[&str]) -> Vec<PathBuf> {
-    let is_wanted = |name: &str| stems.contains(&name.trim_end_matches(|c: char| c.is_ascii_digit()));
+    let is_wanted =
+        |name: &str| stems.contains(&name.trim_end_matches(|c: char| c.is_ascii_digit()));
     let entries = fs::read_dir("/dev")
         .into_iter()
         .flatten()
         .flatten()
         .filter(|entry| is_wanted(&entry.file_name().to_string_lossy()));
-    entries.map(|entry| entry.path()).collect::<BTreeSet<_>>().into_iter().collect()
+    entries
+        .map(|entry| entry.path())
+        .collect::<BTreeSet<_>>()
+        .into_iter()
+        .collect()
 }
 
 /// Real ports that are no console, by a name that survives replugging where there is one.
@@ -213,19 +275,38 @@ fn serial_ports() -> Vec<PathBuf> {
     let consoles = fs::read_to_string("/proc/consoles").unwrap_or_default();
     let is_candidate = |path: &PathBuf| {
         let name = path.file_name().unwrap_or_default().to_string_lossy();
-        let has_no_uart =
-            fs::read_to_string(format!("/sys/class/tty/{name}/type")).is_ok_and(|kind| kind.trim() == "0");
-        !has_no_uart && !consoles.lines().any(|line| line.split_whitespace().next() == Some(&name))
+        let has_no_uart = fs::read_to_string(format!("/sys/class/tty/{name}/type"))
+            .is_ok_and(|kind| kind.trim() == "0");
+        !has_no_uart
+            && !consoles
+                .lines()
+                .any(|line| line.split_whitespace().next() == Some(&name))
     };
     let stable_name = |path: PathBuf| {
-        let mut links = fs::read_dir("/dev/serial/by-id").into_iter().flatten().flatten().map(|entry| entry.path());
-        links.find(|link| link.canonicalize().is_ok_and(|target| target == path)).unwrap_or(path)
+        let mut links = fs::read_dir("/dev/serial/by-id")
+            .into_iter()
+            .flatten()
+            .flatten()
+            .map(|entry| entry.path());
+        links
+            .find(|link| link.canonicalize().is_ok_and(|target| target == path))
+            .unwrap_or(path)
     };
-    device_files(&["ttyS", "ttyUSB", "ttyACM", "ttyAMA"]).into_iter().filter(is_candidate).map(stable_name).collect()
+    device_files(&["ttyS", "ttyUSB", "ttyACM", "ttyAMA"])
+        .into_iter()
+        .filter(is_candidate)
+        .map(stable_name)
+        .collect()
 }
 
 fn files_in_use() -> BTreeSet<PathBuf> {
-    let entries = |folder: PathBuf| fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
+    let entries = |folder: PathBuf| {
+        fs::read_dir(folder)
+            .into_iter()
+            .flatten()
+            .flatten()
+            .map(|entry| entry.path())
+    };
     entries("/proc".into())
         .flat_map(|process| entries(process.join("fd")))
         .filter_map(|fd| fs::read_link(fd).ok())

@@ -23,11 +23,15 @@ impl Findings {
 
     /// An error here would stop the server.
     pub fn require<T>(&mut self, result: Result<T>) -> Option<T> {
-        result.inspect_err(|error| self.0.push((PROBLEM, format!("{error:#}")))).ok()
+        result
+            .inspect_err(|error| self.0.push((PROBLEM, format!("{error:#}"))))
+            .ok()
     }
 
     pub fn suggest<T>(&mut self, result: Result<T>) -> Option<T> {
-        result.inspect_err(|error| self.advise(format!("{error:#}"))).ok()
+        result
+            .inspect_err(|error| self.advise(format!("{error:#}")))
+            .ok()
     }
 
     pub fn has_problems(&self) -> bool {
@@ -37,6 +41,8 @@ impl Findings {
 
 impl fmt::Display for Findings {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.iter().try_for_each(|(grade, text)| writeln!(f, "{grade:8}{}", printable(text)))
+        self.0
+            .iter()
+            .try_for_each(|(grade, text)| writeln!(f, "{grade:8}{}", printable(text)))
     }
 }

@@ -43,9 +43,10 @@ impl Check {
         let (opener, file) = (Opener::default(), self.flags.file());
         let mut layers = self.flags.layers(&opener, file.as_deref())?;
         let (settings, mut findings) = (layers.finish()?, Findings::default());
-        findings.good(file.map_or("there is no configuration file, and the flags are valid".into(), |file| {
-            format!("{} is valid", file.display())
-        }));
+        findings.good(file.map_or(
+            "there is no configuration file, and the flags are valid".into(),
+            |file| format!("{} is valid", file.display()),
+        ));
         check_files(&settings, &mut findings);
         let sources = devices::check(&settings, &self.device, &mut findings);
         network::check_ports(&settings, &mut findings);
@@ -69,24 +70,40 @@ impl Check {
         } else {
             std::io::stdout().write_all(findings.to_string().as_bytes())?;
         }
-        ensure!(!findings.has_problems(), "the server would not start until each problem above is mended");
+        ensure!(
+            !findings.has_problems(),
+            "the server would not start until each problem above is mended"
+        );
         Ok(())
     }
 }
 
 fn check_files(settings: &Settings, findings: &mut Findings) {
-    let Some(materials) = findings.require(Materials::load(&Opener::default(), settings, None)) else {
+    let Some(materials) = findings.require(Materials::load(&Opener::default(), settings, None))
+    else {
         return;
     };
     let now = clock::real().whole_seconds();
     let mut expiry = |what: &str, expires: i64, mend: &str| match expires > now {
         true => findings.good(format!("the {what} is good until {}", date_of(expires))),
-        false => findings.advise(format!("the {what} expired on {}; {mend}", date_of(expires))),
+        false => findings.advise(format!(
+            "the {what} expired on {}; {mend}",
+            date_of(expires)
+        )),
     };
-    materials.certificate.iter().for_each(|certificate| expiry("NTS certificate", certificate.expires, "renew it"));
+    materials
+        .certificate
+        .iter()
+        .for_each(|certificate| expiry("NTS certificate", certificate.expires, "renew it"));
     match materials.leap_table {
-        Some(table) => expiry("leap file", table.expires, "update tzdata, or set clock.leap_file to a newer one"),
-        None => findings.advise("there is no leap file, so only the sources can warn of a leap second; install tzdata"),
+        Some(table) => expiry(
+            "leap file",
+            table.expires,
+            "update tzdata, or set clock.leap_file to a newer one",
+        ),
+        None => findings.advise(
+            "there is no leap file, so only the sources can warn of a leap second; install tzdata",
+        ),
     }
     if settings.keys.file.is_some() {
         findings.good(format!("keys in use: {}", materials.policy.keys.len()));

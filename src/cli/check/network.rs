@@ -16,14 +16,38 @@ use crate::sys::nic::Nic;
 use crate::sys::{bpf, privileges, udp};
 use crate::wire::ntp;
 
-const ZERO_COPY_DRIVERS: &[&str] = &["i40e", "ice", "igc", "ixgbe", "mlx5_core", "st_gmac", "stmmac"];
-const NATIVE_DRIVERS: &[&str] = &["bnxt_en", "ena", "gve", "igb", "mlx4_en", "nfp", "sfc", "tun", "veth", "virtio_net"];
+const ZERO_COPY_DRIVERS: &[&str] = &[
+    "i40e",
+    "ice",
+    "igc",
+    "ixgbe",
+    "mlx5_core",
+    "st_gmac",
+    "stmmac",
+];
+const NATIVE_DRIVERS: &[&str] = &[
+    "bnxt_en",
+    "ena",
+    "gve",
+    "igb",
+    "mlx4_en",
+    "nfp",
+    "sfc",
+    "tun",
+    "veth",
+    "virtio_net",
+];
 const TIME_DAEMONS: &[&str] = &["chronyd", "ntpd", "ntp-daemon", "openntpd", "tockd"];
 
 pub fn check_ports(settings: &Settings, findings: &mut Findings) {
-    let udp = wanted(settings).into_iter().map(|address| (address, "--listen", udp::bind(address, false).map(drop)));
-    for (address, flag, result) in udp.chain([(settings.metrics, "--metrics", tcp::listen(settings.metrics).map(drop))])
-    {
+    let udp = wanted(settings)
+        .into_iter()
+        .map(|address| (address, "--listen", udp::bind(address, false).map(drop)));
+    for (address, flag, result) in udp.chain([(
+        settings.metrics,
+        "--metrics",
+        tcp::listen(settings.metrics).map(drop),
+    )]) {
         match result {
             Ok(()) => findings.good(format!("{address} is free to listen on")),
             Err(error) if error.kind() == ErrorKind::AddrNotAvailable => {
@@ -32,7 +56,9 @@ pub fn check_ports(settings: &Settings, findings: &mut Findings) {
             // The holder may be the very server whose file is being checked, and the user may differ.
             Err(error) => {
                 let running = Some(time_daemons().join(", ")).filter(|names| {
-                    !names.is_empty() && error.kind() == ErrorKind::AddrInUse && address.port() == ntp::PORT
+                    !names.is_empty()
+                        && error.kind() == ErrorKind::AddrInUse
+                        && address.port() == ntp::PORT
                 });
                 findings.advise(format!(
                     "{}{}",
@@ -52,18 +78,43 @@ fn time_daemons() -> Vec<String> {
         .into_iter()
         .flatten()
         .flatten()
-        .filter(|entry| entry.file_name().to_string_lossy().parse().is_ok_and(|id: u32| id != std::process::id()));
-    let names = others.filter_map(|entry| Some(fs::read_to_string(entry.path().join("comm")).ok()?.trim().to_owned()));
-    names.filter(|name| TIME_DAEMONS.contains(&name.as_str())).collect::<BTreeSet<_>>().into_iter().collect()
+        .filter(|entry| {
+            entry
+                .file_name()
+                .to_string_lossy()
+                .parse()
+                .is_ok_and(|id: u32| id != std::process::id())
+        });
+    let names = others.filter_map(|entry| {
+        Some(
+            fs::read_to_string(entry.path().join("comm"))
+                .ok()?
+                .trim()
+                .to_owned(),
+        )
+    });
+    names
+        .filter(|name| TIME_DAEMONS.contains(&name.as_str()))
+        .collect::<BTreeSet<_>>()
+        .into_iter()
+        .collect()
 }
 
 /// Gives the interfaces on which AF_XDP would be of use.
 pub fn check_interfaces(settings: &Settings, findings: &mut Findings) -> Vec<String> {
     let can_use_xdp = bpf::require_capabilities().and_then(|()| Interface::try_loading(None));
-    let is_allowed =
-        if settings.interface.is_empty() { findings.suggest(can_use_xdp) } else { findings.require(can_use_xdp) }
-            .is_some();
-    let mut names: BTreeSet<_> = settings.interface.iter().chain(&settings.timestamps.interface).cloned().collect();
+    let is_allowed = if settings.interface.is_empty() {
+        findings.suggest(can_use_xdp)
+    } else {
+        findings.require(can_use_xdp)
+    }
+    .is_some();
+    let mut names: BTreeSet<_> = settings
+        .interface
+        .iter()
+        .chain(&settings.timestamps.interface)
+        .cloned()
+        .collect();
     if names.is_empty() {
         let local = findings.suggest(addresses::local()).unwrap_or_default();
         names.extend(
@@ -76,7 +127,9 @@ pub fn check_interfaces(settings: &Settings, findings: &mut Findings) -> Vec<Str
     names
         .into_iter()
         .filter(|name| {
-            findings.require(Nic::find(name)).is_some_and(|nic| describe(&nic, settings, is_allowed, findings))
+            findings
+                .require(Nic::find(name))
+                .is_some_and(|nic| describe(&nic, settings, is_allowed, findings))
                 && is_allowed
         })
         .collect()
@@ -85,15 +138,20 @@ pub fn check_interfaces(settings: &Settings, findings: &mut Findings) -> Vec<Str
 /// Says whether the driver has native XDP.
 fn describe(nic: &Nic, settings: &Settings, is_allowed: bool, findings: &mut Findings) -> bool {
     let (name, driver) = (&nic.name, nic.driver().unwrap_or_else(|| "unknown".into()));
-    let (has_zero_copy, is_native) =
-        (ZERO_COPY_DRIVERS.contains(&driver.as_str()), NATIVE_DRIVERS.contains(&driver.as_str()));
+    let (has_zero_copy, is_native) = (
+        ZERO_COPY_DRIVERS.contains(&driver.as_str()),
+        NATIVE_DRIVERS.contains(&driver.as_str()),
+    );
     let mode = match (has_zero_copy, is_native) {
         (true, _) => "native XDP with zero copy",
         (_, true) => "native XDP, in copy mode or better",
         _ => "perhaps only generic XDP",
     };
-    let mend =
-        if settings.interface.contains(name) { String::new() } else { format!("; add --interface {name} to use it") };
+    let mend = if settings.interface.contains(name) {
+        String::new()
+    } else {
+        format!("; add --interface {name} to use it")
+    };
     findings.good(format!(
         "{name}: receive queues: {}; its driver, {driver}, should give {mode}{mend}",
         nic.receive_queues()

@@ -36,7 +36,8 @@ impl Filter {
     fn predict(&mut self, elapsed: f64, wander: f64) {
         let walk = wander * wander * elapsed;
         self.phase += self.frequency * elapsed;
-        self.phase_variance += elapsed * (2.0 * self.covariance + elapsed * (self.frequency_variance + walk / 3.0));
+        self.phase_variance +=
+            elapsed * (2.0 * self.covariance + elapsed * (self.frequency_variance + walk / 3.0));
         self.covariance += elapsed * (self.frequency_variance + walk / 2.0);
         self.frequency_variance += walk;
     }
@@ -44,11 +45,13 @@ impl Filter {
     fn correct(&mut self, phase: f64, variance: f64) {
         let (miss, total) = (phase - self.phase, self.phase_variance + variance);
         // Student's likelihood, so that one bad measurement cannot crown a filter.
-        self.handicap =
-            self.handicap * (1.0 - 1.0 / MEMORY) + 0.5 * total.ln() + 15.5 * (miss * miss / total / 30.0).ln_1p();
+        self.handicap = self.handicap * (1.0 - 1.0 / MEMORY)
+            + 0.5 * total.ln()
+            + 15.5 * (miss * miss / total / 30.0).ln_1p();
         self.phase += self.phase_variance / total * miss;
         self.frequency += self.covariance / total * miss;
-        self.frequency_variance = (self.frequency_variance - self.covariance.powi(2) / total).max(0.0);
+        self.frequency_variance =
+            (self.frequency_variance - self.covariance.powi(2) / total).max(0.0);
         self.covariance *= variance / total;
         self.phase_variance *= variance / total;
     }
@@ -65,19 +68,36 @@ pub struct Bank {
 
 impl Default for Bank {
     fn default() -> Self {
-        let filter = Filter { frequency_variance: COLD_FREQUENCY_DEVIATION.powi(2), ..Filter::default() };
+        let filter = Filter {
+            frequency_variance: COLD_FREQUENCY_DEVIATION.powi(2),
+            ..Filter::default()
+        };
         let weights = [1.0 / FILTERS as f64; FILTERS];
-        Self { line: Line::default(), filters: [filter; FILTERS], weights, outliers: 0, updates: 0 }
+        Self {
+            line: Line::default(),
+            filters: [filter; FILTERS],
+            weights,
+            outliers: 0,
+            updates: 0,
+        }
     }
 }
 
 impl Bank {
     fn mean(&self, filters: &[Filter], value: impl Fn(&Filter) -> f64) -> f64 {
-        filters.iter().zip(self.weights).map(|(filter, weight)| weight * value(filter)).sum()
+        filters
+            .iter()
+            .zip(self.weights)
+            .map(|(filter, weight)| weight * value(filter))
+            .sum()
     }
 
     fn reweigh(&mut self) {
-        let least = self.filters.iter().map(|filter| filter.handicap).fold(f64::MAX, f64::min);
+        let least = self
+            .filters
+            .iter()
+            .map(|filter| filter.handicap)
+            .fold(f64::MAX, f64::min);
         for (filter, weight) in self.filters.iter_mut().zip(&mut self.weights) {
             filter.handicap = (filter.handicap - least).min(MAX_HANDICAP);
             *weight = (-filter.handicap).exp();
@@ -90,8 +110,14 @@ impl Bank {
     fn recentre(&mut self, at: Stamp<Raw>) {
         let old = self.line;
         let frequency = old.frequency + self.mean(&self.filters, |filter| filter.frequency);
-        let time = old.time_at(at).plus(self.mean(&self.filters, |filter| filter.phase));
-        self.line = Line { at, time, frequency: frequency.clamp(-MAX_FREQUENCY, MAX_FREQUENCY) };
+        let time = old
+            .time_at(at)
+            .plus(self.mean(&self.filters, |filter| filter.phase));
+        self.line = Line {
+            at,
+            time,
+            frequency: frequency.clamp(-MAX_FREQUENCY, MAX_FREQUENCY),
+        };
         let moved = exact_offset(&old, at, time);
         for filter in &mut self.filters {
             filter.phase -= moved;
@@ -100,7 +126,11 @@ impl Bank {
     }
 
     fn set_phase(&mut self, measurement: Measurement, added_frequency_variance: f64) {
-        self.line = Line { at: measurement.at, time: measurement.time, ..self.line };
+        self.line = Line {
+            at: measurement.at,
+            time: measurement.time,
+            ..self.line
+        };
         self.outliers = 0;
         for filter in &mut self.filters {
             *filter = Filter {
@@ -115,13 +145,20 @@ impl Bank {
 
 /// Unlike `Line::offset_of`, this keeps fractions of a nanosecond.
 fn exact_offset(line: &Line, at: Stamp<Raw>, time: Stamp<crate::time::Steady>) -> f64 {
-    Line { frequency: 0.0, ..*line }.offset_of(at, time) - line.frequency * at.since(line.at)
+    Line {
+        frequency: 0.0,
+        ..*line
+    }
+    .offset_of(at, time)
+        - line.frequency * at.since(line.at)
 }
 
 impl Discipline for Bank {
     fn warm_start(&mut self, frequency: f64) {
         self.line.frequency = frequency;
-        self.filters.iter_mut().for_each(|filter| filter.frequency_variance = WARM_FREQUENCY_DEVIATION.powi(2));
+        self.filters
+            .iter_mut()
+            .for_each(|filter| filter.frequency_variance = WARM_FREQUENCY_DEVIATION.powi(2));
     }
 
     fn step(&mut self, measurement: Measurement) {
@@ -130,8 +167,12 @@ impl Discipline for Bank {
 
     /// The cause may have been a change of frequency, so that is doubted in proportion.
     fn jump(&mut self, measurement: Measurement) {
-        let rate = self.line.offset_of(measurement.at, measurement.time) / measurement.at.since(self.line.at).max(1.0);
-        self.set_phase(measurement, rate.abs().min(COLD_FREQUENCY_DEVIATION).powi(2));
+        let rate = self.line.offset_of(measurement.at, measurement.time)
+            / measurement.at.since(self.line.at).max(1.0);
+        self.set_phase(
+            measurement,
+            rate.abs().min(COLD_FREQUENCY_DEVIATION).powi(2),
+        );
     }
 
     fn update(&mut self, measurement: Measurement) {
@@ -143,16 +184,22 @@ impl Discipline for Bank {
             filter.predict(elapsed, LEAST_WANDER * WANDER_RATIO.powi(index));
         }
         let predicted = self.mean(&filters, |filter| filter.phase);
-        let spread = self.mean(&filters, |filter| filter.phase_variance + (filter.phase - predicted).powi(2));
+        let spread = self.mean(&filters, |filter| {
+            filter.phase_variance + (filter.phase - predicted).powi(2)
+        });
         if (phase - predicted).powi(2) > GATE_SIGMAS.powi(2) * (spread + variance) {
             self.outliers += 1;
             if self.outliers >= MAX_OUTLIERS {
                 self.jump(measurement);
-                self.filters.iter_mut().for_each(|filter| filter.handicap = 0.0);
+                self.filters
+                    .iter_mut()
+                    .for_each(|filter| filter.handicap = 0.0);
             }
             return;
         }
-        filters.iter_mut().for_each(|filter| filter.correct(phase, variance));
+        filters
+            .iter_mut()
+            .for_each(|filter| filter.correct(phase, variance));
         (self.filters, self.outliers, self.updates) = (filters, 0, self.updates.saturating_add(1));
         self.reweigh();
         self.recentre(measurement.at);
@@ -164,6 +211,7 @@ impl Discipline for Bank {
 
     fn settled_frequency(&self) -> Option<f64> {
         let variance = self.mean(&self.filters, |filter| filter.frequency_variance);
-        (self.updates >= 8 && variance < WARM_FREQUENCY_DEVIATION.powi(2)).then_some(self.line.frequency)
+        (self.updates >= 8 && variance < WARM_FREQUENCY_DEVIATION.powi(2))
+            .then_some(self.line.frequency)
     }
 }

@@ -4,7 +4,9 @@ use super::Timekeeper;
 use crate::text::duration;
 use crate::time::calendar::{DAY, date_of};
 use crate::timekeeper::lock::Verdict;
-use crate::timekeeper::report::{Alarm, ClockReport, LastSample, Report, SourceReport, Standing, State};
+use crate::timekeeper::report::{
+    Alarm, ClockReport, LastSample, Report, SourceReport, Standing, State,
+};
 use crate::timekeeper::source::Source;
 use crate::timekeeper::vote::Outcome;
 use crate::wire::ntp::reference_name;
@@ -38,28 +40,49 @@ impl Timekeeper {
             time_constant: self.clock.discipline().time_constant(),
             steps: self.clock.steps,
             tai_offset: table.and_then(|table| table.tai_offset(unix)),
-            next_leap: self.leaps.scale.leap.map(|leap| leap.midnight).filter(|&midnight| midnight > unix),
+            next_leap: self
+                .leaps
+                .scale
+                .leap
+                .map(|leap| leap.midnight)
+                .filter(|&midnight| midnight > unix),
             leap_file_expires: table.map(|table| table.expires),
             allan_deviation: self.clock.allan.curve().collect(),
         };
-        let sources = self.sources.iter().map(|source| self.describe(source)).collect();
-        Report { alarms: self.alarms(unix), clock, sources }
+        let sources = self
+            .sources
+            .iter()
+            .map(|source| self.describe(source))
+            .collect();
+        Report {
+            alarms: self.alarms(unix),
+            clock,
+            sources,
+        }
     }
 
     fn describe(&self, source: &Source) -> SourceReport {
-        let last = source.filter.estimate(&self.clock.yardstick(self.now), self.now).map(|estimate| {
-            let sample = estimate.sample;
-            LastSample {
-                age: self.now.since(source.filter.newest().map_or(sample.at, |newest| newest.at)),
-                interval: sample.interval,
-                stratum: sample.lineage.stratum,
-                reference_id: reference_name(sample.lineage.reference_id, if source.spec.is_network() { 2 } else { 0 }),
-                offset: estimate.offset,
-                delay: sample.delay,
-                jitter: estimate.jitter,
-                bound: estimate.distance,
-            }
-        });
+        let last = source
+            .filter
+            .estimate(&self.clock.yardstick(self.now), self.now)
+            .map(|estimate| {
+                let sample = estimate.sample;
+                LastSample {
+                    age: self
+                        .now
+                        .since(source.filter.newest().map_or(sample.at, |newest| newest.at)),
+                    interval: sample.interval,
+                    stratum: sample.lineage.stratum,
+                    reference_id: reference_name(
+                        sample.lineage.reference_id,
+                        if source.spec.is_network() { 2 } else { 0 },
+                    ),
+                    offset: estimate.offset,
+                    delay: sample.delay,
+                    jitter: estimate.jitter,
+                    bound: estimate.distance,
+                }
+            });
         SourceReport {
             name: source.spec.name().into(),
             address: None,
@@ -73,27 +96,64 @@ impl Timekeeper {
 
     fn alarms(&self, unix: i64) -> Vec<Alarm> {
         let mut alarms = Vec::new();
-        let mut raise = |kind: &str, text: String| alarms.push(Alarm { kind: kind.into(), text });
+        let mut raise = |kind: &str, text: String| {
+            alarms.push(Alarm {
+                kind: kind.into(),
+                text,
+            })
+        };
         if let Some(offset) = self.clock.disputed_offset() {
-            raise("jump", format!("the sources have jumped by {} and are not being followed", duration(offset)));
+            raise(
+                "jump",
+                format!(
+                    "the sources have jumped by {} and are not being followed",
+                    duration(offset)
+                ),
+            );
         }
         if matches!(self.state(), State::Holdover | State::Expired) {
             raise("holdover", "no source is in use".into());
         }
-        for source in self.sources.iter().filter(|source| source.standing == Standing::Falseticker) {
-            raise("falseticker", format!("{} disagrees with the other sources", source.spec.name()));
-        }
-        if let Outcome::Agreed(Verdict { dissent: dissent @ NOTABLE_DISSENT.., .. }) = self.outcome {
+        for source in self
+            .sources
+            .iter()
+            .filter(|source| source.standing == Standing::Falseticker)
+        {
             raise(
                 "falseticker",
-                format!("sources differ by up to {}, and none is outvoted; the bound covers all", duration(dissent)),
+                format!("{} disagrees with the other sources", source.spec.name()),
             );
         }
-        if let Some(table) = self.leaps.table.as_ref().filter(|table| unix > table.expires - LEAP_FILE_NOTICE) {
-            let tense = if unix > table.expires { "expired" } else { "expires" };
+        if let Outcome::Agreed(Verdict {
+            dissent: dissent @ NOTABLE_DISSENT..,
+            ..
+        }) = self.outcome
+        {
+            raise(
+                "falseticker",
+                format!(
+                    "sources differ by up to {}, and none is outvoted; the bound covers all",
+                    duration(dissent)
+                ),
+            );
+        }
+        if let Some(table) = self
+            .leaps
+            .table
+            .as_ref()
+            .filter(|table| unix > table.expires - LEAP_FILE_NOTICE)
+        {
+            let tense = if unix > table.expires {
+                "expired"
+            } else {
+                "expires"
+            };
             raise(
                 "leap_file",
-                format!("the leap file {tense} on {}; update tzdata or replace it", date_of(table.expires)),
+                format!(
+                    "the leap file {tense} on {}; update tzdata or replace it",
+                    date_of(table.expires)
+                ),
             );
         }
         alarms
