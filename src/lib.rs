@@ -5,27 +5,26 @@
     deny(clippy::unwrap_used, clippy::expect_used, clippy::panic)
 )]
 
-mod auth;
+mod alarm;
+mod association;
 mod cli;
 mod client;
 mod config;
 mod daemon;
 mod host;
-mod input;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals;
 mod live;
+// The generator is a program of its own, built from the library's private parts.
+#[path = "../tools/load/mod.rs"]
 mod load;
 mod monitor;
-mod nts;
-mod peer;
+mod protocol;
 mod refclock;
-mod respond;
-mod serve;
-mod sim;
-#[cfg(test)]
-mod simulations;
+mod responder;
+mod simulator;
+mod sources;
 mod stats;
 mod sys;
 #[cfg(test)]
@@ -33,7 +32,7 @@ mod testing;
 mod text;
 mod time;
 mod timekeeper;
-mod wire;
+mod workers;
 
 #[doc(hidden)]
 pub use cli::{tockd, tockd_load, tockd_sim};

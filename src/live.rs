@@ -9,8 +9,8 @@ use arc_swap::{ArcSwap, ArcSwapOption};
 use serde::{Deserialize, Serialize};
 
 use crate::host::threads::{Watchdog, lock};
-use crate::nts::cookie::Nonces;
-use crate::respond::{Commons, Policy, Responder};
+use crate::protocol::nts::cookie::Nonces;
+use crate::responder::{Policy, Responder, ResponderShared};
 use crate::stats::{Tally, TallyWords};
 use crate::sys::bpf::Memory;
 use crate::sys::nic::Nic;
@@ -85,7 +85,7 @@ pub struct InterfaceStatus {
 pub struct Live {
     pub snapshot: Reader<Snapshot>,
     pub policy: ArcSwap<Policy>,
-    pub commons: Arc<Commons>,
+    pub shared: Arc<ResponderShared>,
     pub report: ArcSwap<Report>,
     pub links: Mutex<Vec<Link>>,
     pub leap_table: ArcSwapOption<LeapTable>,
@@ -126,7 +126,7 @@ impl Live {
             tally
         });
         Ok(Responder::new(
-            self.commons.clone(),
+            self.shared.clone(),
             tally,
             fastrand::Rng::with_seed(sys::random()?),
             Nonces(sys::random()?),

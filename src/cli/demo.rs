@@ -9,12 +9,12 @@ use anyhow::Result;
 
 use super::flags::ServeFlags;
 use super::query;
+use crate::association::exchange::Credentials;
 use crate::daemon::Daemon;
 use crate::host::tcp;
-use crate::input::Task;
 use crate::live::Live;
-use crate::peer::exchange::Credentials;
-use crate::sim::{Player, Receiver};
+use crate::simulator::{Player, Receiver};
+use crate::sources::Task;
 use crate::sys::opener::Opener;
 
 const NTP_PORT: u16 = 1123;

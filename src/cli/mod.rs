@@ -9,6 +9,7 @@ mod query;
 mod replay;
 mod serve;
 mod status;
+pub(crate) mod translate;
 
 use std::process::ExitCode;
 
@@ -16,7 +17,7 @@ use anyhow::Result;
 use clap::{CommandFactory, Parser};
 
 use crate::host::logging;
-use crate::{load, sim};
+use crate::{load, simulator};
 
 /// A stratum-1 NTP server that answers through AF_XDP
 #[derive(Parser)]
@@ -53,7 +54,7 @@ pub fn tockd() -> ExitCode {
         Command::Manual(manual) => manual.write([
             Command::command(),
             load::Options::command(),
-            sim::Options::command(),
+            simulator::Options::command(),
         ]),
     })
 }
@@ -63,7 +64,7 @@ pub fn tockd_load() -> ExitCode {
 }
 
 pub fn tockd_sim() -> ExitCode {
-    run(sim::run)
+    run(simulator::run)
 }
 
 fn run<Arguments: Parser>(work: impl FnOnce(Arguments) -> Result<()>) -> ExitCode {

@@ -8,16 +8,16 @@ use std::time::Duration;
 use anyhow::{Result, anyhow, ensure};
 use serde::Serialize;
 
+use crate::association::Rejection;
+use crate::association::exchange::{Credentials, Exchange, RoundTrip};
 use crate::client::{ClientOptions, Heard, Probe, nonce};
 use crate::config::values::seconds;
-use crate::peer::Rejection;
-use crate::peer::exchange::{Credentials, Exchange, RoundTrip};
+use crate::protocol::ntp::reference_name;
 use crate::sys::clock;
 use crate::text::duration;
 use crate::time::Real;
 use crate::time::calendar::Second;
 use crate::time::snapshot::LEAP_UNSYNCHRONISED;
-use crate::wire::ntp::reference_name;
 
 /// A server needs two exchanges before it can interleave; the rest allow for a lost stamp.
 const INTERLEAVED_TRIES: usize = 5;

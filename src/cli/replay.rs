@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::flags::assign;
 use crate::config::Layers;
-use crate::daemon::materials::load_leap_table;
+use crate::daemon::reloadable::load_leap_table;
 use crate::host::files;
 use crate::sys::opener::Opener;
 use crate::timekeeper::replay;

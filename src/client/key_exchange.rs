@@ -12,11 +12,11 @@ use rustls::{ClientConfig, ClientConnection, RootCertStore};
 
 use crate::config::values::Host;
 use crate::host::{addresses, files};
-use crate::nts::client::Session;
-use crate::nts::records::{self, Grant};
-use crate::nts::{self, SessionKeys};
+use crate::protocol::ntp;
+use crate::protocol::nts::client::Session;
+use crate::protocol::nts::records::{self, Grant};
+use crate::protocol::nts::{self, SessionKeys};
 use crate::sys::opener::Opener;
-use crate::wire::ntp;
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 

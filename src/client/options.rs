@@ -6,13 +6,13 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 
 use super::key_exchange::{exchange_keys, trusted_roots};
-use crate::auth::{KeyFormat, parse_keys};
+use crate::association::exchange::Credentials;
 use crate::config::values::Host;
 use crate::host::{addresses, files};
-use crate::peer::exchange::Credentials;
+use crate::protocol::auth::{KeyFormat, parse_keys};
+use crate::protocol::ntp;
 use crate::sys::clock;
 use crate::sys::opener::Opener;
-use crate::wire::ntp;
 
 #[derive(clap::Args)]
 pub struct ClientOptions {

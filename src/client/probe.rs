@@ -7,12 +7,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 
-use crate::peer::exchange::Nonce;
+use crate::association::exchange::Nonce;
+use crate::protocol::frame::{Layout, MacAddress};
+use crate::protocol::ntp::Header;
 use crate::sys::datagrams::{Datagrams, Departure, Route};
 use crate::sys::{self, clock, udp};
 use crate::time::{Real, Stamp};
-use crate::wire::frame::{Layout, MacAddress};
-use crate::wire::ntp::Header;
 
 pub fn nonce() -> Result<Nonce> {
     Ok(Nonce {

@@ -1,6 +1,5 @@
 //! Settings: what they are, and how a file and flags combine into them.
 
-pub mod import;
 mod merge;
 mod reload;
 mod settings;

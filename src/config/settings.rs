@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::source::Source;
 use super::values::{Day, Endpoint, NextHop, Prefix, Seconds, list};
-use crate::auth::KeyFormat;
+use crate::protocol::auth::KeyFormat;
 
 pub const DEFAULT_FILE: &str = "/etc/tockd/tockd.toml";
 pub const DEFAULT_LEAP_FILE: &str = "/usr/share/zoneinfo/leap-seconds.list";
@@ -93,7 +93,7 @@ sections! {
         cert: Option<PathBuf> = None,
         key: Option<PathBuf> = None,
         secret: Option<PathBuf> = None,
-        port: u16 = crate::nts::KEY_EXCHANGE_PORT,
+        port: u16 = crate::protocol::nts::KEY_EXCHANGE_PORT,
         max_connections: usize = 512,
         deadline: Seconds = Seconds(3.0),
         trust: Option<PathBuf> = None,

@@ -9,9 +9,9 @@ use ipnet::IpNet;
 use serde::de::{Deserializer, Error as _};
 use serde::{Deserialize, Serialize, Serializer};
 
+use crate::protocol::frame::{MacAddress, parse_mac};
+use crate::protocol::ntp;
 use crate::time::calendar;
-use crate::wire::frame::{MacAddress, parse_mac};
-use crate::wire::ntp;
 
 /// Seconds, or a number with a unit from `ns` to `d`.
 pub fn signed_seconds(text: &str) -> Result<f64> {

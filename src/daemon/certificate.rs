@@ -7,10 +7,11 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use x509_cert::der::Decode;
 
+use crate::config;
 use crate::host::files;
 use crate::live::Certificate;
+use crate::protocol::nts;
 use crate::sys::opener::Opener;
-use crate::{config, nts};
 
 pub fn load_certificate(opener: &Opener, settings: &config::Nts) -> Result<Option<Certificate>> {
     let (Some(chain_path), Some(key_path)) = (&settings.cert, &settings.key) else {

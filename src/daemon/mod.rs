@@ -1,14 +1,14 @@
 //! Starts and supervises the threads of `tockd serve`.
 
-mod cards;
 mod certificate;
 mod confinement;
+mod dispatch;
 mod host_clock;
-pub mod materials;
-mod post;
 mod recorder;
+pub mod reloadable;
 mod startup;
 mod supervisor;
 mod timekeeping;
+mod timestamping;
 
 pub use startup::Daemon;

@@ -9,24 +9,22 @@ use arc_swap::{ArcSwap, ArcSwapOption};
 use crossbeam::channel::{Receiver, bounded};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
-use super::materials::{self, Materials};
 use super::recorder::Recorder;
+use super::reloadable::{self, Reloadable};
 use super::supervisor::{Reread, Signals, Supervisor};
 use super::timekeeping::Timekeeping;
-use super::{cards, confinement, host_clock, post};
+use super::{confinement, dispatch, host_clock, timestamping};
 use crate::config::Settings;
 use crate::config::source::EXAMPLES;
 use crate::host::cores::{self, Cores};
-use crate::host::logging::{self, Complaint};
+use crate::host::logging::{self, WarnOnce};
 use crate::host::state::StateDir;
 use crate::host::{addresses, tcp, threads};
-use crate::input::{self, Opened, Task, Workshop, broadcast};
 use crate::live::{Link, Live};
 use crate::monitor;
-use crate::nts::cookie::Secret;
-use crate::respond::Commons;
-use crate::serve::listeners::{self, Listeners, explain};
-use crate::serve::{Crew, Interface, key_exchange, socket_worker};
+use crate::protocol::nts::cookie::Secret;
+use crate::responder::ResponderShared;
+use crate::sources::{self, Opened, SourceBuilder, Task, broadcast};
 use crate::sys::nic::Nic;
 use crate::sys::opener::{Access, Opener};
 use crate::sys::privileges::{self, Account};
@@ -35,6 +33,8 @@ use crate::time::seqlock::seqlock;
 use crate::time::snapshot::Snapshot;
 use crate::time::{Raw, Stamp};
 use crate::timekeeper::Event;
+use crate::workers::listeners::{self, Listeners, explain};
+use crate::workers::{Interface, XdpManager, key_exchange, socket_worker};
 
 /// A server that has everything open, and has yet to start.
 pub struct Daemon {
@@ -78,20 +78,20 @@ impl Daemon {
             .map_err(|error| explain(&error, settings.metrics, "--metrics"))?;
         let key_exchange = key_exchange_listeners(&settings, &listeners)?;
         let (state, own_secret) = open_state(&settings, account.as_ref())?;
-        let materials = Materials::load(&opener, &settings, own_secret)?;
+        let reloadable = Reloadable::load(&opener, &settings, own_secret)?;
 
         let interfaces = attach_xdp(&settings)?;
         let mut clocks = Vec::new();
-        let cards = cards::enable(&settings, &opener, &interfaces, &mut clocks)?;
+        let cards = timestamping::enable(&settings, &opener, &interfaces, &mut clocks)?;
         let (writer, snapshot) = seqlock(Snapshot::default());
         let live = Arc::new(Live {
             snapshot,
-            policy: ArcSwap::from_pointee(materials.policy),
-            commons: Commons::new(&mut fastrand::Rng::with_seed(sys::random()?)),
+            policy: ArcSwap::from_pointee(reloadable.policy),
+            shared: ResponderShared::new(&mut fastrand::Rng::with_seed(sys::random()?)),
             report: ArcSwap::default(),
             links: Mutex::new(vec![Link::default(); settings.numbered_sources().len()]),
-            leap_table: ArcSwapOption::from_pointee(materials.leap_table.clone()),
-            certificate: ArcSwapOption::from_pointee(materials.certificate),
+            leap_table: ArcSwapOption::from_pointee(reloadable.leap_table.clone()),
+            certificate: ArcSwapOption::from_pointee(reloadable.certificate),
             cards,
             counted: Mutex::default(),
             interfaces: Mutex::default(),
@@ -102,13 +102,14 @@ impl Daemon {
             opener,
         });
         let changes = addresses::Changes::watch()?;
-        let crew = Crew::new(&live, &settings, &cores, &listeners.addresses, interfaces)?;
+        let xdp_manager =
+            XdpManager::new(&live, &settings, &cores, &listeners.addresses, interfaces)?;
 
         let (sender, events) = bounded(4096);
         let saved = state
             .as_ref()
-            .and_then(|state| Complaint::default().note("starting cold", state.frequency())?);
-        for event in materials
+            .and_then(|state| WarnOnce::default().note("starting cold", state.frequency())?);
+        for event in reloadable
             .leap_table
             .map(Event::Leaps)
             .into_iter()
@@ -116,7 +117,7 @@ impl Daemon {
         {
             sender.send((clock::raw(), event))?;
         }
-        let workshop = Workshop {
+        let builder = SourceBuilder {
             live: &live,
             settings: &settings,
             events: &sender,
@@ -127,9 +128,9 @@ impl Daemon {
         let Opened {
             mut tasks,
             mailboxes,
-        } = workshop.open_sources()?;
+        } = builder.open_sources()?;
         if settings.control.ntpq || !mailboxes.is_empty() {
-            tasks.push(post::task(
+            tasks.push(dispatch::task(
                 &live,
                 settings.numbered_sources(),
                 mailboxes,
@@ -158,7 +159,7 @@ impl Daemon {
             reread,
             signals,
             changes,
-            crew,
+            xdp_manager,
             state,
             own_secret,
             events: sender,
@@ -217,7 +218,7 @@ impl Daemon {
             supervisor.recording = Some((sender, threads::spawn("recorder", &[], record)?));
         }
         timekeeping.start(self.events)?;
-        supervisor.crew.start()?;
+        supervisor.xdp_manager.start()?;
         // Where XDP does the work, the socket workers leave the spinning to it.
         let spins = settings.workers.busy_poll && settings.interface.is_empty();
         for (&core, sockets) in self.cores.workers.iter().zip(self.listeners.sockets) {
@@ -245,16 +246,16 @@ fn opener(
     config_file: Option<PathBuf>,
     account: Option<&Account>,
 ) -> Result<Opener> {
-    let card_clocks = cards::find(settings)?
+    let card_clocks = timestamping::find(settings)?
         .into_iter()
         .filter_map(|(_, clock)| clock);
-    let readable = materials::paths(settings)
+    let readable = reloadable::paths(settings)
         .into_iter()
         .chain(config_file)
         .chain(card_clocks)
         .map(|path| (path, Access::Read));
     let allowed: Vec<_> = readable
-        .chain(settings.source.iter().flat_map(input::devices))
+        .chain(settings.source.iter().flat_map(sources::devices))
         .collect();
     match account {
         Some(account) if !allowed.is_empty() => Opener::with_helper(account, &allowed),
@@ -288,7 +289,7 @@ fn open_state(
 ) -> Result<(Option<StateDir>, Option<Secret>)> {
     let state = match StateDir::open(&settings.state_dir) {
         Err(error) if settings.state_dir != Settings::default().state_dir => return Err(error),
-        state => Complaint::default().note("nothing will be saved", state),
+        state => WarnOnce::default().note("nothing will be saved", state),
     };
     let mut secret = None;
     if settings.nts.cert.is_some() {
@@ -297,12 +298,12 @@ fn open_state(
             .filter(|_| settings.nts.secret.is_none())
             .map(StateDir::cookie_secret);
         let stored = stored.and_then(|stored| {
-            Complaint::default().note("cookies will not outlive this run", stored)
+            WarnOnce::default().note("cookies will not outlive this run", stored)
         });
         secret = Some(stored.map_or_else(|| sys::random().map(Secret), Ok)?);
     }
     if let Some((state, account)) = state.as_ref().zip(account) {
-        Complaint::default().note(
+        WarnOnce::default().note(
             "cannot hand over the state folder",
             state.hand_to(&account.user),
         );
@@ -311,7 +312,7 @@ fn open_state(
 }
 
 fn attach_xdp(settings: &Settings) -> Result<Vec<Interface>> {
-    let cards = cards::find(settings)?;
+    let cards = timestamping::find(settings)?;
     let attach = |name: &String| {
         Interface::attach(
             Nic::find(name)?,

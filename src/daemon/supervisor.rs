@@ -14,23 +14,23 @@ use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use sd_notify::NotifyState;
 
-use super::cards;
 use super::certificate::load_certificate;
-use super::materials::{Materials, load_leap_table};
 use super::recorder::Entry;
+use super::reloadable::{Reloadable, load_leap_table};
+use super::timestamping;
 use crate::config::Settings;
 use crate::host::addresses::Changes;
-use crate::host::logging::Complaint;
+use crate::host::logging::WarnOnce;
 use crate::host::state::StateDir;
-use crate::input::Events;
 use crate::live::{Certificate, Live};
-use crate::nts::cookie::Secret;
-use crate::serve::Crew;
+use crate::protocol::nts::cookie::Secret;
+use crate::sources::Events;
 use crate::sys::clock;
 use crate::sys::opener::Opener;
 use crate::time::calendar::date_of;
 use crate::time::leap_file::LeapTable;
 use crate::timekeeper::{Event, Notice};
+use crate::workers::XdpManager;
 
 const ROUND_MILLIS: u16 = 250;
 const STUCK_ROUNDS: u32 = 40;
@@ -60,7 +60,7 @@ pub struct Supervisor {
     pub reread: Reread,
     pub signals: Signals,
     pub changes: Changes,
-    pub crew: Crew,
+    pub xdp_manager: XdpManager,
     pub state: Option<StateDir>,
     pub own_secret: Option<Secret>,
     pub events: Events,
@@ -78,7 +78,7 @@ impl Supervisor {
     pub fn run(mut self) -> Result<()> {
         notify(NotifyState::Ready);
         let (mut rounds, mut last_round, mut stop_at) = (0, Instant::now(), None);
-        let mut complaints: [Complaint; 4] = Default::default();
+        let mut warnings: [WarnOnce; 4] = Default::default();
         while stop_at.is_none_or(|at| Instant::now() < at) {
             let _ = poll(
                 &mut [self.signals.0.as_fd(), self.changes.as_fd()]
@@ -98,16 +98,16 @@ impl Supervisor {
                 None => {}
             }
             if self.changes.take() {
-                self.crew.follow_addresses();
-                cards::renew(&self.live.cards, true, &mut complaints[0]);
+                self.xdp_manager.follow_addresses();
+                timestamping::renew(&self.live.cards, true, &mut warnings[0]);
             }
             self.log_notices();
             if last_round.elapsed().as_millis() >= ROUND_MILLIS.into() {
                 (rounds, last_round) = (rounds + 1, Instant::now());
-                self.make_round(rounds, &mut complaints)?;
+                self.make_round(rounds, &mut warnings)?;
             }
         }
-        self.save_frequency(&mut complaints[3]);
+        self.save_frequency(&mut warnings[3]);
         if let Some((entries, thread)) = self.recording.take()
             && entries.send_timeout(None, Duration::from_secs(1)).is_ok()
         {
@@ -140,7 +140,7 @@ impl Supervisor {
     fn make_round(
         &mut self,
         round: u64,
-        [stamping, certificate, leaps, saving]: &mut [Complaint; 4],
+        [stamping, certificate, leaps, saving]: &mut [WarnOnce; 4],
     ) -> Result<()> {
         self.live.watchdog.make_round();
         if let Some(name) = self.live.watchdog.silent_for(STUCK_ROUNDS) {
@@ -149,9 +149,9 @@ impl Supervisor {
             );
         }
         notify(NotifyState::Watchdog);
-        self.crew.make_round()?;
+        self.xdp_manager.make_round()?;
         if round.is_multiple_of(FILE_ROUNDS) {
-            cards::renew(&self.live.cards, false, stamping);
+            timestamping::renew(&self.live.cards, false, stamping);
             self.use_certificate(
                 certificate
                     .note(
@@ -175,9 +175,9 @@ impl Supervisor {
         Ok(())
     }
 
-    fn save_frequency(&self, complaint: &mut Complaint) {
+    fn save_frequency(&self, warning: &mut WarnOnce) {
         if let Some((state, frequency)) = self.state.as_ref().zip(self.frequency.load()) {
-            complaint.note(
+            warning.note(
                 "the next start will be cold",
                 state.save_frequency(frequency),
             );
@@ -231,18 +231,18 @@ impl Supervisor {
             "the file names no source; check that it is whole"
         );
         let settings = self.settings.with_reloadable_parts_of(&wanted);
-        let materials = Materials::load(&self.live.opener, &settings, self.own_secret)?;
+        let reloadable = Reloadable::load(&self.live.opener, &settings, self.own_secret)?;
         let waiting = settings.differences(&wanted);
         if !waiting.is_empty() {
             log::warn!("these changes need a restart: {}", waiting.join(", "));
         }
         self.settings = settings;
-        self.live.policy.store(Arc::new(materials.policy));
-        self.use_certificate(materials.certificate);
-        self.use_leap_table(materials.leap_table);
-        Complaint::default().note(
+        self.live.policy.store(Arc::new(reloadable.policy));
+        self.use_certificate(reloadable.certificate);
+        self.use_leap_table(reloadable.leap_table);
+        WarnOnce::default().note(
             "the workers answer in place of the kernel",
-            self.crew.install_rules(),
+            self.xdp_manager.install_rules(),
         );
         Ok(())
     }

@@ -69,9 +69,9 @@ pub fn release() {
 
 /// Warns of a lasting trouble once, and again only when it changes.
 #[derive(Default)]
-pub struct Complaint(Option<String>);
+pub struct WarnOnce(Option<String>);
 
-impl Complaint {
+impl WarnOnce {
     pub fn note<T>(&mut self, what: &str, result: anyhow::Result<T>) -> Option<T> {
         let text = result
             .as_ref()

@@ -12,7 +12,7 @@ use nix::sys::stat::Mode;
 use nix::unistd::User;
 
 use super::files::read_text;
-use crate::nts::cookie::Secret;
+use crate::protocol::nts::cookie::Secret;
 use crate::sys;
 
 const FREQUENCY: &str = "frequency";

@@ -2,22 +2,22 @@
 
 use arc_swap::ArcSwap;
 
-use crate::auth::{KeyFormat, parse_keys};
 use crate::config::Settings;
-use crate::nts::cookie::{Nonces, Secret};
-use crate::respond::{BATCH, Commons, Policy, Responder};
-use crate::serve::clerk::{Clerk, Lane};
+use crate::protocol::auth::{KeyFormat, parse_keys};
+use crate::protocol::kernel::Arrival;
+use crate::protocol::nts::cookie::{Nonces, Secret};
+use crate::protocol::{frame, steered};
+use crate::responder::{BATCH, Policy, Responder, ResponderShared};
 use crate::stats::Tally;
 use crate::sys::clock;
 use crate::time::seqlock::seqlock;
 use crate::time::snapshot::Snapshot;
-use crate::wire::kernel::Arrival;
-use crate::wire::{frame, steered};
+use crate::workers::batch_responder::{BatchResponder, QueueState};
 
 pub struct FramePath {
-    clerk: Clerk,
+    responder: BatchResponder,
     policy: ArcSwap<Policy>,
-    lane: Lane,
+    lane: QueueState,
 }
 
 impl Default for FramePath {
@@ -30,13 +30,13 @@ impl Default for FramePath {
         .unwrap();
         let mut random = fastrand::Rng::with_seed(1);
         let responder = Responder::new(
-            Commons::new(&mut random),
+            ResponderShared::new(&mut random),
             Tally::default(),
             random,
             Nonces(0),
         );
         Self {
-            clerk: Clerk::new(
+            responder: BatchResponder::new(
                 responder,
                 seqlock(Snapshot::example(1_900_000_000, None, false)).1,
             ),
@@ -45,7 +45,7 @@ impl Default for FramePath {
                 keys,
                 Some(Secret([1; 32])),
             )),
-            lane: Lane::default(),
+            lane: QueueState::default(),
         }
     }
 }
@@ -75,7 +75,7 @@ impl FramePath {
     }
 
     pub fn answer(&mut self, frames: &mut [&mut [u8]]) -> [usize; BATCH] {
-        let batch = self.clerk.answer(&self.policy, &mut self.lane, frames);
+        let batch = self.responder.answer(&self.policy, &mut self.lane, frames);
         self.lane.send(&batch, || ());
         batch.lengths
     }

@@ -5,17 +5,22 @@ use std::cell::RefCell;
 use zerocopy::IntoBytes;
 
 use super::FramePath;
-use crate::auth::{KeyFormat, parse_keys};
-use crate::config::{Layers, Settings, import};
-use crate::nts::client::Session;
-use crate::nts::{SessionKeys, records};
-use crate::peer::Local;
-use crate::peer::association::Association;
-use crate::peer::broadcast::{Listener, authenticate};
-use crate::peer::exchange::{Credentials, Nonce};
+use crate::association::Local;
+use crate::association::broadcast::{Listener, authenticate};
+use crate::association::exchange::{Credentials, Nonce};
+use crate::association::symmetric::Association;
+use crate::cli::translate;
+use crate::config::{Layers, Settings};
+use crate::protocol::auth::{KeyFormat, parse_keys};
+use crate::protocol::control;
+use crate::protocol::frame::Layout;
+use crate::protocol::headers::Ipv4;
+use crate::protocol::nts::client::Session;
+use crate::protocol::nts::{SessionKeys, records};
+use crate::protocol::plain::PlainFrame;
 use crate::refclock::gpsd::{ShmRecord, SockSample};
 use crate::refclock::ubx;
-use crate::sim::encode;
+use crate::simulator::encode;
 use crate::text::decode;
 use crate::time::leap_file::LeapTable;
 use crate::time::sample::Sample;
@@ -23,10 +28,6 @@ use crate::time::snapshot::Snapshot;
 use crate::time::{NANOS, Stamp};
 use crate::timekeeper::replay::Replay;
 use crate::timekeeper::{Event, Timekeeper};
-use crate::wire::control;
-use crate::wire::frame::Layout;
-use crate::wire::headers::Ipv4;
-use crate::wire::plain::PlainFrame;
 
 /// The responder never makes a reply that is malformed or longer than its request.
 fn answer(frame: &[u8]) {
@@ -169,7 +170,7 @@ pub fn settings(data: &[u8]) {
     if let Ok(text) = decode(data) {
         let _ = (
             Layers::from_file(&text).and_then(|layers| layers.finish()),
-            import::translate(&text),
+            translate::translate(&text),
         );
     }
     let _ = SockSample::parse(data).map(|sample| sample.pulse());

@@ -15,5 +15,5 @@ pub use crate::sys::nic::Nic;
 pub use crate::sys::wait_readable;
 pub use crate::sys::xsk::{Options as XskOptions, Xsk};
 
-pub const BATCH: usize = crate::respond::BATCH;
+pub const BATCH: usize = crate::responder::BATCH;
 pub const ECHO_OBJECT: &[u8] = crate::sys::bpf::bpf_object!("echo.o");

@@ -7,9 +7,9 @@ use serde::{Serialize, Serializer};
 
 use super::status::{Counts, Status, VERSIONS};
 use crate::live::PATHS;
+use crate::protocol::kernel::LATENCY_BUCKETS;
 use crate::stats::histogram::Interval;
 use crate::stats::{Outcome, Totals, latency_histogram};
-use crate::wire::kernel::LATENCY_BUCKETS;
 
 const POINTS: usize = 360;
 

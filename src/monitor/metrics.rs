@@ -6,17 +6,10 @@ use prometheus::proto::{
 };
 
 use super::status::{Counts, Status};
+use crate::alarm::AlarmKind;
 use crate::stats::Totals;
-use crate::timekeeper::report::{SourceReport, Standing, State, name_of};
+use crate::timekeeper::report::{SelectStatus, SourceReport, State, name_of};
 
-const ALARMS: [&str; 6] = [
-    "certificate",
-    "falseticker",
-    "hardware_stamps",
-    "holdover",
-    "jump",
-    "leap_file",
-];
 /// Powers of two of nanoseconds, from 1 us to 1 s, which are also edges of the workers' own buckets.
 const LATENCY_EDGES: std::ops::RangeInclusive<u32> = 10..=30;
 
@@ -118,9 +111,9 @@ fn clock(out: &mut Families, status: &Status) {
     out.many(
         "alarm",
         "1 while an alarm is raised.",
-        ALARMS.map(|kind| {
+        AlarmKind::ALL.map(|kind| {
             (
-                vec![("kind", kind.into())],
+                vec![("kind", name_of(kind))],
                 flag(status.report.alarms.iter().any(|alarm| alarm.kind == kind)),
             )
         }),
@@ -190,12 +183,12 @@ fn sources(out: &mut Families, sources: &[SourceReport]) {
     each(
         "source_selected",
         "1 for the source that the clock follows.",
-        &|source| Some(flag(source.verdict == Standing::Selected)),
+        &|source| Some(flag(source.verdict == SelectStatus::Selected)),
     );
     each(
         "source_falseticker",
         "1 for a source that the others outvote.",
-        &|source| Some(flag(source.verdict == Standing::Falseticker)),
+        &|source| Some(flag(source.verdict == SelectStatus::Falseticker)),
     );
     each(
         "source_reach_ratio",

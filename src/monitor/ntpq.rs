@@ -5,10 +5,10 @@ use std::net::SocketAddr;
 use super::observer;
 use crate::config::source::{Kind, Source};
 use crate::live::Live;
+use crate::protocol::control::{READ_STATUS, READ_VARIABLES, Refusal, Request};
+use crate::protocol::ntp::{self, PRECISION, mode};
 use crate::time::Stamp;
-use crate::timekeeper::report::{ClockReport, Report, SourceReport, Standing};
-use crate::wire::control::{READ_STATUS, READ_VARIABLES, Refusal, Request};
-use crate::wire::ntp::{self, PRECISION, mode};
+use crate::timekeeper::report::{ClockReport, Report, SelectStatus, SourceReport};
 
 type Variables = Vec<(&'static str, String)>;
 
@@ -26,7 +26,7 @@ pub fn answer(live: &Live, specs: &[Source], packet: &[u8]) -> Vec<Vec<u8>> {
             .zip(1u16..)
             .filter(|((source, spec), _)| spec.kind != Kind::Passive || source.address.is_some())
     };
-    let selected = sources().find(|((source, _), _)| source.verdict == Standing::Selected);
+    let selected = sources().find(|((source, _), _)| source.verdict == SelectStatus::Selected);
     let origin = selected.map_or(0, |((_, spec), _)| match spec.kind {
         Kind::Wwvb(_) => 2,
         Kind::System | Kind::Local => 5,
@@ -83,12 +83,12 @@ fn select(variables: &Variables, wanted: &str) -> Option<String> {
 
 fn peer_status(source: &SourceReport, spec: &Source) -> u16 {
     let selection = match source.verdict {
-        Standing::Selected => 6,
-        Standing::Standby => 5,
-        Standing::Combined => 4,
-        Standing::Agrees => 3,
-        Standing::Falseticker => 1,
-        Standing::Watched | Standing::Waiting => 0,
+        SelectStatus::Selected => 6,
+        SelectStatus::Standby => 5,
+        SelectStatus::Combined => 4,
+        SelectStatus::Agrees => 3,
+        SelectStatus::Falseticker => 1,
+        SelectStatus::Watched | SelectStatus::Waiting => 0,
     };
     (u16::from(spec.kind != Kind::Passive) << 7 | u16::from(source.reach != 0) << 4 | selection)
         << 8

@@ -7,13 +7,14 @@ use std::time::{Duration, Instant};
 
 use super::history::{Minute, Recent, Series};
 use super::status::{Counts, NtsStatus, RecentLatency, Status, Traffic, VERSIONS, WorkerStatus};
-use crate::host::logging::Complaint;
+use crate::alarm::{Alarm, AlarmKind};
+use crate::host::logging::WarnOnce;
 use crate::host::threads::lock;
 use crate::live::Live;
 use crate::stats::histogram::{self, Summary};
 use crate::stats::{Feature, Outcome, Sketch, StampKind, Totals};
 use crate::time::calendar::{DAY, date_of};
-use crate::timekeeper::report::{Alarm, Report};
+use crate::timekeeper::report::Report;
 
 const MINUTES_KEPT: usize = 60;
 const CERTIFICATE_NOTICE: i64 = 14 * DAY;
@@ -34,7 +35,7 @@ pub struct Observer {
     clients: (Sketch, Recent<Sketch>),
     unstamped: u64,
     last_unstamped_drop: Option<Instant>,
-    complaint: Complaint,
+    warning: WarnOnce,
     pub series: [Series; 2],
 }
 
@@ -81,7 +82,7 @@ impl Observer {
             ),
             unstamped: 0,
             last_unstamped_drop: None,
-            complaint: Complaint::default(),
+            warning: WarnOnce::default(),
             series: [Series::new(2.0), Series::new(240.0)],
         }
     }
@@ -132,12 +133,17 @@ impl Observer {
             .iter_mut()
             .for_each(|series| series.add(&status));
         let lasting = status.report.alarms.iter().filter(|alarm| {
-            ["hardware_stamps", "leap_file", "certificate"].contains(&alarm.kind.as_str())
+            [
+                AlarmKind::HardwareStamps,
+                AlarmKind::LeapFile,
+                AlarmKind::Certificate,
+            ]
+            .contains(&alarm.kind)
         });
         let texts: Vec<_> = lasting.map(|alarm| alarm.text.as_str()).collect();
         // The first seconds are left for a card's clock to be measured.
         if status.uptime > 2.5 {
-            self.complaint.note(
+            self.warning.note(
                 "alarm",
                 if texts.is_empty() {
                     Ok(())
@@ -198,7 +204,7 @@ impl Observer {
                 "software stamps are in use"
             };
             report.alarms.push(Alarm {
-                kind: "hardware_stamps".into(),
+                kind: AlarmKind::HardwareStamps,
                 text: format!("{name} gives no usable hardware stamps, so {result}"),
             });
         }
@@ -217,7 +223,7 @@ impl Observer {
             report.clock.unix_time as i64 > nts.certificate_expires - CERTIFICATE_NOTICE
         }) {
             report.alarms.push(Alarm {
-                kind: "certificate".into(),
+                kind: AlarmKind::Certificate,
                 text: format!(
                     "the NTS certificate ends on {}; renew it",
                     date_of(nts.certificate_expires)

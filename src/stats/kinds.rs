@@ -1,6 +1,6 @@
 //! The ways in which a request is counted.
 
-use crate::wire::kernel;
+use crate::protocol::kernel;
 
 macro_rules! kinds {
     ($($(#[$doc:meta])* $kind:ident { $($variant:ident: $name:literal,)* })*) => {$(

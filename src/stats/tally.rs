@@ -9,7 +9,7 @@ use hdrhistogram::Histogram;
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::{Feature, Outcome, StampKind, histogram};
-use crate::wire::kernel::{Counts, LATENCY_BUCKETS, LATENCY_SUB_BITS, SKETCH_BITS};
+use crate::protocol::kernel::{Counts, LATENCY_BUCKETS, LATENCY_SUB_BITS, SKETCH_BITS};
 
 const WORDS: usize = size_of::<Counts>() / 8;
 const SKETCH: usize = offset_of!(Counts, sketch) / 8;

@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use nix::sys::socket::LinkAddr;
 use socket2::{Domain, Socket, Type};
 
-use crate::wire::frame::MacAddress;
+use crate::protocol::frame::MacAddress;
 
 const ETHTOOL_GDRVINFO: u32 = 0x03;
 const ETHTOOL_GFLAGS: u32 = 0x25;

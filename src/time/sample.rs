@@ -4,7 +4,7 @@ use super::{Raw, Stamp};
 
 /// Where a source's own time comes from. Durations are in seconds.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Lineage {
+pub struct PeerVariables {
     /// Zero for a reference clock.
     pub stratum: u8,
     /// What we give as our reference id while following it.
@@ -26,7 +26,7 @@ pub struct Sample<C> {
     pub interval: f64,
     /// The sign of a leap second announced for the end of the month.
     pub leap_warning: i8,
-    pub lineage: Lineage,
+    pub peer_variables: PeerVariables,
 }
 
 impl<C: Copy> Sample<C> {
@@ -39,7 +39,7 @@ impl<C: Copy> Sample<C> {
             dispersion,
             interval: 1.0,
             leap_warning: 0,
-            lineage: Lineage::default(),
+            peer_variables: PeerVariables::default(),
         }
     }
 
@@ -50,7 +50,7 @@ impl<C: Copy> Sample<C> {
             dispersion,
             interval,
             leap_warning,
-            lineage,
+            peer_variables,
             ..
         } = self;
         Sample {
@@ -60,7 +60,7 @@ impl<C: Copy> Sample<C> {
             dispersion,
             interval,
             leap_warning,
-            lineage,
+            peer_variables,
         }
     }
 }

@@ -50,7 +50,7 @@ impl Course {
 /// What replies say of the time's origin and quality. Durations are in seconds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub struct Pedigree {
+pub struct SystemVariables {
     pub root_delay: f64,
     /// At the start of the course; it grows by `growth` each second.
     pub root_dispersion: f64,
@@ -66,7 +66,7 @@ pub struct Pedigree {
 #[repr(C)]
 pub struct Snapshot {
     course: Course,
-    pedigree: Pedigree,
+    system_variables: SystemVariables,
     expires: i64,
     leaps_passed: i64,
     leap_midnight: i64,
@@ -109,9 +109,9 @@ impl Snapshot {
         }
     }
 
-    pub fn vouched(self, pedigree: Pedigree, expires: Stamp<Raw>) -> Self {
+    pub fn vouched(self, system_variables: SystemVariables, expires: Stamp<Raw>) -> Self {
         Self {
-            pedigree,
+            system_variables,
             expires: expires.nanos(),
             ..self
         }
@@ -123,13 +123,13 @@ impl Snapshot {
 
     /// How far `frequency` may be off, if the clock is synchronised.
     pub fn growth(&self) -> Option<f64> {
-        (self.pedigree.stratum > 0).then_some(self.pedigree.growth)
+        (self.system_variables.stratum > 0).then_some(self.system_variables.growth)
     }
 
     pub fn read(&self, raw: Stamp<Raw>) -> Reading {
         let (time, leap) = self.utc(self.course.time_at(raw));
-        let pedigree = &self.pedigree;
-        if pedigree.stratum == 0 || raw.nanos() >= self.expires {
+        let system_variables = &self.system_variables;
+        if system_variables.stratum == 0 || raw.nanos() >= self.expires {
             return Reading {
                 time,
                 leap: LEAP_UNSYNCHRONISED,
@@ -144,12 +144,14 @@ impl Snapshot {
         Reading {
             time,
             leap,
-            stratum: pedigree.stratum as u8,
-            reference_id: pedigree.reference_id,
+            stratum: system_variables.stratum as u8,
+            reference_id: system_variables.reference_id,
             // A second back, so that it precedes the transmit time even as a leap second begins.
-            updated: Stamp::new(pedigree.updated).min(time).plus_nanos(-NANOS),
-            root_delay: pedigree.root_delay,
-            root_dispersion: pedigree.root_dispersion + pedigree.growth * age,
+            updated: Stamp::new(system_variables.updated)
+                .min(time)
+                .plus_nanos(-NANOS),
+            root_delay: system_variables.root_delay,
+            root_dispersion: system_variables.root_dispersion + system_variables.growth * age,
         }
     }
 
@@ -185,20 +187,20 @@ impl Snapshot {
             time: Stamp::from_parts(unix, 0),
             ..Line::default()
         };
-        let pedigree = Pedigree {
+        let system_variables = SystemVariables {
             root_dispersion: 2e-6,
             growth: 15e-6,
             updated: unix * NANOS,
             stratum: 1,
             reference_id: *b"GPS\0",
-            ..Pedigree::default()
+            ..SystemVariables::default()
         };
         Snapshot::unsynchronised(
             Course::new(line, 0.0, 0.0),
             Timescale { passed: 0, leap },
             smear,
         )
-        .vouched(pedigree, Stamp::new(i64::MAX))
+        .vouched(system_variables, Stamp::new(i64::MAX))
     }
 }
 

@@ -1,12 +1,12 @@
 //! The served clock and its state machine: when to set, slew, wait, step or give up.
 
 use super::allan::Allan;
-use super::belief::{Fix, MAX_FREQUENCY};
 use super::discipline::{self, Discipline, Measurement};
+use super::error_bound::{MAX_FREQUENCY, TimeInterval};
 use super::event::Notice;
 use super::filter::{Estimate, Yardstick};
-use super::lock::{Lock, Ruling, Verdict};
 use super::report::State;
+use super::sync_state::{Ruling, Selection, SyncState};
 use crate::config;
 use crate::text::duration;
 use crate::time::sample::Sample;
@@ -26,7 +26,7 @@ pub struct Clock {
     settings: config::Clock,
     discipline: Box<dyn Discipline>,
     pub course: Course,
-    lock: Option<Lock>,
+    lock: Option<SyncState>,
     /// The time of the last sample that was offered, and of the newest.
     heard: Option<[Stamp<Raw>; 2]>,
     pub allan: Allan,
@@ -78,7 +78,7 @@ impl Clock {
         self.lock = None;
     }
 
-    pub fn verdict(&self) -> Option<&Verdict> {
+    pub fn verdict(&self) -> Option<&Selection> {
         self.lock.as_ref().map(|lock| &lock.verdict)
     }
 
@@ -98,7 +98,7 @@ impl Clock {
             .lock
             .as_ref()
             .map_or(MAX_FREQUENCY + frequency.abs(), |lock| {
-                lock.belief.growth_from(frequency)
+                lock.error_bound.growth_from(frequency)
             });
         Yardstick {
             line: Line {
@@ -137,7 +137,7 @@ impl Clock {
         }
     }
 
-    pub fn offer(&mut self, verdict: Verdict, now: Stamp<Raw>, notices: &mut Vec<Notice>) {
+    pub fn offer(&mut self, verdict: Selection, now: Stamp<Raw>, notices: &mut Vec<Notice>) {
         let Estimate {
             sample,
             radius,
@@ -145,7 +145,7 @@ impl Clock {
             offset,
             ..
         } = verdict.estimate;
-        let fix = Fix {
+        let fix = TimeInterval {
             at: sample.at,
             time: sample.time,
             radius,
@@ -178,7 +178,7 @@ impl Clock {
             }
         };
         self.lock
-            .get_or_insert_with(|| Lock::new(fix, verdict, &self.settings));
+            .get_or_insert_with(|| SyncState::new(fix, verdict, &self.settings));
 
         self.offset = offset;
         if is_first || needs_step {
@@ -197,7 +197,7 @@ impl Clock {
     }
 
     /// Notes a sample, and says whether it is news.
-    fn hear(&mut self, fix: &Fix) -> bool {
+    fn hear(&mut self, fix: &TimeInterval) -> bool {
         let [last, newest] = self.heard.unwrap_or([Stamp::new(i64::MIN); 2]);
         // An older sample, from a source that has just taken over, is news only if it contradicts the clock.
         if fix.at == last
@@ -205,7 +205,7 @@ impl Clock {
                 && self
                     .lock
                     .as_ref()
-                    .is_some_and(|lock| lock.belief.admits(fix)))
+                    .is_some_and(|lock| lock.error_bound.admits(fix)))
         {
             return false;
         }
@@ -265,13 +265,16 @@ impl Clock {
 
     /// How far true time can be from the course that was set at `now`, and how fast that grows.
     pub fn bound(&self, now: Stamp<Raw>) -> Option<(f64, f64)> {
-        let Lock {
-            belief, dispute, ..
+        let SyncState {
+            error_bound,
+            dispute,
+            ..
         } = self.lock.as_ref()?;
         let target = self.discipline.target(now);
-        let from_centre = |time| belief.centre().offset_of(now, time).abs();
+        let from_centre = |time| error_bound.centre().offset_of(now, time).abs();
         let straying = from_centre(self.course.time_at(now)).max(from_centre(target.time_at(now)));
-        let bound = straying + belief.radius_at(now) + dispute.map_or(0.0, |dispute| dispute.reach);
-        Some((bound, belief.growth_from(target.frequency)))
+        let bound =
+            straying + error_bound.radius_at(now) + dispute.map_or(0.0, |dispute| dispute.reach);
+        Some((bound, error_bound.growth_from(target.frequency)))
     }
 }

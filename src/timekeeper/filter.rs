@@ -86,10 +86,10 @@ impl Filter {
         } else {
             SIGMAS * self.noise.upper_deviation()
         };
-        let lineage = best.lineage;
-        let radius = (best.delay + lineage.root_delay) / 2.0
+        let peer_variables = best.peer_variables;
+        let radius = (best.delay + peer_variables.root_delay) / 2.0
             + best.dispersion
-            + lineage.root_dispersion
+            + peer_variables.root_dispersion
             + scatter;
         Some(Estimate {
             sample: Sample {

@@ -4,12 +4,12 @@ use super::clock::Clock;
 use super::event::{Event, Notice};
 use super::filter::Filter;
 use super::leaps::Leaps;
-use super::report::{Standing, State};
+use super::report::{SelectStatus, State};
+use super::selector::{Outcome, Selector};
 use super::source::Source;
-use super::vote::{Election, Outcome};
 use crate::config::{self, Settings};
 use crate::refclock::{Context, Finding};
-use crate::time::snapshot::{Pedigree, Snapshot};
+use crate::time::snapshot::{Snapshot, SystemVariables};
 use crate::time::{Raw, Stamp};
 
 mod reporting;
@@ -22,7 +22,7 @@ const MAX_ORPHAN_BOUND: f64 = 1.0;
 pub struct Timekeeper {
     settings: config::Clock,
     sources: Vec<Source>,
-    election: Election,
+    election: Selector,
     outcome: Outcome,
     /// When the last vote was held; nothing if a new sample calls for another.
     voted: Option<Stamp<Raw>>,
@@ -38,7 +38,7 @@ impl Timekeeper {
         Self {
             settings: settings.clock.clone(),
             sources: sources.into_iter().map(Source::new).collect(),
-            election: Election::new(settings.orphan.clone()),
+            election: Selector::new(settings.orphan.clone()),
             outcome: Outcome::Silence,
             voted: None,
             clock: Clock::new(&settings.clock),
@@ -171,7 +171,7 @@ impl Timekeeper {
         let was_false: Vec<_> = self
             .sources
             .iter()
-            .map(|source| source.standing == Standing::Falseticker)
+            .map(|source| source.standing == SelectStatus::Falseticker)
             .collect();
         self.outcome = self.election.hold(&mut self.sources, &self.clock, now);
         if let Outcome::Agreed(verdict) = self.outcome {
@@ -185,7 +185,7 @@ impl Timekeeper {
         }
         self.leaps.schedule(self.clock.course.time_at(now));
         for (source, was_false) in self.sources.iter().zip(was_false) {
-            if source.standing == Standing::Falseticker && !was_false {
+            if source.standing == SelectStatus::Falseticker && !was_false {
                 self.notices.push(Notice::Warning(format!(
                     "{} disagrees with the other sources",
                     source.spec.name()
@@ -231,15 +231,16 @@ impl Timekeeper {
     fn snapshot(&self) -> Snapshot {
         let snapshot =
             Snapshot::unsynchronised(self.clock.course, self.leaps.scale, self.settings.smear);
-        self.pedigree().map_or(snapshot, |pedigree| {
-            snapshot.vouched(pedigree, self.now.plus(SNAPSHOT_LIFETIME))
-        })
+        self.system_variables()
+            .map_or(snapshot, |system_variables| {
+                snapshot.vouched(system_variables, self.now.plus(SNAPSHOT_LIFETIME))
+            })
     }
 
-    fn pedigree(&self) -> Option<Pedigree> {
+    fn system_variables(&self) -> Option<SystemVariables> {
         let bound = self.clock.bound(self.now);
         if let Outcome::Lead(stratum) = self.outcome {
-            return Some(Pedigree {
+            return Some(SystemVariables {
                 root_dispersion: bound.map_or(0.0, |(bound, _)| bound.min(MAX_ORPHAN_BOUND)),
                 growth: self.settings.tolerance_ppm * 1e-6,
                 updated: self
@@ -260,14 +261,14 @@ impl Timekeeper {
             _ => {}
         }
         let sample = self.clock.verdict()?.estimate.sample;
-        let root_delay = sample.delay + sample.lineage.root_delay;
-        Some(Pedigree {
+        let root_delay = sample.delay + sample.peer_variables.root_delay;
+        Some(SystemVariables {
             root_delay,
             root_dispersion: bound - root_delay / 2.0,
             growth,
             updated: self.leaps.scale.utc(sample.time).nanos(),
-            stratum: u32::from(sample.lineage.stratum) + 1,
-            reference_id: sample.lineage.reference_id,
+            stratum: u32::from(sample.peer_variables.stratum) + 1,
+            reference_id: sample.peer_variables.reference_id,
         })
     }
 }
@@ -275,6 +276,6 @@ impl Timekeeper {
 fn is_trusted(source: &Source) -> bool {
     matches!(
         source.standing,
-        Standing::Selected | Standing::Combined | Standing::Agrees
+        SelectStatus::Selected | SelectStatus::Combined | SelectStatus::Agrees
     )
 }

@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::alarm::Alarm;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum State {
@@ -56,7 +58,7 @@ impl State {
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Standing {
+pub enum SelectStatus {
     Selected,
     Combined,
     /// True, but too vague or too far out to be combined.
@@ -66,12 +68,6 @@ pub enum Standing {
     Watched,
     /// Without enough recent samples to vote.
     Waiting,
-}
-
-#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
-pub struct Alarm {
-    pub kind: String,
-    pub text: String,
 }
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
@@ -102,7 +98,7 @@ pub struct ClockReport {
 pub struct SourceReport {
     pub name: String,
     pub address: Option<String>,
-    pub verdict: Standing,
+    pub verdict: SelectStatus,
     pub reach: u8,
     pub last: Option<LastSample>,
     pub pulse_width: Option<f64>,

@@ -25,7 +25,8 @@ impl Candidate {
     }
 
     fn rank(&self) -> f64 {
-        f64::from(self.estimate.sample.lineage.stratum) * STRATUM_WEIGHT + self.estimate.distance
+        f64::from(self.estimate.sample.peer_variables.stratum) * STRATUM_WEIGHT
+            + self.estimate.distance
     }
 }
 
@@ -122,7 +123,7 @@ pub fn cluster(mut survivors: Vec<Candidate>, current: Option<usize>) -> Vec<Can
     }
     let is_good_enough = |one: &Candidate| {
         let best = &survivors[0].estimate;
-        one.estimate.sample.lineage.stratum <= best.sample.lineage.stratum
+        one.estimate.sample.peer_variables.stratum <= best.sample.peer_variables.stratum
             && one.estimate.radius <= 2.0 * best.distance
     };
     if let Some(index) = survivors
@@ -136,12 +137,12 @@ pub fn cluster(mut survivors: Vec<Candidate>, current: Option<usize>) -> Vec<Can
 
 /// The system peer's estimate, moved to the weighted mean of the survivors at its stratum.
 pub fn combine(peer: &Estimate, survivors: &[Candidate]) -> Estimate {
-    let stratum = peer.sample.lineage.stratum;
+    let stratum = peer.sample.peer_variables.stratum;
     let others = || {
         survivors
             .iter()
             .map(|one| &one.estimate)
-            .filter(|one| one.sample.lineage.stratum == stratum)
+            .filter(|one| one.sample.peer_variables.stratum == stratum)
     };
     let weight = |one: &Estimate| one.distance.max(1e-9).powi(-2);
     let total: f64 = others().map(weight).sum();

@@ -5,11 +5,11 @@ use std::path::Path;
 use super::clock::MISSED_SAMPLES;
 use super::filter::{Estimate, Filter, Yardstick};
 use super::leaps::warned_leap;
-use super::report::Standing;
+use super::report::SelectStatus;
 use crate::config::source::{self as spec, Kind, Pps};
 use crate::refclock::wwvb::Wwvb;
 use crate::refclock::{Context, Finding, Receiver, Timecode, Wiring};
-use crate::time::sample::{Lineage, Sample};
+use crate::time::sample::{PeerVariables, Sample};
 use crate::time::timescale::{Leap, Timescale};
 use crate::time::{Raw, Stamp, Steady, Utc};
 
@@ -28,7 +28,7 @@ pub struct Source {
     pub spec: spec::Source,
     driver: Driver,
     pub filter: Filter,
-    pub standing: Standing,
+    pub standing: SelectStatus,
     /// Nothing until the receiver has spoken of leap seconds.
     announced: Option<Option<Leap>>,
     /// When the newest sample reached us, which can be well after it was taken.
@@ -57,7 +57,7 @@ impl Source {
             spec,
             driver,
             filter: Filter::default(),
-            standing: Standing::Waiting,
+            standing: SelectStatus::Waiting,
             announced: None,
             heard: Stamp::new(0),
             arrivals: 0,
@@ -118,7 +118,7 @@ impl Source {
 
     pub fn add(&mut self, mut sample: Sample<Steady>, now: Stamp<Raw>) {
         if !self.spec.is_network() {
-            sample.lineage = self.own_lineage();
+            sample.peer_variables = self.own_lineage();
         }
         let intervals = self
             .filter
@@ -132,7 +132,7 @@ impl Source {
         self.filter.add(sample);
     }
 
-    fn own_lineage(&self) -> Lineage {
+    fn own_lineage(&self) -> PeerVariables {
         let (name, stratum) = match self.spec.kind {
             Kind::Gps(_) => (b"GPS\0", 1),
             Kind::Spectracom(_) => (b"SPEC", 1),
@@ -145,10 +145,10 @@ impl Source {
             _ => (b"LOCL", 10),
         };
         let stratum = self.spec.stratum.unwrap_or(stratum) - 1;
-        Lineage {
+        PeerVariables {
             stratum,
             reference_id: self.spec.reference_id.unwrap_or(*name),
-            ..Lineage::default()
+            ..PeerVariables::default()
         }
     }
 

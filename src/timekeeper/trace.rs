@@ -8,7 +8,7 @@ use anyhow::{Context, Error, Result, bail, ensure};
 use super::event::Event;
 use crate::config::source::Source;
 use crate::time::leap_file::LeapTable;
-use crate::time::sample::{Lineage, Sample};
+use crate::time::sample::{PeerVariables, Sample};
 use crate::time::{Raw, Stamp};
 
 pub const VERSION: u32 = 1;
@@ -80,7 +80,7 @@ impl Fields<'_> {
                     dispersion: self.seconds("the dispersion")?,
                     interval: self.seconds("the interval")?.max(1e-3),
                     leap_warning: self.next::<i8>("the leap warning")?.signum(),
-                    lineage: Lineage {
+                    peer_variables: PeerVariables {
                         stratum: self.next::<u8>("the stratum")?.min(14),
                         reference_id: self.hex("the reference id")?,
                         root_delay: self.seconds("the root delay")?,
@@ -166,16 +166,16 @@ impl fmt::Display for Event {
                     dispersion,
                     interval,
                     leap_warning,
-                    lineage,
+                    peer_variables,
                 },
             ) => {
-                let Lineage {
+                let PeerVariables {
                     stratum,
                     reference_id,
                     root_delay,
                     root_dispersion,
                     outranks_us,
-                } = lineage;
+                } = peer_variables;
                 write!(
                     f,
                     "sample {source} {} {} {delay:e} {dispersion:e} {interval} {leap_warning} ",

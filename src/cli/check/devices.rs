@@ -12,9 +12,9 @@ use super::findings::Findings;
 use crate::config::Settings;
 use crate::config::source::{EXAMPLES, Kind};
 use crate::host::files;
-use crate::input::serial::Line;
-use crate::input::{self, phc};
 use crate::refclock::{Message, Timecode};
+use crate::sources::serial::Line;
+use crate::sources::{self, phc};
 use crate::sys::opener::{Access, Opener};
 use crate::sys::pps::PpsDevice;
 
@@ -38,7 +38,7 @@ pub fn check(settings: &Settings, named: &[PathBuf], findings: &mut Findings) ->
     for source in &settings.source {
         let is_missing = |(path, _): &(PathBuf, Access)| !path.exists();
         // Opening a port can disturb it, so only the missing are opened, for their message.
-        input::devices(source)
+        sources::devices(source)
             .into_iter()
             .filter(is_missing)
             .for_each(|(path, access)| drop(findings.require(files::open(&opener, &path, access))));

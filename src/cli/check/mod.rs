@@ -11,9 +11,9 @@ use anyhow::{Result, ensure};
 
 use self::findings::Findings;
 use super::flags::ServeFlags;
+use crate::cli::translate::translate;
 use crate::config::Settings;
-use crate::config::import::translate;
-use crate::daemon::materials::Materials;
+use crate::daemon::reloadable::Reloadable;
 use crate::host::files;
 use crate::sys::clock;
 use crate::sys::opener::Opener;
@@ -79,7 +79,7 @@ impl Check {
 }
 
 fn check_files(settings: &Settings, findings: &mut Findings) {
-    let Some(materials) = findings.require(Materials::load(&Opener::default(), settings, None))
+    let Some(reloadable) = findings.require(Reloadable::load(&Opener::default(), settings, None))
     else {
         return;
     };
@@ -91,11 +91,11 @@ fn check_files(settings: &Settings, findings: &mut Findings) {
             date_of(expires)
         )),
     };
-    materials
+    reloadable
         .certificate
         .iter()
         .for_each(|certificate| expiry("NTS certificate", certificate.expires, "renew it"));
-    match materials.leap_table {
+    match reloadable.leap_table {
         Some(table) => expiry(
             "leap file",
             table.expires,
@@ -106,7 +106,7 @@ fn check_files(settings: &Settings, findings: &mut Findings) {
         ),
     }
     if settings.keys.file.is_some() {
-        findings.good(format!("keys in use: {}", materials.policy.keys.len()));
+        findings.good(format!("keys in use: {}", reloadable.policy.keys.len()));
     }
 }
 

@@ -10,11 +10,11 @@ use caps::Capability::CAP_SYS_TIME;
 use super::findings::Findings;
 use crate::config::{Hardware, Settings};
 use crate::host::{addresses, tcp};
-use crate::serve::Interface;
-use crate::serve::listeners::{explain, wanted};
+use crate::protocol::ntp;
 use crate::sys::nic::Nic;
 use crate::sys::{bpf, privileges, udp};
-use crate::wire::ntp;
+use crate::workers::Interface;
+use crate::workers::listeners::{explain, wanted};
 
 const ZERO_COPY_DRIVERS: &[&str] = &[
     "i40e",

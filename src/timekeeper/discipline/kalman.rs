@@ -5,7 +5,7 @@
 
 use super::{Discipline, Measurement};
 use crate::time::{Line, Raw, Stamp};
-use crate::timekeeper::belief::MAX_FREQUENCY;
+use crate::timekeeper::error_bound::MAX_FREQUENCY;
 
 /// Random walks of frequency from 1e-12 to 1e-6 in a second, a factor of 1.5 apart.
 const FILTERS: usize = 35;

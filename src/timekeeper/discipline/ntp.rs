@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use super::{Discipline, Measurement};
 use crate::time::{Line, Raw, Stamp};
-use crate::timekeeper::belief::MAX_FREQUENCY;
+use crate::timekeeper::error_bound::MAX_FREQUENCY;
 
 const LOOP_SCALE: f64 = 16.0;
 const FLL_GAIN: f64 = 0.25;

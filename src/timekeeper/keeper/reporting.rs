@@ -1,15 +1,16 @@
 //! Describes the timekeeper's state for people and monitors.
 
 use super::Timekeeper;
+use crate::alarm::{Alarm, AlarmKind};
+use crate::protocol::ntp::reference_name;
 use crate::text::duration;
 use crate::time::calendar::{DAY, date_of};
-use crate::timekeeper::lock::Verdict;
 use crate::timekeeper::report::{
-    Alarm, ClockReport, LastSample, Report, SourceReport, Standing, State,
+    ClockReport, LastSample, Report, SelectStatus, SourceReport, State,
 };
+use crate::timekeeper::selector::Outcome;
 use crate::timekeeper::source::Source;
-use crate::timekeeper::vote::Outcome;
-use crate::wire::ntp::reference_name;
+use crate::timekeeper::sync_state::Selection;
 
 const NOTABLE_DISSENT: f64 = 2e-3;
 /// Editions of the leap file appear about five months before the last one expires.
@@ -72,9 +73,9 @@ impl Timekeeper {
                         .now
                         .since(source.filter.newest().map_or(sample.at, |newest| newest.at)),
                     interval: sample.interval,
-                    stratum: sample.lineage.stratum,
+                    stratum: sample.peer_variables.stratum,
                     reference_id: reference_name(
-                        sample.lineage.reference_id,
+                        sample.peer_variables.reference_id,
                         if source.spec.is_network() { 2 } else { 0 },
                     ),
                     offset: estimate.offset,
@@ -96,15 +97,10 @@ impl Timekeeper {
 
     fn alarms(&self, unix: i64) -> Vec<Alarm> {
         let mut alarms = Vec::new();
-        let mut raise = |kind: &str, text: String| {
-            alarms.push(Alarm {
-                kind: kind.into(),
-                text,
-            })
-        };
+        let mut raise = |kind: AlarmKind, text: String| alarms.push(Alarm { kind, text });
         if let Some(offset) = self.clock.disputed_offset() {
             raise(
-                "jump",
+                AlarmKind::Jump,
                 format!(
                     "the sources have jumped by {} and are not being followed",
                     duration(offset)
@@ -112,25 +108,25 @@ impl Timekeeper {
             );
         }
         if matches!(self.state(), State::Holdover | State::Expired) {
-            raise("holdover", "no source is in use".into());
+            raise(AlarmKind::Holdover, "no source is in use".into());
         }
         for source in self
             .sources
             .iter()
-            .filter(|source| source.standing == Standing::Falseticker)
+            .filter(|source| source.standing == SelectStatus::Falseticker)
         {
             raise(
-                "falseticker",
+                AlarmKind::Falseticker,
                 format!("{} disagrees with the other sources", source.spec.name()),
             );
         }
-        if let Outcome::Agreed(Verdict {
+        if let Outcome::Agreed(Selection {
             dissent: dissent @ NOTABLE_DISSENT..,
             ..
         }) = self.outcome
         {
             raise(
-                "falseticker",
+                AlarmKind::Falseticker,
                 format!(
                     "sources differ by up to {}, and none is outvoted; the bound covers all",
                     duration(dissent)
@@ -149,7 +145,7 @@ impl Timekeeper {
                 "expires"
             };
             raise(
-                "leap_file",
+                AlarmKind::LeapFile,
                 format!(
                     "the leap file {tense} on {}; update tzdata or replace it",
                     date_of(table.expires)

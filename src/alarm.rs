@@ -1,0 +1,38 @@
+//! Conditions that need an operator, as `status`, the log and the `tockd_alarm` metric show them.
+
+use serde::{Deserialize, Serialize};
+
+/// The spellings in JSON and in metric labels are part of the stable interface.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum AlarmKind {
+    /// The NTS certificate is about to expire.
+    Certificate,
+    /// A source disagrees with the majority.
+    Falseticker,
+    /// A NIC that was asked for hardware timestamps gives none.
+    HardwareStamps,
+    /// The clock is running without a source.
+    Holdover,
+    /// The sources' time has jumped, and the clock has not followed.
+    Jump,
+    /// The leap file has expired, or disagrees with the sources.
+    LeapFile,
+}
+
+impl AlarmKind {
+    pub const ALL: [Self; 6] = [
+        Self::Certificate,
+        Self::Falseticker,
+        Self::HardwareStamps,
+        Self::Holdover,
+        Self::Jump,
+        Self::LeapFile,
+    ];
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+pub struct Alarm {
+    pub kind: AlarmKind,
+    pub text: String,
+}
