@@ -1,4 +1,5 @@
-//! Compiles the XDP programs, and gives Rust the types that it shares with them.
+//! Compiles the XDP programs, and gives Rust the types that it shares with them and with the
+//! kernel's ethtool interface.
 
 use std::error::Error;
 use std::path::PathBuf;
@@ -66,5 +67,16 @@ fn main() -> Result<(), Box<dyn Error>> {
         .parse_callbacks(Box::new(PlainData))
         .generate()?
         .write_to_file(out.join("shared.rs"))?;
+    bindgen::Builder::default()
+        .header_contents("ethtool_requests.h", "#include <linux/ethtool.h>")
+        .allowlist_type("ethtool_(channels|cmd|drvinfo|ringparam|ts_info|value|flags)")
+        .allowlist_var("ETHTOOL_G.*|DUPLEX_.*")
+        .prepend_enum_name(false)
+        .derive_default(true)
+        .layout_tests(false)
+        .generate_comments(false)
+        .formatter(bindgen::Formatter::None)
+        .generate()?
+        .write_to_file(out.join("ethtool.rs"))?;
     Ok(())
 }

@@ -111,10 +111,14 @@ INLINE int answer(struct packet *packet, struct Arrival *arrival)
 	__u32 stamp = STAMP_XDP;
 
 	if (HARDWARE_STAMPS && arrival->hardware && plan->max_lag) {
-		__s64 on_card = arrival->hardware - plan->nic_start;
-		__s64 at = on_card + (on_card * plan->nic_rate >> 32);
+		__s64 on_nic = arrival->hardware - plan->nic_start;
+		__s64 at = on_nic + (on_nic * plan->nic_rate >> 32);
 
 		if (arrived - at <= plan->max_lag && at - arrived <= plan->max_lead) {
+			__s64 on_wire = packet->at - (void *)packet->ethernet + FCS_LENGTH;
+
+			/* A NIC timestamps a frame's start, and NTP's receive time is its end. */
+			at += (on_wire * plan->nanos_per_byte >> 16) - plan->receive_latency;
 			stamp = STAMP_HARDWARE;
 			arrived = at < arrived ? at : arrived;
 		}

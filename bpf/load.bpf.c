@@ -1,12 +1,12 @@
 /* The load generator's end: collects replies for AF_XDP, or turns each into the next request. */
 #include "packet.h"
 #include "shared.h"
+#include "steering.h"
 
 /* One exchange in this many is timed, since reading the clock costs a tenth of a fast server's work. */
 #define TIMED_SHARE 64
 #define GOLDEN_RATIO 0x9e3779b97f4a7c15ULL
 
-MAP(sockets, BPF_MAP_TYPE_XSKMAP, __u32, __u32, MAX_QUEUES, 0);
 MAP(loop, BPF_MAP_TYPE_ARRAY, __u32, struct Loop, 1, BPF_F_MMAPABLE);
 
 struct {
@@ -28,7 +28,9 @@ int collect(struct xdp_md *context)
 
 	if (!state || !parse(context, &packet) || !is_from_server(&packet, state))
 		return XDP_PASS;
-	return bpf_redirect_map(&sockets, context->rx_queue_index, XDP_PASS);
+	int action = reserve_room(context);
+
+	return action == XDP_REDIRECT ? bpf_redirect_map(&sockets, context->rx_queue_index, XDP_PASS) : action;
 }
 
 /* The high half of a request's transmit field, which ties the reply to its client. Never zero, which is no stamp. */

@@ -150,8 +150,11 @@ INLINE __u64 sum_headers(const struct packet *packet)
 	return addresses + bpf_htons(IPPROTO_UDP) + packet->udp->len + sum_words(packet->udp, 2);
 }
 
-/* The folded sum of part of the frame, or -1. Not inlined, so that it is verified only once. */
-__noinline int sum_span(struct xdp_md *context, __u32 offset, __u32 length)
+/*
+ * The folded sum of part of the frame, or -1. It is static, since a global function can be verified
+ * only by a kernel that has BTF, and Raspberry Pi OS's has none.
+ */
+static __noinline int sum_span(struct xdp_md *context, __u32 offset, __u32 length)
 {
 	__u32 chunk[32];
 	__u64 sum = 0;

@@ -1,9 +1,8 @@
 /* Stamps NTP requests to this host and steers them to AF_XDP. When unsure it leaves a frame alone. */
 #include "answer.h"
+#include "steering.h"
 
-MAP(sockets, BPF_MAP_TYPE_XSKMAP, __u32, __u32, MAX_QUEUES, 0);
-
-/* What fits an AF_XDP frame, with its arrival record. */
+/* The longest request that fits the smallest AF_XDP frame, with its arrival record. */
 #define MAX_FRAME (2048 - XDP_PACKET_HEADROOM - ARRIVAL_ROOM)
 
 #if HARDWARE_STAMPS
@@ -63,8 +62,12 @@ INLINE int steer(struct xdp_md *context, const struct packet *packet, const stru
 	void *record = (void *)packet->ntp + ARRIVAL_IN_REQUEST;
 
 	barrier_var(length);
-	if (length > MAX_FRAME || !element(&sockets, context->rx_queue_index))
+	if (length > MAX_FRAME)
 		return XDP_PASS;
+	int action = reserve_room(context);
+
+	if (action != XDP_REDIRECT)
+		return action;
 	if (length >= SHORTEST_WITH_ROOM || !is_bare_request(packet)) {
 		if (bpf_xdp_adjust_head(context, -ARRIVAL_ROOM))
 			return XDP_PASS;

@@ -5,7 +5,21 @@
 
 #define MAX_QUEUES 1024
 
-/* Goes with each request that is steered to a worker. */
+/*
+ * Flow control between the XDP program and one queue's AF_XDP socket. In zero copy the driver
+ * receives all of the host's traffic into that socket's frames, so the socket's reader must never
+ * be handed all of them. The program steers only while `steered` is below `limit`, which the reader
+ * raises as it gives frames back. Each side writes to a cache line of its own.
+ */
+struct Steering {
+	__u64 steered;
+	__u64 dropped; /* packets that came while the reader was at its limit */
+	__u64 program_padding[6];
+	__u64 limit;
+	__u64 reader_padding[7];
+};
+
+/* The timestamps that go with each request that is steered to a worker. */
 struct Arrival {
 	__u64 monotonic;
 	__u64 hardware; /* zero if there is none */
@@ -69,6 +83,8 @@ struct Plan {
 	__u8 header[24];
 	__u64 nic_start; /* the card's clock at `start` */
 	__s64 nic_rate;  /* what the monotonic clock gains on it */
+	__s64 nanos_per_byte;  /* a byte's time on the wire, as a 48.16 number; zero if unknown */
+	__s64 receive_latency; /* how late the NIC timestamps, in ns */
 	__s64 max_lag;   /* zero: the card's stamps are not usable */
 	__s64 max_lead;
 	__u64 needs_hardware;
@@ -77,6 +93,9 @@ struct Plan {
 	struct Limits limits;
 	__u8 next_hop[8]; /* a MAC address, then 1 if it is set */
 };
+
+/* The Ethernet frame check sequence, which is on the wire but not in the frame that XDP sees. */
+#define FCS_LENGTH 4
 
 /* The writer fills the next plan and then counts it, so a reader never waits or retries. */
 #define PLANS 8

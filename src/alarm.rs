@@ -18,16 +18,19 @@ pub enum AlarmKind {
     Jump,
     /// The leap file has expired, or disagrees with the sources.
     LeapFile,
+    /// An AF_XDP queue is starved or does not send, so the sockets have its requests.
+    Xdp,
 }
 
 impl AlarmKind {
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 7] = [
         Self::Certificate,
         Self::Falseticker,
         Self::HardwareStamps,
         Self::Holdover,
         Self::Jump,
         Self::LeapFile,
+        Self::Xdp,
     ];
 }
 

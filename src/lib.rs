@@ -23,6 +23,7 @@ mod monitor;
 mod protocol;
 mod refclock;
 mod responder;
+mod shared;
 mod simulator;
 mod sources;
 mod stats;
@@ -33,6 +34,7 @@ mod text;
 mod time;
 mod timekeeper;
 mod workers;
+mod xdp;
 
 #[doc(hidden)]
 pub use cli::{tockd, tockd_load, tockd_sim};

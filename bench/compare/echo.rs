@@ -3,7 +3,9 @@
 use std::os::fd::AsFd;
 use std::time::Duration;
 
-use tockd::internals::{BATCH, ECHO_OBJECT, Nic, Program, Xsk, XskOptions, wait_readable};
+use tockd::internals::{
+    AttachMode, BATCH, ECHO_OBJECT, Nic, Program, QueueLayout, Xsk, wait_readable,
+};
 
 const PLAIN_FRAME: usize = 90;
 
@@ -16,12 +18,12 @@ pub fn run(in_kernel: bool) {
     )
     .unwrap();
     program
-        .attach_best(Nic::find("eth0").unwrap().index)
+        .attach(Nic::find("eth0").unwrap().index, AttachMode::Native)
         .unwrap();
-    let mut socket = Xsk::<BATCH>::open("eth0", 0, XskOptions::default()).unwrap();
+    let mut socket = Xsk::<BATCH>::open("eth0", 0, QueueLayout::copying(false).socket).unwrap();
     program.steer_queue_to(0, socket.as_fd()).unwrap();
     loop {
-        let count = socket.receive();
+        let count = socket.receive(BATCH);
         if count == 0 {
             wait_readable(socket.as_fd(), Duration::from_secs(1));
         }

@@ -1,5 +1,6 @@
 //! Settings: what they are, and how a file and flags combine into them.
 
+mod latency;
 mod merge;
 mod reload;
 mod settings;

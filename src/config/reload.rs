@@ -33,6 +33,8 @@ impl Settings {
         next.clock.leap_file = new.clock.leap_file.clone();
         next.workers.max_age = new.workers.max_age;
         next.timestamps.max_lag = new.timestamps.max_lag;
+        next.timestamps.receive_latency = new.timestamps.receive_latency.clone();
+        next.timestamps.transmit_latency = new.timestamps.transmit_latency.clone();
         next.xdp.next_hop = new.xdp.next_hop;
         next
     }

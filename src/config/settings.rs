@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+use super::latency::NicLatency;
 use super::source::Source;
 use super::values::{Day, Endpoint, NextHop, Prefix, Seconds, list};
 use crate::protocol::auth::KeyFormat;
@@ -122,6 +123,8 @@ sections! {
         interface: Vec<String> = Vec::new(),
         phc: Option<PathBuf> = None,
         max_lag: Seconds = Seconds(0.002),
+        receive_latency: NicLatency = NicLatency::All(0.0),
+        transmit_latency: NicLatency = NicLatency::All(0.0),
     }
     Workers {
         busy_poll: bool = false,
@@ -132,6 +135,7 @@ sections! {
         generic: bool = false,
         huge_pages: bool = false,
         next_hop: Option<NextHop> = None,
+        zero_copy: ZeroCopy = ZeroCopy::Auto,
     }
 }
 
@@ -147,6 +151,18 @@ pub enum DisciplineKind {
 pub enum Hardware {
     Auto,
     Required,
+    Off,
+}
+
+/// Whether the driver receives straight into the AF_XDP sockets' frames.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum ZeroCopy {
+    /// Wherever the driver offers it and it is not known to be unsafe
+    Auto,
+    /// Even where it is known to be unsafe; without it, stop with an error
+    On,
+    /// Never
     Off,
 }
 

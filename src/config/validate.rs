@@ -92,6 +92,16 @@ impl Settings {
             self.timestamps.phc.is_none() || stamped == 1,
             "timestamps.phc is one card's clock; name exactly one interface, or remove it"
         );
+        let timestamps = &self.timestamps;
+        for latency in [&timestamps.receive_latency, &timestamps.transmit_latency] {
+            for name in latency.named_interfaces() {
+                ensure!(
+                    self.interface.contains(name) || timestamps.interface.contains(name),
+                    "a latency is given for {name}, which is in neither interface nor \
+                     timestamps.interface; add it there, or remove the latency"
+                );
+            }
+        }
         for (index, name) in self.interface.iter().enumerate() {
             ensure!(
                 !self.interface[..index].contains(name),

@@ -4,7 +4,7 @@ use std::net::{SocketAddr, TcpListener};
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use arc_swap::{ArcSwap, ArcSwapOption};
 use crossbeam::channel::{Receiver, bounded};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -13,6 +13,7 @@ use super::recorder::Recorder;
 use super::reloadable::{self, Reloadable};
 use super::supervisor::{Reread, Signals, Supervisor};
 use super::timekeeping::Timekeeping;
+use super::timestamping::Timestamping;
 use super::{confinement, dispatch, host_clock, timestamping};
 use crate::config::Settings;
 use crate::config::source::EXAMPLES;
@@ -33,8 +34,9 @@ use crate::time::seqlock::seqlock;
 use crate::time::snapshot::Snapshot;
 use crate::time::{Raw, Stamp};
 use crate::timekeeper::Event;
+use crate::workers::interface_plan::HostNetwork;
 use crate::workers::listeners::{self, Listeners, explain};
-use crate::workers::{Interface, XdpManager, key_exchange, socket_worker};
+use crate::workers::{ServedInterface, WorkerContext, XdpManager, key_exchange, socket_worker};
 
 /// A server that has everything open, and has yet to start.
 pub struct Daemon {
@@ -80,30 +82,35 @@ impl Daemon {
         let (state, own_secret) = open_state(&settings, account.as_ref())?;
         let reloadable = Reloadable::load(&opener, &settings, own_secret)?;
 
-        let interfaces = attach_xdp(&settings)?;
+        // Watched before the first look, so that no change falls between.
+        let changes = addresses::Changes::watch()?;
+        let interfaces = attach_xdp(&settings, &listeners.addresses)?;
         let mut clocks = Vec::new();
-        let cards = timestamping::enable(&settings, &opener, &interfaces, &mut clocks)?;
+        let timestamping = Timestamping::enable(&settings, &opener, &interfaces, &mut clocks)?;
         let (writer, snapshot) = seqlock(Snapshot::default());
         let live = Arc::new(Live {
             snapshot,
-            policy: ArcSwap::from_pointee(reloadable.policy),
+            policy: Arc::new(ArcSwap::from_pointee(reloadable.policy)),
             shared: ResponderShared::new(&mut fastrand::Rng::with_seed(sys::random()?)),
             report: ArcSwap::default(),
             links: Mutex::new(vec![Link::default(); settings.numbered_sources().len()]),
             leap_table: ArcSwapOption::from_pointee(reloadable.leap_table.clone()),
             certificate: ArcSwapOption::from_pointee(reloadable.certificate),
-            cards,
-            counted: Mutex::default(),
-            interfaces: Mutex::default(),
-            unstamped_on_sockets: Default::default(),
+            nics: timestamping.nics(),
+            counters: Default::default(),
+            interfaces: Default::default(),
             key_exchanges: Default::default(),
             watchdog: Default::default(),
             is_stopping: false.into(),
             opener,
         });
-        let changes = addresses::Changes::watch()?;
-        let xdp_manager =
-            XdpManager::new(&live, &settings, &cores, &listeners.addresses, interfaces)?;
+        let xdp_manager = XdpManager::new(
+            worker_context(&live),
+            &settings,
+            &cores,
+            interfaces,
+            live.interfaces.clone(),
+        )?;
 
         let (sender, events) = bounded(4096);
         let saved = state
@@ -160,6 +167,7 @@ impl Daemon {
             signals,
             changes,
             xdp_manager,
+            timestamping,
             state,
             own_secret,
             events: sender,
@@ -194,7 +202,7 @@ impl Daemon {
             ..
         } = self;
         let settings = supervisor.settings.clone();
-        confinement::confine(&settings, self.account.as_ref(), !live.cards.is_empty())?;
+        confinement::confine(&settings, self.account.as_ref(), !live.nics.is_empty())?;
         cores::confine(&self.cores.others);
         let addresses: Vec<_> = self.listening.iter().map(ToString::to_string).collect();
         log::info!(
@@ -222,7 +230,7 @@ impl Daemon {
         // Where XDP does the work, the socket workers leave the spinning to it.
         let spins = settings.workers.busy_poll && settings.interface.is_empty();
         for (&core, sockets) in self.cores.workers.iter().zip(self.listeners.sockets) {
-            socket_worker::spawn(&live, core, sockets, spins)?;
+            socket_worker::spawn(&worker_context(&live), core, sockets, spins)?;
         }
         if !self.key_exchange.is_empty() {
             key_exchange::spawn(&live, self.key_exchange, &settings.nts)?;
@@ -246,9 +254,9 @@ fn opener(
     config_file: Option<PathBuf>,
     account: Option<&Account>,
 ) -> Result<Opener> {
-    let card_clocks = timestamping::find(settings)?
+    let card_clocks = timestamping::candidates(settings)?
         .into_iter()
-        .filter_map(|(_, clock)| clock);
+        .filter_map(|candidate| candidate.clock);
     let readable = reloadable::paths(settings)
         .into_iter()
         .chain(config_file)
@@ -311,16 +319,23 @@ fn open_state(
     Ok((state, secret))
 }
 
-fn attach_xdp(settings: &Settings) -> Result<Vec<Interface>> {
-    let cards = timestamping::find(settings)?;
-    let attach = |name: &String| {
-        Interface::attach(
-            Nic::find(name)?,
-            &settings.xdp,
-            cards
-                .iter()
-                .any(|(nic, clock)| nic.name == *name && clock.is_some()),
-        )
-    };
-    settings.interface.iter().map(attach).collect()
+fn attach_xdp(settings: &Settings, listening: &[SocketAddr]) -> Result<Vec<ServedInterface>> {
+    let mut interfaces = Vec::new();
+    for name in &settings.interface {
+        let nic = Nic::find(name)?;
+        let interface = ServedInterface::attach(nic, settings, listening, &HostNetwork::read()?);
+        interfaces.push(interface.with_context(|| name.clone())?);
+    }
+    Ok(interfaces)
+}
+
+fn worker_context(live: &Live) -> WorkerContext {
+    WorkerContext {
+        snapshot: live.snapshot.clone(),
+        policy: live.policy.clone(),
+        shared: live.shared.clone(),
+        nics: live.nics.clone(),
+        counters: live.counters.clone(),
+        watchdog: live.watchdog.clone(),
+    }
 }

@@ -17,7 +17,7 @@ use sd_notify::NotifyState;
 use super::certificate::load_certificate;
 use super::recorder::Entry;
 use super::reloadable::{Reloadable, load_leap_table};
-use super::timestamping;
+use super::timestamping::Timestamping;
 use crate::config::Settings;
 use crate::host::addresses::Changes;
 use crate::host::logging::WarnOnce;
@@ -61,6 +61,7 @@ pub struct Supervisor {
     pub signals: Signals,
     pub changes: Changes,
     pub xdp_manager: XdpManager,
+    pub timestamping: Timestamping,
     pub state: Option<StateDir>,
     pub own_secret: Option<Secret>,
     pub events: Events,
@@ -98,8 +99,11 @@ impl Supervisor {
                 None => {}
             }
             if self.changes.take() {
-                self.xdp_manager.follow_addresses();
-                timestamping::renew(&self.live.cards, true, &mut warnings[0]);
+                warnings[0].note(
+                    "cannot follow address changes",
+                    self.xdp_manager.follow_host(),
+                );
+                self.timestamping.review(&self.settings);
             }
             self.log_notices();
             if last_round.elapsed().as_millis() >= ROUND_MILLIS.into() {
@@ -140,7 +144,7 @@ impl Supervisor {
     fn make_round(
         &mut self,
         round: u64,
-        [stamping, certificate, leaps, saving]: &mut [WarnOnce; 4],
+        [_, certificate, leaps, saving]: &mut [WarnOnce; 4],
     ) -> Result<()> {
         self.live.watchdog.make_round();
         if let Some(name) = self.live.watchdog.silent_for(STUCK_ROUNDS) {
@@ -149,9 +153,9 @@ impl Supervisor {
             );
         }
         notify(NotifyState::Watchdog);
-        self.xdp_manager.make_round()?;
+        self.xdp_manager.make_round();
         if round.is_multiple_of(FILE_ROUNDS) {
-            timestamping::renew(&self.live.cards, false, stamping);
+            self.timestamping.review(&self.settings);
             self.use_certificate(
                 certificate
                     .note(
@@ -240,6 +244,7 @@ impl Supervisor {
         self.live.policy.store(Arc::new(reloadable.policy));
         self.use_certificate(reloadable.certificate);
         self.use_leap_table(reloadable.leap_table);
+        self.timestamping.review(&self.settings);
         WarnOnce::default().note(
             "the workers answer in place of the kernel",
             self.xdp_manager.install_rules(),

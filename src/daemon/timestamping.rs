@@ -1,102 +1,290 @@
-//! Finds each card's clock and switches its stamps on.
+//! Finds each NIC's PTP hardware clock, switches its timestamping on, and keeps it on.
 
+use std::io;
 use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
 
 use crate::config::{Hardware, Settings};
 use crate::host::logging::WarnOnce;
-use crate::live::CardClock;
+use crate::responder::arrival::WireCorrection;
+use crate::shared::timestamping::TimestampingNic;
 use crate::sources::phc::{self, Phc};
-use crate::sys::nic::Nic;
+use crate::sys::netlink;
+use crate::sys::nic::{Nic, TimestampConfig};
 use crate::sys::opener::{Access, Opener};
-use crate::workers::Interface;
+use crate::workers::ServedInterface;
 
-/// The cards that are to stamp, each with its clock's device if it has one.
-pub fn find(settings: &Settings) -> Result<Vec<(Nic, Option<PathBuf>)>> {
-    let with_clock = |nic: Nic| {
-        let clock = settings
-            .timestamps
-            .phc
-            .clone()
-            .or_else(|| nic.clock_device());
-        (nic, clock)
-    };
-    settings
-        .stamped_interfaces()
-        .iter()
-        .map(|name| Nic::find(name).map(with_clock))
-        .collect()
+/// Programming resets some NICs, so the wait before it is done again doubles from the first of
+/// these to the second. That also ends a tug of war with another program.
+const FIRST_WAIT: Duration = Duration::from_secs(2);
+const LONGEST_WAIT: Duration = Duration::from_secs(3600);
+/// A change of link this soon after we have programmed a NIC is taken to be our own doing.
+const OWN_RESET: Duration = Duration::from_secs(15);
+
+/// A NIC that is to give hardware timestamps.
+pub struct Candidate {
+    pub nic: Nic,
+    /// Its PTP hardware clock, if it has one.
+    pub clock: Option<PathBuf>,
 }
 
-/// Must follow the attaching of XDP, which resets some cards.
-pub fn enable(
-    settings: &Settings,
-    opener: &Opener,
-    interfaces: &[Interface],
-    clocks: &mut Vec<Phc>,
-) -> Result<Vec<CardClock>> {
-    let (mut cards, is_required) = (
-        Vec::new(),
-        settings.timestamps.hardware == Hardware::Required,
-    );
-    for (nic, path) in find(settings)? {
-        let is_hidden_from_xdp = interfaces
-            .iter()
-            .any(|interface| interface.nic.index == nic.index && !interface.reads_stamps);
-        let prepare = || {
-            let path = path.context("the card has no PTP clock")?;
-            phc::open(opener, &path, Access::Read)?;
-            // A clock named by hand may stamp for a device in front of it, which has no such switch.
-            nic.stamp_all_packets()
-                .or_else(|error| match settings.timestamps.phc {
-                    Some(_) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => Ok(()),
-                    _ => Err(anyhow!("the card will not stamp every packet ({error})")),
-                })?;
-            if is_hidden_from_xdp {
-                let cause = "XDP cannot read stamps on this kernel or in generic mode";
-                anyhow::ensure!(!is_required, cause);
-                log::warn!(
-                    "{}: {cause}; for hardware stamps, move it from interface to timestamps.interface",
-                    nic.name
-                );
-            }
-            Ok(path)
-        };
-        match prepare() {
-            Ok(path) => {
-                log::info!(
-                    "{}: asked for hardware stamps, by {}",
-                    nic.name,
-                    path.display()
-                );
-                cards.push(CardClock {
-                    map: phc::entry(clocks, &path).map.clone(),
-                    nic,
-                });
-            }
-            Err(error) if is_required => {
-                return Err(anyhow!(
-                    "{}: {error:#}; set timestamps.hardware = \"auto\" to do without",
-                    nic.name
-                ));
-            }
-            Err(error) if settings.timestamps.phc.is_some() => {
-                return Err(error.context("timestamps.phc"));
-            }
-            Err(error) => log::info!("{}: using software stamps, since {error:#}", nic.name),
+pub fn candidates(settings: &Settings) -> Result<Vec<Candidate>> {
+    let mut found = Vec::new();
+    for name in settings.stamped_interfaces() {
+        let nic = Nic::find(&name)?;
+        let named_clock = settings.timestamps.phc.clone();
+        let clock = named_clock.or_else(|| nic.clock_device());
+        found.push(Candidate { nic, clock });
+    }
+    Ok(found)
+}
+
+/// Whether a NIC with these settings timestamps our requests, and our replies when asked to.
+fn is_sufficient(config: TimestampConfig) -> bool {
+    let wide_filters = [libc::HWTSTAMP_FILTER_ALL, libc::HWTSTAMP_FILTER_NTP_ALL];
+    wide_filters.contains(&config.rx_filter) && config.tx_type != libc::HWTSTAMP_TX_OFF
+}
+
+/// Widens the NIC's settings to timestamp every packet, and takes nothing that ptp4l asked for.
+fn widen(nic: &Nic, current: TimestampConfig) -> io::Result<()> {
+    let with_filter = |rx_filter| TimestampConfig {
+        tx_type: current.tx_type.max(libc::HWTSTAMP_TX_ON),
+        rx_filter,
+        ..current
+    };
+    let result = nic.set_timestamp_config(with_filter(libc::HWTSTAMP_FILTER_ALL));
+    // The NTP filter would shut out PTP, so it is only for a NIC that nobody else is using.
+    if result.is_err() && current.rx_filter == libc::HWTSTAMP_FILTER_NONE {
+        let narrower = nic.set_timestamp_config(with_filter(libc::HWTSTAMP_FILTER_NTP_ALL));
+        return narrower.or(result);
+    }
+    result
+}
+
+/// Decides when a NIC must be programmed again. bnxt reopens its NIC for every SIOCSHWTSTAMP, which
+/// is itself a change of link, so programming at each change of link would never end.
+struct Programming {
+    /// What the NIC reported after we last programmed it, which is the most that it will give.
+    accepted: Option<TimestampConfig>,
+    last: Instant,
+    wait: Duration,
+    carrier_changes: Option<u32>,
+}
+
+impl Programming {
+    fn new(accepted: Option<TimestampConfig>, now: Instant) -> Self {
+        Self {
+            accepted: accepted.filter(|config| config.rx_filter != libc::HWTSTAMP_FILTER_NONE),
+            last: now,
+            wait: FIRST_WAIT,
+            carrier_changes: None,
         }
     }
-    Ok(cards)
+
+    /// `current` is nothing if the driver cannot report its settings.
+    fn is_due(
+        &mut self,
+        current: Option<TimestampConfig>,
+        carrier_changes: u32,
+        now: Instant,
+    ) -> bool {
+        if self.carrier_changes.is_none() || now - self.last < OWN_RESET {
+            self.carrier_changes = Some(carrier_changes);
+        }
+        let is_lost = match current {
+            Some(config) => !is_sufficient(config) && Some(config) != self.accepted,
+            None => self.carrier_changes != Some(carrier_changes),
+        };
+        is_lost && now - self.last >= self.wait
+    }
+
+    fn note_programmed(&mut self, accepted: Option<TimestampConfig>, now: Instant) {
+        let has_held_well = now - self.last > 4 * self.wait.max(OWN_RESET);
+        let wait = if has_held_well {
+            FIRST_WAIT
+        } else {
+            (2 * self.wait).min(LONGEST_WAIT)
+        };
+        *self = Self {
+            wait,
+            ..Self::new(accepted, now)
+        };
+    }
 }
 
-/// Asks again after a change of link, which resets some cards, or when another program has narrowed the filter.
-pub fn renew(cards: &[CardClock], has_link_changed: bool, warning: &mut WarnOnce) {
-    let mut due = cards.iter().map(|card| &card.nic).filter(|nic| {
-        nic.clock_device().is_some() && (has_link_changed || nic.has_narrow_filter())
-    });
-    warning.note(
-        "cannot renew hardware stamping",
-        due.try_for_each(|nic| nic.stamp_all_packets().with_context(|| nic.name.clone())),
-    );
+struct Managed {
+    shared: TimestampingNic,
+    programming: Programming,
+    warning: WarnOnce,
+}
+
+/// The NICs that have been asked for hardware timestamps.
+pub struct Timestamping(Vec<Managed>);
+
+impl Timestamping {
+    /// Must follow the attaching of XDP, which resets some NICs. Their clocks go into `clocks`.
+    pub fn enable(
+        settings: &Settings,
+        opener: &Opener,
+        interfaces: &[ServedInterface],
+        clocks: &mut Vec<Phc>,
+    ) -> Result<Self> {
+        let mut managed = Vec::new();
+        for Candidate { nic, clock } in candidates(settings)? {
+            let name = nic.name.clone();
+            match switch_on(&nic, clock, settings, opener) {
+                Ok(path) => {
+                    log::info!("{name}: asked for hardware stamps, by {}", path.display());
+                    warn_if_hidden_from_xdp(&nic, interfaces);
+                    managed.push(Managed {
+                        programming: Programming::new(nic.timestamp_config(), Instant::now()),
+                        shared: TimestampingNic::new(nic, phc::entry(clocks, &path).map.clone()),
+                        warning: WarnOnce::default(),
+                    });
+                }
+                Err(error) if settings.timestamps.hardware == Hardware::Required => {
+                    return Err(anyhow!(
+                        "{name}: {error:#}; set timestamps.hardware = \"auto\" to do without"
+                    ));
+                }
+                Err(error) if settings.timestamps.phc.is_some() => {
+                    return Err(error.context("timestamps.phc"));
+                }
+                Err(error) => log::info!("{name}: using software stamps, since {error:#}"),
+            }
+        }
+        let mut timestamping = Self(managed);
+        timestamping.review(settings);
+        Ok(timestamping)
+    }
+
+    pub fn nics(&self) -> Vec<TimestampingNic> {
+        self.0.iter().map(|one| one.shared.clone()).collect()
+    }
+
+    /// Follows each NIC's speed and configured latencies, and programs again one that has lost its
+    /// settings to a reset or to another program.
+    pub fn review(&mut self, settings: &Settings) {
+        if self.0.is_empty() {
+            return;
+        }
+        let links = netlink::links().unwrap_or_default();
+        for one in &mut self.0 {
+            let nic = &one.shared.nic;
+            one.shared.set_correction(WireCorrection {
+                receive_latency: settings.timestamps.receive_latency.nanos(&nic.name),
+                transmit_latency: settings.timestamps.transmit_latency.nanos(&nic.name),
+                ..WireCorrection::for_speed(nic.megabits_per_second())
+            });
+            // A device that only stands in front of the NIC, as a VLAN may, has nothing to program.
+            let link = links.iter().find(|link| link.index == nic.index);
+            let Some(link) = link.filter(|_| nic.clock_device().is_some()) else {
+                continue;
+            };
+            let current = nic.timestamp_config();
+            let now = Instant::now();
+            if one.programming.is_due(current, link.carrier_changes, now) {
+                let result = widen(nic, current.unwrap_or_default());
+                let accepted = nic.timestamp_config().filter(|_| result.is_ok());
+                one.programming.note_programmed(accepted, now);
+                let result = result.with_context(|| nic.name.clone());
+                one.warning.note("cannot renew hardware stamping", result);
+            }
+        }
+    }
+}
+
+/// Gives the path of the NIC's clock.
+fn switch_on(
+    nic: &Nic,
+    clock: Option<PathBuf>,
+    settings: &Settings,
+    opener: &Opener,
+) -> Result<PathBuf> {
+    let path = clock.context("the card has no PTP clock")?;
+    phc::open(opener, &path, Access::Read)?;
+    let current = nic.timestamp_config().unwrap_or_default();
+    if is_sufficient(current) {
+        return Ok(path);
+    }
+    let Err(error) = widen(nic, current) else {
+        return Ok(path);
+    };
+    // A clock that is named by hand may timestamp for a device in front of it, which has no switch.
+    if settings.timestamps.phc.is_some() && error.raw_os_error() == Some(libc::EOPNOTSUPP) {
+        return Ok(path);
+    }
+    Err(anyhow!("the card will not stamp every packet ({error})"))
+}
+
+fn warn_if_hidden_from_xdp(nic: &Nic, interfaces: &[ServedInterface]) {
+    for interface in interfaces {
+        if let Some(cause) = &interface.unreadable_timestamps
+            && interface.nic.index == nic.index
+            && interface.uses_xdp()
+        {
+            log::warn!(
+                "{}: {cause}; for hardware stamps, move it from interface to timestamps.interface",
+                nic.name
+            );
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn config(rx_filter: u32) -> Option<TimestampConfig> {
+        Some(TimestampConfig {
+            flags: 0,
+            tx_type: libc::HWTSTAMP_TX_ON,
+            rx_filter,
+        })
+    }
+
+    /// How often a NIC is programmed again in a day, if programming it always bounces its link.
+    /// It reports `reported`, and its cable is pulled once, after an hour.
+    fn programmings_in_a_day(
+        accepted: Option<TimestampConfig>,
+        reported: Option<TimestampConfig>,
+    ) -> u32 {
+        let start = Instant::now();
+        let mut programming = Programming::new(accepted, start);
+        let mut count = 0;
+        for second in 0..86_400 {
+            let now = start + Duration::from_secs(second);
+            let bounces = count + u32::from(second > 3) + u32::from(second > 3600);
+            if programming.is_due(reported, 2 * bounces, now) {
+                programming.note_programmed(accepted, now);
+                count += 1;
+            }
+        }
+        count
+    }
+
+    #[test]
+    fn a_nic_whose_settings_are_right_is_never_programmed_again() {
+        let all = config(libc::HWTSTAMP_FILTER_ALL);
+        assert_eq!(programmings_in_a_day(all, all), 0);
+        let its_own_word_for_all = config(libc::HWTSTAMP_FILTER_SOME);
+        assert_eq!(
+            programmings_in_a_day(its_own_word_for_all, its_own_word_for_all),
+            0
+        );
+    }
+
+    #[test]
+    fn a_nic_that_cannot_report_is_programmed_once_for_a_bounce_that_was_not_ours() {
+        assert_eq!(programmings_in_a_day(None, None), 1);
+    }
+
+    #[test]
+    fn a_nic_that_keeps_losing_its_settings_is_programmed_ever_more_rarely() {
+        let all = config(libc::HWTSTAMP_FILTER_ALL);
+        let count = programmings_in_a_day(all, config(libc::HWTSTAMP_FILTER_PTP_V2_EVENT));
+        assert!((24..40).contains(&count), "{count}");
+    }
 }

@@ -13,14 +13,12 @@ use nix::sys::socket::{
 };
 
 use crate::config::values::Host;
-use crate::sys::nic::Nic;
 
 #[derive(Clone, Debug)]
 pub struct LocalAddress {
     /// The address, with the length of its subnet.
     pub net: IpNet,
     pub interface: String,
-    pub is_on_vlan: bool,
 }
 
 fn ip_of(address: Option<SockaddrStorage>) -> Option<IpAddr> {
@@ -50,11 +48,9 @@ pub fn local() -> Result<Vec<LocalAddress>> {
         .filter_map(|entry| {
             let ip = ip_of(entry.address).filter(|&ip| !is_tentative(ip))?;
             let interface = entry.interface_name.split(':').next()?.to_owned();
-            let is_on_vlan = Nic::find(&interface).is_ok_and(|nic| nic.is_vlan());
             Some(LocalAddress {
                 net: IpNet::with_netmask(ip, ip_of(entry.netmask)?).ok()?,
                 interface,
-                is_on_vlan,
             })
         });
     Ok(usable.collect())

@@ -6,6 +6,9 @@ use core_affinity::CoreId;
 use nix::sched::{CpuSet, sched_setaffinity};
 use nix::unistd::Pid;
 
+use super::sysfs;
+use crate::sys::netlink::LinkInfo;
+
 #[derive(Clone, Debug)]
 pub struct Cores {
     pub workers: Vec<usize>,
@@ -25,12 +28,15 @@ impl Cores {
         Self { workers, others }
     }
 
-    /// The core that takes the queue's interrupt, or else the least used one on the card's NUMA node.
-    pub fn for_queue(&self, interface: &str, queue: u32, load: impl Fn(usize) -> usize) -> usize {
-        let local = read_cores(&format!("/sys/class/net/{interface}/device/local_cpulist"));
+    /// The least used core on the NIC's NUMA node, and for choice the one with the queue's interrupt.
+    pub fn for_queue(&self, link: &LinkInfo, queue: u32, load: impl Fn(usize) -> usize) -> usize {
+        let Some(folder) = sysfs::Interface::of(link) else {
+            return choose(&self.workers, &[], &[], load);
+        };
+        let local = parse_cores(&folder.read("device/local_cpulist").unwrap_or_default());
         choose(
             &self.workers,
-            &interrupt_cores(interface, queue).unwrap_or_default(),
+            &interrupt_cores(&folder, queue),
             &local,
             load,
         )
@@ -54,23 +60,14 @@ fn choose(
     allowed.iter().copied().min_by_key(merit).unwrap_or(0)
 }
 
-fn interrupt_cores(interface: &str, queue: u32) -> Option<Vec<usize>> {
-    let names = |folder: String| {
-        fs::read_dir(folder)
-            .into_iter()
-            .flatten()
-            .flatten()
-            .map(|entry| entry.file_name().to_string_lossy().into_owned())
+fn interrupt_cores(folder: &sysfs::Interface, queue: u32) -> Vec<usize> {
+    let interrupts = folder.interrupts();
+    let is_of_queue = |one: &&sysfs::Interrupt| queue_of_interrupt(&one.name) == Some(queue);
+    let Some(interrupt) = interrupts.iter().find(is_of_queue) else {
+        return Vec::new();
     };
-    let mut interrupts = ["msi_irqs", "../msi_irqs"]
-        .into_iter()
-        .flat_map(|folder| names(format!("/sys/class/net/{interface}/device/{folder}")));
-    let number = interrupts.find(|number| {
-        names(format!("/proc/irq/{number}")).any(|name| queue_of_interrupt(&name) == Some(queue))
-    })?;
-    Some(read_cores(&format!(
-        "/proc/irq/{number}/effective_affinity_list"
-    )))
+    let path = format!("/proc/irq/{}/effective_affinity_list", interrupt.number);
+    parse_cores(&fs::read_to_string(path).unwrap_or_default())
 }
 
 fn queue_of_interrupt(name: &str) -> Option<u32> {
@@ -80,10 +77,6 @@ fn queue_of_interrupt(name: &str) -> Option<u32> {
         .iter()
         .any(|ending| stem.ends_with(ending));
     name[stem.len()..].parse().ok().filter(|_| receives)
-}
-
-fn read_cores(path: &str) -> Vec<usize> {
-    parse_cores(&fs::read_to_string(path).unwrap_or_default())
 }
 
 fn parse_cores(list: &str) -> Vec<usize> {

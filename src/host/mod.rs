@@ -5,5 +5,6 @@ pub mod cores;
 pub mod files;
 pub mod logging;
 pub mod state;
+pub mod sysfs;
 pub mod tcp;
 pub mod threads;

@@ -12,12 +12,12 @@ use crate::stats::Tally;
 use crate::sys::clock;
 use crate::time::seqlock::seqlock;
 use crate::time::snapshot::Snapshot;
-use crate::workers::batch_responder::{BatchResponder, QueueState};
+use crate::workers::batch_responder::{BatchResponder, QueueState, SendCall};
 
 pub struct FramePath {
     responder: BatchResponder,
     policy: ArcSwap<Policy>,
-    lane: QueueState,
+    queue: QueueState,
 }
 
 impl Default for FramePath {
@@ -45,7 +45,7 @@ impl Default for FramePath {
                 keys,
                 Some(Secret([1; 32])),
             )),
-            lane: QueueState::default(),
+            queue: QueueState::default(),
         }
     }
 }
@@ -75,8 +75,8 @@ impl FramePath {
     }
 
     pub fn answer(&mut self, frames: &mut [&mut [u8]]) -> [usize; BATCH] {
-        let batch = self.responder.answer(&self.policy, &mut self.lane, frames);
-        self.lane.send(&batch, || ());
+        let batch = self.responder.answer(&self.policy, &mut self.queue, frames);
+        self.queue.learn_from_copying(&batch, SendCall::time(|| ()));
         batch.lengths
     }
 }

@@ -10,10 +10,11 @@ pub mod fuzz;
 pub use frame_path::FramePath;
 
 pub use crate::stats::plot;
-pub use crate::sys::bpf::Program;
+pub use crate::sys::bpf::{AttachMode, Program};
 pub use crate::sys::nic::Nic;
 pub use crate::sys::wait_readable;
-pub use crate::sys::xsk::{Options as XskOptions, Xsk};
+pub use crate::sys::xsk::Xsk;
+pub use crate::xdp::mode::QueueLayout;
 
 pub const BATCH: usize = crate::responder::BATCH;
 pub const ECHO_OBJECT: &[u8] = crate::sys::bpf::bpf_object!("echo.o");

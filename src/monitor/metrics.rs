@@ -7,6 +7,7 @@ use prometheus::proto::{
 
 use super::status::{Counts, Status};
 use crate::alarm::AlarmKind;
+use crate::shared::interfaces::InterfaceStatus;
 use crate::stats::Totals;
 use crate::timekeeper::report::{SelectStatus, SourceReport, State, name_of};
 
@@ -260,7 +261,13 @@ fn traffic(out: &mut Families, status: &Status) {
         "Whether a card that was asked to stamp does.",
         stamps,
     );
-    let mut each = |name, help, value: fn(&crate::live::InterfaceStatus) -> u64| {
+    out.counts(
+        "missed_hardware_stamps_total",
+        "Requests that came without a usable hardware timestamp.",
+        "interface",
+        &status.missed_hardware_stamps,
+    );
+    let mut each = |name, help, value: fn(&InterfaceStatus) -> u64| {
         out.many(
             name,
             help,
@@ -277,8 +284,18 @@ fn traffic(out: &mut Families, status: &Status) {
     });
     each(
         "xdp_dropped_total",
-        "Requests that found their ring full.",
+        "Requests that came while their worker was too far behind.",
         |interface| interface.dropped,
+    );
+    each(
+        "xdp_unsent_total",
+        "Replies that the kernel took and did not send.",
+        |interface| interface.unsent,
+    );
+    each(
+        "xdp_fill_ring_empty_total",
+        "Times that the driver found no frame to receive into.",
+        |interface| interface.fill_ring_empty,
     );
     each(
         "xdp_invalid_descriptors_total",

@@ -5,5 +5,6 @@ pub mod http;
 mod metrics;
 pub mod ntpq;
 mod observer;
+mod stamp_watch;
 pub mod status;
 pub mod terminal;

@@ -6,40 +6,58 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::history::{Minute, Recent, Series};
+use super::stamp_watch::{self, StampWatch};
 use super::status::{Counts, NtsStatus, RecentLatency, Status, Traffic, VERSIONS, WorkerStatus};
 use crate::alarm::{Alarm, AlarmKind};
-use crate::host::logging::WarnOnce;
 use crate::host::threads::lock;
 use crate::live::Live;
 use crate::stats::histogram::{self, Summary};
 use crate::stats::{Feature, Outcome, Sketch, StampKind, Totals};
+use crate::sys::clock;
 use crate::time::calendar::{DAY, date_of};
 use crate::timekeeper::report::Report;
 
+const MINUTE: Duration = Duration::from_secs(60);
 const MINUTES_KEPT: usize = 60;
+/// The seconds between the points of the dashboard's two histories.
+const SERIES_SPACINGS: [f64; 2] = [2.0, 240.0];
 const CERTIFICATE_NOTICE: i64 = 14 * DAY;
-/// Replies in a row without a hardware stamp that show a card to have stopped giving them.
-const UNSTAMPED_REPLIES: u64 = 16;
-/// An unhealthy server is sent no requests, so it cannot wait for a stamped one to recover.
-const UNHEALTHY_AFTER_DROP: Duration = Duration::from_secs(10);
+/// The seconds after the start that are left for a NIC's clock to be measured before any alarm is
+/// logged.
+const SETTLING: f64 = 2.5;
+/// The kinds of alarm that the monitor logs. The timekeeper logs its own.
+const LOGGED_ALARMS: [AlarmKind; 4] = [
+    AlarmKind::Certificate,
+    AlarmKind::HardwareStamps,
+    AlarmKind::LeapFile,
+    AlarmKind::Xdp,
+];
+
+/// All the counters, as they stood at one instant.
+#[derive(Clone)]
+struct Checkpoint {
+    at: Instant,
+    totals: Totals,
+}
 
 pub struct Observer {
     pub live: Arc<Live>,
     started: Instant,
-    last_second: (Instant, Totals),
+    last_second: Checkpoint,
     replies_per_second: f64,
-    /// The totals when this minute and the last began.
-    minute_started: (Instant, [Totals; 2]),
+    this_minute_began: Checkpoint,
+    last_minute_began: Checkpoint,
     minutes: Recent<Minute>,
-    /// Of this minute, and of those before it.
-    clients: (Sketch, Recent<Sketch>),
-    unstamped: u64,
-    last_unstamped_drop: Option<Instant>,
-    warning: WarnOnce,
+    clients_this_minute: Sketch,
+    clients_of_earlier_minutes: Recent<Sketch>,
+    /// One for each of `Live::nics`.
+    stamp_watches: Vec<StampWatch>,
+    /// The alarms that have been logged and are still raised.
+    logged: Vec<Alarm>,
     pub series: [Series; 2],
 }
 
-/// The timekeeper's report, with what the readers know laid over it.
+/// The timekeeper's report, with what the sources' threads know laid over it.
 pub fn report(live: &Live) -> Report {
     let mut report = Report::clone(&live.report.load());
     for (source, link) in report.sources.iter_mut().zip(lock(&live.links).iter()) {
@@ -65,206 +83,190 @@ fn named(names: &[&str], counts: &[u64]) -> Counts {
 
 impl Observer {
     pub fn new(live: Arc<Live>) -> Self {
-        let now = Instant::now();
+        let start = Checkpoint {
+            at: Instant::now(),
+            totals: Totals::default(),
+        };
+        let empty_minute = Minute::ending_now(Duration::ZERO, &start.totals);
         Self {
-            live,
-            started: now,
-            last_second: (now, Totals::default()),
+            started: start.at,
+            last_second: start.clone(),
             replies_per_second: 0.0,
-            minute_started: (now, Default::default()),
-            minutes: Recent::new(
-                MINUTES_KEPT,
-                Minute::ending_now(Duration::ZERO, &Totals::default()),
-            ),
-            clients: (
-                Sketch::default(),
-                Recent::new(MINUTES_KEPT - 1, Sketch::default()),
-            ),
-            unstamped: 0,
-            last_unstamped_drop: None,
-            warning: WarnOnce::default(),
-            series: [Series::new(2.0), Series::new(240.0)],
+            this_minute_began: start.clone(),
+            last_minute_began: start,
+            minutes: Recent::new(MINUTES_KEPT, empty_minute),
+            clients_this_minute: Sketch::default(),
+            clients_of_earlier_minutes: Recent::new(MINUTES_KEPT - 1, Sketch::default()),
+            stamp_watches: live.nics.iter().map(|_| StampWatch::default()).collect(),
+            logged: Vec::new(),
+            series: SERIES_SPACINGS.map(Series::new),
+            live,
         }
     }
 
     pub fn totals(&self) -> Totals {
         let mut totals = Totals::default();
-        lock(&self.live.counted)
-            .iter()
-            .flat_map(|entry| entry.tallies())
-            .for_each(|words| totals.add(words));
+        for entry in self.live.counters.all() {
+            for words in entry.tallies() {
+                totals.add(words);
+            }
+        }
         totals
     }
 
     /// To be called once a second.
     pub fn sample(&mut self) {
-        let (now, totals) = (Instant::now(), self.totals());
-        let second = totals.since(&self.last_second.1);
-        self.replies_per_second =
-            second.replies() as f64 / (now - self.last_second.0).as_secs_f64();
-        self.last_second = (now, totals.clone());
-        // XDP's counts are not by card, so they say nothing where some card is not meant to stamp.
-        let is_card = |name: &String| self.live.cards.iter().any(|card| card.nic.name == *name);
-        let all_stamp = lock(&self.live.interfaces)
-            .iter()
-            .all(|interface| is_card(&interface.name));
-        let missed = u64::from(all_stamp) * second.0.stamps[StampKind::Xdp as usize]
-            + second.0.outcomes[Outcome::NoHardwareStamp as usize]
-            + self.live.unstamped_on_sockets.swap(0, Relaxed);
-        self.unstamped = if second.0.stamps[StampKind::Hardware as usize] > 0 {
-            0
-        } else {
-            self.unstamped + missed
+        let now = Checkpoint {
+            at: Instant::now(),
+            totals: self.totals(),
         };
-        if second.0.outcomes[Outcome::NoHardwareStamp as usize] > 0 {
-            self.last_unstamped_drop = Some(now);
+        let replies = now.totals.since(&self.last_second.totals).replies();
+        self.replies_per_second = replies as f64 / (now.at - self.last_second.at).as_secs_f64();
+        self.last_second = now.clone();
+        for (watch, nic) in self.stamp_watches.iter_mut().zip(&self.live.nics) {
+            watch.observe(stamp_watch::counts_of(nic, &self.live.counters), now.at);
         }
-        lock(&self.live.counted)
-            .iter()
-            .flat_map(|entry| entry.tallies())
-            .for_each(|words| self.clients.0.drain(words));
-        if now - self.minute_started.0 >= Duration::from_secs(60) {
+        for entry in self.live.counters.all() {
+            for words in entry.tallies() {
+                self.clients_this_minute.drain(words);
+            }
+        }
+        if now.at - self.this_minute_began.at >= MINUTE {
             self.minutes.push(self.this_minute());
-            self.minute_started = (now, [totals, self.minute_started.1[0].clone()]);
-            self.clients.1.push(std::mem::take(&mut self.clients.0));
+            self.last_minute_began = std::mem::replace(&mut self.this_minute_began, now);
+            let clients = std::mem::take(&mut self.clients_this_minute);
+            self.clients_of_earlier_minutes.push(clients);
         }
         let status = self.status();
-        self.series
-            .iter_mut()
-            .for_each(|series| series.add(&status));
-        let lasting = status.report.alarms.iter().filter(|alarm| {
-            [
-                AlarmKind::HardwareStamps,
-                AlarmKind::LeapFile,
-                AlarmKind::Certificate,
-            ]
-            .contains(&alarm.kind)
-        });
-        let texts: Vec<_> = lasting.map(|alarm| alarm.text.as_str()).collect();
-        // The first seconds are left for a card's clock to be measured.
-        if status.uptime > 2.5 {
-            self.warning.note(
-                "alarm",
-                if texts.is_empty() {
-                    Ok(())
-                } else {
-                    Err(anyhow::anyhow!(texts.join("; also, ")))
-                },
-            );
+        for series in &mut self.series {
+            series.add(&status);
         }
+        if status.uptime > SETTLING {
+            self.log_new_alarms(status.report.alarms);
+        }
+    }
+
+    fn log_new_alarms(&mut self, mut alarms: Vec<Alarm>) {
+        alarms.retain(|alarm| LOGGED_ALARMS.contains(&alarm.kind));
+        for alarm in alarms.iter().filter(|alarm| !self.logged.contains(alarm)) {
+            log::warn!("alarm: {}", alarm.text);
+        }
+        self.logged = alarms;
     }
 
     fn this_minute(&self) -> Minute {
-        Minute::ending_now(
-            self.minute_started.0.elapsed(),
-            &self.totals().since(&self.minute_started.1[0]),
-        )
+        let began = &self.this_minute_began;
+        Minute::ending_now(began.at.elapsed(), &self.totals().since(&began.totals))
     }
 
-    /// The last hour's latencies, a minute at a time.
+    /// The last hour's latencies as an HdrHistogram log, a minute at a time.
     pub fn latency_log(&self) -> anyhow::Result<Vec<u8>> {
-        histogram::interval_log(
-            self.minutes
-                .iter()
-                .chain([&self.this_minute()])
-                .map(Minute::interval),
-        )
+        let this_minute = self.this_minute();
+        let minutes = self.minutes.iter().chain([&this_minute]);
+        histogram::interval_log(minutes.map(Minute::interval))
     }
 
     /// Why clients should not be sent here.
     pub fn trouble(&self) -> Option<String> {
-        let is_dropping = self.unstamped >= UNSTAMPED_REPLIES
-            && self
-                .last_unstamped_drop
-                .is_some_and(|at| at.elapsed() < UNHEALTHY_AFTER_DROP);
-        self.live
-            .trouble()
-            .or_else(|| is_dropping.then(|| "requests come without hardware stamps".into()))
+        let now = Instant::now();
+        let is_dropping = self.live.policy.load().needs_hardware
+            && self.stamp_watches.iter().any(|one| one.is_missing_now(now));
+        let dropping = is_dropping.then(|| "requests come without hardware stamps".into());
+        self.live.trouble().or(dropping)
     }
 
     pub fn status(&self) -> Status {
         let live = &self.live;
         let mut report = report(live);
+        // A place for an unconfigured peer is shown only while one has it.
         report
             .sources
             .retain(|source| source.name != "peer:*" || source.address.is_some());
-        let mut hardware_stamps: BTreeMap<_, _> = live
-            .cards
-            .iter()
-            .map(|card| (card.nic.name.clone(), self.unstamped < UNSTAMPED_REPLIES))
-            .collect();
-        hardware_stamps.extend(
-            live.failing_cards()
-                .map(|card| (card.nic.name.clone(), false)),
-        );
-        for (name, _) in hardware_stamps.iter().filter(|(_, works)| !**works) {
-            let result = if live.policy.load().needs_hardware {
-                "its requests are dropped"
-            } else {
-                "software stamps are in use"
-            };
-            report.alarms.push(Alarm {
-                kind: AlarmKind::HardwareStamps,
-                text: format!("{name} gives no usable hardware stamps, so {result}"),
-            });
+        let mut hardware_stamps = BTreeMap::new();
+        let mut missed_hardware_stamps = Counts::new();
+        for (watch, one) in self.stamp_watches.iter().zip(&live.nics) {
+            let works = one.is_followed(clock::raw()) && !watch.has_stopped();
+            let missed = stamp_watch::counts_of(one, &live.counters).missed;
+            hardware_stamps.insert(one.nic.name.clone(), works);
+            missed_hardware_stamps.insert(one.nic.name.clone(), missed);
         }
         let nts = live.certificate.load().as_ref().map(|certificate| {
-            let [connections, key_exchanges] = live
-                .key_exchanges
-                .each_ref()
-                .map(|count| count.load(Relaxed));
+            let [connections, key_exchanges] = &live.key_exchanges;
             NtsStatus {
                 certificate_expires: certificate.expires,
-                connections,
-                key_exchanges,
+                connections: connections.load(Relaxed),
+                key_exchanges: key_exchanges.load(Relaxed),
             }
         });
-        if let Some(nts) = nts.as_ref().filter(|nts| {
-            report.clock.unix_time as i64 > nts.certificate_expires - CERTIFICATE_NOTICE
-        }) {
-            report.alarms.push(Alarm {
-                kind: AlarmKind::Certificate,
-                text: format!(
-                    "the NTS certificate ends on {}; renew it",
-                    date_of(nts.certificate_expires)
-                ),
-            });
-        }
-        Status {
+        let mut status = Status {
             version: env!("CARGO_PKG_VERSION").into(),
             uptime: self.started.elapsed().as_secs_f64(),
             healthy: self.trouble().is_none(),
             report,
-            interfaces: lock(&live.interfaces).clone(),
+            interfaces: Vec::clone(&live.interfaces.load()),
             hardware_stamps,
+            missed_hardware_stamps,
             nts,
             traffic: self.traffic(),
+        };
+        let alarms = self.serving_alarms(&status);
+        status.report.alarms.extend(alarms);
+        status
+    }
+
+    /// The alarms that are not the timekeeper's.
+    fn serving_alarms(&self, status: &Status) -> Vec<Alarm> {
+        let mut alarms = Vec::new();
+        let mut raise = |kind, text| alarms.push(Alarm { kind, text });
+        let result = if self.live.policy.load().needs_hardware {
+            "its requests are dropped"
+        } else {
+            "software stamps are in use"
+        };
+        for (name, _) in status.hardware_stamps.iter().filter(|(_, works)| !**works) {
+            let text = format!("{name} gives no usable hardware stamps, so {result}");
+            raise(AlarmKind::HardwareStamps, text);
         }
+        for interface in &status.interfaces {
+            for fault in &interface.faults {
+                let name = &interface.name;
+                let text = format!("{name}: {fault}; the sockets answer until it recovers");
+                raise(AlarmKind::Xdp, text);
+            }
+        }
+        if let Some(nts) = &status.nts
+            && status.report.clock.unix_time as i64 > nts.certificate_expires - CERTIFICATE_NOTICE
+        {
+            let date = date_of(nts.certificate_expires);
+            let text = format!("the NTS certificate ends on {date}; renew it");
+            raise(AlarmKind::Certificate, text);
+        }
+        alarms
     }
 
     fn traffic(&self) -> Traffic {
-        let (mut paths, mut workers) = (Counts::new(), Vec::new());
-        for entry in lock(&self.live.counted).iter() {
+        let mut paths = Counts::new();
+        let mut workers = Vec::new();
+        for entry in self.live.counters.all() {
             let mut own = Totals::default();
-            entry.tallies().iter().for_each(|words| own.add(words));
-            *paths.entry(entry.path.into()).or_default() += own.replies();
+            for words in entry.tallies() {
+                own.add(words);
+            }
+            *paths.entry(entry.path.name().into()).or_default() += own.replies();
             workers.push(WorkerStatus {
-                path: entry.path.into(),
-                worker: entry.worker.clone(),
+                path: entry.path.name().into(),
+                worker: entry.worker,
                 outcomes: named(Outcome::NAMES, &own.0.outcomes),
             });
         }
         let totals = self.totals();
-        let recent = totals.since(&self.minute_started.1[1]).latency();
+        let recent = totals.since(&self.last_minute_began.totals).latency();
+        let earlier_clients = self.clients_of_earlier_minutes.iter();
+        let clients = earlier_clients.fold(self.clients_this_minute.clone(), Sketch::merged);
         Traffic {
             replies: totals.replies(),
             replies_per_second: self.replies_per_second,
-            clients: self
-                .clients
-                .1
-                .iter()
-                .fold(self.clients.0.clone(), Sketch::merged)
-                .estimate(),
+            clients: clients.estimate(),
             outcomes: named(Outcome::NAMES, &totals.0.outcomes),
             versions: named(VERSIONS, &totals.0.versions[1..]),
             paths,

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::live::InterfaceStatus;
+use crate::shared::interfaces::InterfaceStatus;
 use crate::stats::histogram::Summary;
 use crate::timekeeper::report::Report;
 
@@ -20,8 +20,11 @@ pub struct Status {
     #[serde(flatten)]
     pub report: Report,
     pub interfaces: Vec<InterfaceStatus>,
-    /// For each card that was asked to stamp, whether it does.
+    /// For each NIC that was asked for hardware timestamps, whether it gives them.
     pub hardware_stamps: BTreeMap<String, bool>,
+    /// For each of those NICs, the requests that came without one.
+    #[serde(default)]
+    pub missed_hardware_stamps: Counts,
     pub nts: Option<NtsStatus>,
     pub traffic: Traffic,
 }

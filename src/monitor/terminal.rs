@@ -6,6 +6,7 @@ use super::status::{Counts, Status};
 use crate::text::{duration, printable};
 use crate::time::calendar::{Second, date_of};
 use crate::timekeeper::report::{SourceReport, name_of};
+use crate::xdp::mode::XdpMode;
 
 const BAR_WIDTH: u64 = 40;
 
@@ -88,12 +89,21 @@ impl Status {
                 .into_iter()
                 .filter_map(|(title, counts)| Some(format!("{title:12}{}", listing(counts)?))),
         );
-        lines.extend(self.interfaces.iter().map(|one| {
-            format!(
-                "{:11} AF_XDP in {} mode, queues: {}, dropped: {}",
-                one.name, one.mode, one.queues, one.dropped
-            )
-        }));
+        for one in &self.interfaces {
+            lines.push(if one.mode == XdpMode::Sockets.name() {
+                format!("{:11} UDP sockets in place of AF_XDP", one.name)
+            } else {
+                format!(
+                    "{:11} AF_XDP in {} mode, queues: {}, dropped: {}",
+                    one.name, one.mode, one.queues, one.dropped
+                )
+            });
+            lines.extend(
+                one.reason
+                    .iter()
+                    .map(|reason| format!("{:11} {reason}", "")),
+            );
+        }
         lines.extend(self.nts.iter().map(|nts| {
             format!(
                 "NTS         {} key exchanges, certificate ends {}",

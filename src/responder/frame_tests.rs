@@ -1,15 +1,16 @@
-//! The short cut for plain frames against the full path.
+//! The fast path for plain frames against the full path.
 
 use std::cell::{Cell, RefCell};
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
 use proptest::prelude::*;
 
-use super::arrival::Card;
+use super::arrival::{NicTimestamps, WireCorrection};
+use super::batch_context::BatchContext;
 use super::departure::Forecast;
-use super::frames::{BatchContext, FrameBatch};
+use super::frames::FrameBatch;
 use super::tests::{Desk, any_request};
-use super::{BATCH, ReplyTemplate, plain};
+use super::{BATCH, ReplyTemplate, fast_path};
 use crate::protocol::frame::{self, Layout};
 use crate::protocol::kernel::{ARRIVAL_OVER_LIMIT, ARRIVAL_ROOM, Arrival};
 use crate::protocol::steered::steer;
@@ -19,7 +20,7 @@ use crate::time::nic_clock::tests::track;
 use crate::time::snapshot::Snapshot;
 use crate::time::{NANOS, Stamp};
 
-/// All the clocks read this, the card's too.
+/// All the clocks read this, the NIC's too.
 const NOW: i64 = 2 * NANOS;
 
 #[derive(Clone, Debug)]
@@ -87,7 +88,7 @@ fn any_arrival() -> impl Strategy<Value = Request> {
         })
 }
 
-fn with_setting<T>(
+fn with_context<T>(
     desk: &mut Desk,
     work: impl FnOnce(&mut super::Responder, &BatchContext<'_>) -> T,
 ) -> T {
@@ -97,8 +98,12 @@ fn with_setting<T>(
         snapshot,
         ..
     } = desk;
-    let card = Card::new(
+    let nic = NicTimestamps::new(
         &track(0..9, |tick| tick * NANOS / 4),
+        WireCorrection {
+            receive_latency: 448,
+            ..WireCorrection::for_speed(Some(100))
+        },
         policy,
         Stamp::new(NOW),
     );
@@ -109,7 +114,7 @@ fn with_setting<T>(
             policy,
             template,
             mono: Stamp::new(NOW),
-            card,
+            nic,
             interface: 1,
         },
     )
@@ -129,18 +134,18 @@ fn answer(
     let mut frames: Vec<_> = buffers.iter_mut().map(|buffer| &mut buffer[..]).collect();
     let mut forecast = Forecast::default();
     (forecast.first, forecast.step) = (3000, 700);
-    let lengths = with_setting(desk, |responder, setting| {
-        batch.prepare(responder, setting, &mut frames);
+    let lengths = with_context(desk, |responder, context| {
+        batch.prepare(responder, context, &mut frames);
         batch.finish(
             responder,
-            setting,
+            context,
             &mut frames,
             Stamp::new(NOW + 500),
             forecast,
         )
     });
     assert_eq!(
-        batch.pending.0,
+        batch.pending.replies,
         lengths.iter().filter(|length| **length > 0).count()
     );
     frames
@@ -159,7 +164,7 @@ fn counts(desk: &Desk) -> Vec<u64> {
         .collect()
 }
 
-/// Padding changes nothing of a reply, but a little of it rules the short cut out, and more moves the record.
+/// Padding changes nothing of a reply, but a little of it rules the fast path out, and more moves the record.
 const PADDINGS: [usize; 3] = [0, 1, ARRIVAL_ROOM as usize];
 
 fn compare_paths(
@@ -177,7 +182,7 @@ fn compare_paths(
     };
     let workers =
         RefCell::new(PADDINGS.map(|padding| (new_desk(), FrameBatch::default(), padding)));
-    let (witness, short_cuts) = (RefCell::new(new_desk()), Cell::new(0));
+    let (witness, fast_replies) = (RefCell::new(new_desk()), Cell::new(0));
     let property = |requests: Vec<Request>| {
         let mut workers = workers.borrow_mut();
         let [usual, padded, with_room] = workers
@@ -188,11 +193,11 @@ fn compare_paths(
         for reply in usual.iter().filter(|reply| !reply.is_empty()) {
             prop_assert!(Layout::parse(reply).unwrap().has_valid_checksums(reply));
         }
-        with_setting(&mut witness.borrow_mut(), |responder, setting| {
-            let taken = requests
-                .iter()
-                .filter_map(|request| plain::prepare(responder, setting, &mut request.steered(0)));
-            short_cuts.set(short_cuts.get() + taken.count());
+        with_context(&mut witness.borrow_mut(), |responder, context| {
+            let taken = requests.iter().filter_map(|request| {
+                fast_path::prepare(responder, context, &mut request.steered(0))
+            });
+            fast_replies.set(fast_replies.get() + taken.count());
         });
         Ok(())
     };
@@ -205,7 +210,7 @@ fn compare_paths(
         .unwrap();
     let [usual, padded, with_room] = workers.into_inner().map(|(desk, ..)| counts(&desk));
     assert!(usual == padded && usual == with_room);
-    assert!(short_cuts.get() > 200, "{}", short_cuts.get());
+    assert!(fast_replies.get() > 200, "{}", fast_replies.get());
     assert!(
         outcomes.iter().all(|outcome| usual[*outcome as usize] > 0),
         "{:?}",
@@ -250,7 +255,7 @@ fn mixed_batches_get_the_same_replies_and_counts_by_either_path() {
     );
 }
 
-/// One at a time, since within a batch the short cut's requests are charged first.
+/// One at a time, since within a batch the fast path's requests are charged first.
 #[test]
 fn either_path_charges_a_sender_once() {
     let limits = [

@@ -1,47 +1,28 @@
-//! A batch of frames from XDP, answered in place.
+//! Answers a batch of Ethernet frames from AF_XDP in place, in two passes: `prepare` does all that
+//! it can, and `finish` then adds the transmit timestamps, so that they are read as late as can be.
 
-use super::arrival::Card;
-use super::departure::Forecast;
-use super::plain::{self, PlainReply};
-use super::{BATCH, Incoming, Policy, Reply, ReplyTemplate, Responder};
+use super::batch_context::BatchContext;
+use super::departure::{Forecast, Pending};
+use super::fast_path::{self, PlainReply};
+use super::{BATCH, Incoming, Reply, Responder};
 use crate::protocol::frame::Layout;
-use crate::protocol::kernel::Arrival;
 use crate::protocol::steered;
-use crate::stats::{Outcome, StampKind};
-use crate::time::{Mono, Raw, Stamp};
+use crate::stats::Outcome;
+use crate::time::{Raw, Stamp};
 
-/// What holds for every frame of a batch.
-pub struct BatchContext<'a> {
-    pub policy: &'a Policy,
-    pub template: ReplyTemplate,
-    /// The moment, by the clock that XDP reads.
-    pub mono: Stamp<Mono>,
-    pub card: Card,
-    pub interface: u32,
-}
-
-impl BatchContext<'_> {
-    #[inline(always)]
-    pub(super) fn age(&self, arrival: &Arrival) -> Result<(i64, StampKind), Outcome> {
-        let software = (
-            self.mono.nanos_since(steered::monotonic(arrival)),
-            StampKind::Xdp,
-        );
-        self.card.age(
-            Some(software),
-            Stamp::new(arrival.hardware as i64),
-            self.template.raw,
-        )
-    }
+/// A reply from the full path, with where its frame's parts lie.
+#[derive(Clone, Copy)]
+struct FullReply {
+    layout: Layout,
+    reply: Reply,
 }
 
 #[derive(Default)]
 pub struct FrameBatch {
     plain: [Option<PlainReply>; BATCH],
     /// Current only where `plain` has nothing.
-    other: [Option<(Layout, Reply)>; BATCH],
-    /// How many replies there are, and how many of them are signed.
-    pub pending: (usize, usize),
+    full: [Option<FullReply>; BATCH],
+    pub pending: Pending,
 }
 
 impl FrameBatch {
@@ -49,45 +30,45 @@ impl FrameBatch {
     pub fn prepare(
         &mut self,
         responder: &mut Responder,
-        setting: &BatchContext<'_>,
+        context: &BatchContext<'_>,
         frames: &mut [&mut [u8]],
     ) {
-        frames
-            .iter_mut()
-            .for_each(|frame| plain::prefetch_for(responder, frame));
+        for frame in frames.iter_mut() {
+            fast_path::prefetch_for(responder, frame);
+        }
         let mut replies = 0;
         for (frame, slot) in frames.iter_mut().zip(&mut self.plain) {
-            *slot = plain::prepare(responder, setting, frame);
+            *slot = fast_path::prepare(responder, context, frame);
             replies += usize::from(slot.is_some());
         }
-        self.pending = (replies, 0);
+        self.pending = Pending { replies, signed: 0 };
         if replies < frames.len() {
-            self.prepare_others(responder, setting, frames);
+            self.prepare_the_rest(responder, context, frames);
         }
     }
 
     #[inline(never)]
-    fn prepare_others(
+    fn prepare_the_rest(
         &mut self,
         responder: &mut Responder,
-        setting: &BatchContext<'_>,
+        context: &BatchContext<'_>,
         frames: &mut [&mut [u8]],
     ) {
-        for ((frame, slot), _) in frames
-            .iter_mut()
-            .zip(&mut self.other)
-            .zip(&self.plain)
-            .filter(|(_, plain)| plain.is_none())
-        {
-            *slot = prepare_other(responder, setting, frame)
-                .inspect_err(|&outcome| responder.tally.outcome(outcome))
-                .ok();
-            if let Some((_, reply)) = slot {
-                self.pending = (
-                    self.pending.0 + 1,
-                    self.pending.1 + usize::from(reply.is_signed()),
-                );
+        for ((frame, slot), plain) in frames.iter_mut().zip(&mut self.full).zip(&self.plain) {
+            if plain.is_some() {
+                continue;
             }
+            *slot = match FullReply::prepare(responder, context, frame) {
+                Ok(full) => {
+                    self.pending.replies += 1;
+                    self.pending.signed += usize::from(full.reply.is_signed());
+                    Some(full)
+                }
+                Err(outcome) => {
+                    responder.tally.outcome(outcome);
+                    None
+                }
+            };
         }
     }
 
@@ -95,80 +76,69 @@ impl FrameBatch {
     pub fn finish(
         &self,
         responder: &Responder,
-        setting: &BatchContext<'_>,
+        context: &BatchContext<'_>,
         frames: &mut [&mut [u8]],
         now: Stamp<Raw>,
         forecast: Forecast,
     ) -> [usize; BATCH] {
         let mut lengths = [0; BATCH];
-        let mut lead_nanos = now.nanos_since(setting.template.raw) + forecast.first;
-        for (((frame, plain), other), length) in frames
-            .iter_mut()
-            .zip(&self.plain)
-            .zip(&self.other)
-            .zip(&mut lengths)
-        {
-            let finished = match (plain, other) {
-                (Some(reply), _) => {
-                    reply.finish(&responder.tally, &setting.template, frame, lead_nanos)
+        let mut lead_nanos = now.nanos_since(context.template.raw) + forecast.first;
+        let prepared = self.plain.iter().zip(&self.full);
+        for ((frame, length), prepared) in frames.iter_mut().zip(&mut lengths).zip(prepared) {
+            let finished = match prepared {
+                (Some(plain), _) => {
+                    plain.finish(&responder.tally, &context.template, frame, lead_nanos)
                 }
-                (None, Some((layout, reply))) => {
-                    finish_other(responder, setting, frame, layout, reply, lead_nanos)
-                }
+                (None, Some(full)) => full.finish(responder, context, frame, lead_nanos),
                 (None, None) => continue,
             };
-            match finished {
-                Some(finished) => (*length, lead_nanos) = (finished, lead_nanos + forecast.step),
-                None => responder.tally.outcome(Outcome::SendFailed),
+            if let Some(finished) = finished {
+                *length = finished;
+                lead_nanos += forecast.step;
+            } else {
+                responder.tally.outcome(Outcome::SendFailed);
             }
         }
         lengths
     }
 }
 
-fn prepare_other(
-    responder: &mut Responder,
-    setting: &BatchContext<'_>,
-    frame: &mut [u8],
-) -> Result<(Layout, Reply), Outcome> {
-    let (arrival, layout) = steered::open(frame).ok_or(Outcome::Malformed)?;
-    let (age_nanos, stamp) = setting.age(&arrival)?;
-    let incoming = Incoming {
-        address: layout.addresses[0],
-        port: layout.ports[0],
-        local: layout.addresses[1],
-        interface: setting.interface,
-        is_unicast: true,
-        is_over_limit: steered::is_over_limit(&arrival),
-        age_nanos,
-        stamp,
-    };
-    let packet = frame.get_mut(layout.payload()).ok_or(Outcome::Malformed)?;
-    Ok((
-        layout,
-        responder.respond(setting.policy, &setting.template, &incoming, packet)?,
-    ))
-}
+impl FullReply {
+    fn prepare(
+        responder: &mut Responder,
+        context: &BatchContext<'_>,
+        frame: &mut [u8],
+    ) -> Result<Self, Outcome> {
+        let (arrival, layout) = steered::open(frame).ok_or(Outcome::Malformed)?;
+        let age = context.age(&arrival, layout.payload().end)?;
+        let incoming = Incoming {
+            address: layout.addresses[0],
+            port: layout.ports[0],
+            local: layout.addresses[1],
+            interface: context.interface,
+            is_unicast: true,
+            is_over_limit: steered::is_over_limit(&arrival),
+            age_nanos: age.nanos,
+            stamp: age.stamp,
+        };
+        let packet = frame.get_mut(layout.payload()).ok_or(Outcome::Malformed)?;
+        let reply = responder.respond(context.policy, &context.template, &incoming, packet)?;
+        Ok(Self { layout, reply })
+    }
 
-#[inline(never)]
-fn finish_other(
-    responder: &Responder,
-    BatchContext {
-        policy, template, ..
-    }: &BatchContext<'_>,
-    frame: &mut [u8],
-    layout: &Layout,
-    reply: &Reply,
-    lead_nanos: i64,
-) -> Option<usize> {
-    responder.finish(
-        policy,
-        template,
-        reply,
-        frame.get_mut(layout.payload())?,
-        lead_nanos,
-    )?;
-    let length = layout.turn_around(frame, reply.length.into(), policy.next_hop)?;
-    responder.count_sent(reply, lead_nanos);
-    Some(length)
+    #[inline(never)]
+    fn finish(
+        &self,
+        responder: &Responder,
+        context: &BatchContext<'_>,
+        frame: &mut [u8],
+        lead_nanos: i64,
+    ) -> Option<usize> {
+        let Self { layout, reply } = self;
+        let packet = frame.get_mut(layout.payload())?;
+        responder.finish(context.policy, &context.template, reply, packet, lead_nanos)?;
+        let length = layout.turn_around(frame, reply.length.into(), context.policy.next_hop)?;
+        responder.count_sent(reply, lead_nanos);
+        Some(length)
+    }
 }

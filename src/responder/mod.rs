@@ -1,13 +1,18 @@
 //! Request to reply, with access rules, limits and authentication. No I/O, lock or allocation.
+//!
+//! `Responder` (`reply.rs`) answers one NTP packet, whichever way it came. For AF_XDP, `frames.rs`
+//! answers a batch of whole Ethernet frames with it, and takes plain requests by `fast_path.rs`.
+//! `plan.rs` prepares the same answer for the XDP program to give in the kernel.
 
 mod access;
 pub mod arrival;
+pub mod batch_context;
 pub mod departure;
+mod fast_path;
 pub mod frames;
 pub mod inbox;
 pub mod interleave;
 mod limiter;
-mod plain;
 pub mod plan;
 mod policy;
 mod reply;
@@ -24,9 +29,15 @@ pub use template::ReplyTemplate;
 
 /// The most requests handled at once, which is also what the kernel sends in one AF_XDP call.
 pub const BATCH: usize = 32;
+/// A worker that has answered this many requests without a pause is falling behind.
+const BEHIND_AFTER: usize = 8 * BATCH;
 
-/// How many replies to stamp from one reading of the clock, after this many requests without a
-/// pause. A forecast is never as good as a reading, so only a worker that is falling behind uses it.
+/// How many replies to timestamp from one reading of the clock, after this many requests without a
+/// pause. A forecast is never as good as a reading, so only a worker that is behind uses it.
 pub fn replies_per_reading(unbroken_run: usize) -> usize {
-    if unbroken_run < 8 * BATCH { 1 } else { BATCH }
+    if unbroken_run < BEHIND_AFTER {
+        1
+    } else {
+        BATCH
+    }
 }

@@ -1,4 +1,5 @@
-//! Asks a network interface what it is and has, and switches on its stamps.
+//! Asks a network interface what it is and has, by ioctl, and switches on its hardware
+//! timestamping (the kernel's Documentation/networking/timestamping.rst, section 3).
 
 use std::io;
 use std::os::fd::AsRawFd;
@@ -8,19 +9,38 @@ use anyhow::{Context, Result};
 use nix::sys::socket::LinkAddr;
 use socket2::{Domain, Socket, Type};
 
+use self::ethtool::{
+    ethtool_channels, ethtool_cmd, ethtool_drvinfo, ethtool_ringparam, ethtool_ts_info,
+    ethtool_value,
+};
 use crate::protocol::frame::MacAddress;
 
-const ETHTOOL_GDRVINFO: u32 = 0x03;
-const ETHTOOL_GFLAGS: u32 = 0x25;
-const STRIPS_TAGS: u32 = 1 << 8;
-const ETHTOOL_GCHANNELS: u32 = 0x3c;
-const ETHTOOL_GET_TS_INFO: u32 = 0x41;
+/// The structures and numbers of `linux/ethtool.h`.
+#[allow(dead_code, non_camel_case_types, reason = "generated")]
+mod ethtool {
+    include!(concat!(env!("OUT_DIR"), "/ethtool.rs"));
+}
 
-nix::ioctl_readwrite_bad!(ethtool, libc::SIOCETHTOOL, libc::ifreq);
-nix::ioctl_readwrite_bad!(get_stamping, libc::SIOCGHWTSTAMP, libc::ifreq);
-nix::ioctl_readwrite_bad!(set_stamping, libc::SIOCSHWTSTAMP, libc::ifreq);
+nix::ioctl_readwrite_bad!(siocethtool, libc::SIOCETHTOOL, libc::ifreq);
+nix::ioctl_readwrite_bad!(siocghwtstamp, libc::SIOCGHWTSTAMP, libc::ifreq);
+nix::ioctl_readwrite_bad!(siocshwtstamp, libc::SIOCSHWTSTAMP, libc::ifreq);
 
 type Ioctl = unsafe fn(i32, *mut libc::ifreq) -> nix::Result<i32>;
+
+/// A number for each direction: of queues, or of the descriptors in a queue's ring.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct RxTx {
+    pub receive: u32,
+    pub transmit: u32,
+}
+
+/// A NIC's hardware timestamping settings, as in `struct hwtstamp_config`.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct TimestampConfig {
+    pub flags: u32,
+    pub tx_type: u32,
+    pub rx_filter: u32,
+}
 
 #[derive(Clone, Debug)]
 pub struct Nic {
@@ -39,73 +59,83 @@ impl Nic {
         })
     }
 
-    /// `words` must be as long as the structure that `ioctl` takes.
-    fn call(&self, ioctl: Ioctl, words: &mut [u32]) -> io::Result<()> {
+    /// Makes an interface ioctl whose argument is `argument`, and gives what the kernel left in it.
+    /// Each caller passes the structure that its ioctl, or its ethtool command, is defined to take.
+    fn call<T>(&self, ioctl: Ioctl, mut argument: T) -> io::Result<T> {
         let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
         let mut name = [0; libc::IFNAMSIZ];
-        name[..libc::IFNAMSIZ - 1]
-            .iter_mut()
-            .zip(self.name.bytes())
-            .for_each(|(to, from)| *to = from as libc::c_char);
+        for (to, from) in name[..libc::IFNAMSIZ - 1].iter_mut().zip(self.name.bytes()) {
+            *to = from as libc::c_char;
+        }
         let mut request = libc::ifreq {
             ifr_name: name,
             ifr_ifru: libc::__c_anonymous_ifr_ifru {
-                ifru_data: words.as_mut_ptr().cast(),
+                ifru_data: (&raw mut argument).cast(),
             },
         };
-        // SAFETY: the request points to `words`, which each caller sizes for its ioctl.
+        // SAFETY: the request points to `argument`, which is the structure that this ioctl takes.
         unsafe { ioctl(socket.as_raw_fd(), &mut request) }?;
-        Ok(())
-    }
-
-    fn ask<const WORDS: usize>(&self, command: u32) -> Option<[u32; WORDS]> {
-        let mut words = [0; WORDS];
-        words[0] = command;
-        self.call(ethtool, &mut words).ok().map(|()| words)
+        Ok(argument)
     }
 
     pub fn driver(&self) -> Option<String> {
-        let words = self.ask::<49>(ETHTOOL_GDRVINFO)?;
-        Some(
-            words[1..9]
-                .iter()
-                .flat_map(|word| word.to_ne_bytes())
-                .take_while(|&byte| byte != 0)
-                .map(char::from)
-                .collect(),
-        )
-    }
-
-    pub fn is_vlan(&self) -> bool {
-        self.driver()
-            .is_some_and(|driver| driver.starts_with("802.1Q"))
-    }
-
-    /// AF_XDP sockets on a bond would refuse the frames that a native program sees on its members.
-    pub fn is_bond(&self) -> bool {
-        self.driver().is_some_and(|driver| driver == "bonding")
-    }
-
-    /// Whether VLAN tags are taken off before XDP sees them.
-    pub fn strips_tags(&self) -> bool {
-        self.ask::<2>(ETHTOOL_GFLAGS)
-            .is_some_and(|[_, flags]| flags & STRIPS_TAGS != 0)
-    }
-
-    pub fn receive_queues(&self) -> u32 {
-        let counted = self
-            .ask::<9>(ETHTOOL_GCHANNELS)
-            .map(|[.., receive, _, _, combined]| receive + combined);
-        let listed = || {
-            let entries = std::fs::read_dir(format!("/sys/class/net/{}/queues", self.name)).ok()?;
-            Some(
-                entries
-                    .flatten()
-                    .filter(|entry| entry.file_name().to_string_lossy().starts_with("rx-"))
-                    .count() as u32,
-            )
+        let request = ethtool_drvinfo {
+            cmd: ethtool::ETHTOOL_GDRVINFO,
+            ..Default::default()
         };
-        counted.or_else(listed).unwrap_or(1).max(1)
+        let name = self.call(siocethtool, request).ok()?.driver;
+        let letters = name.iter().take_while(|&&letter| letter != 0);
+        Some(letters.map(|&letter| char::from(letter as u8)).collect())
+    }
+
+    /// Whether the NIC takes 802.1Q tags off before XDP sees the frame (`ethtool -K rxvlan`).
+    pub fn strips_vlan_tags(&self) -> bool {
+        let request = ethtool_value {
+            cmd: ethtool::ETHTOOL_GFLAGS,
+            data: 0,
+        };
+        self.call(siocethtool, request)
+            .is_ok_and(|flags| flags.data & ethtool::ETH_FLAG_RXVLAN != 0)
+    }
+
+    /// The queues as `ethtool -l` shows them, which can include some that the stack cannot use.
+    pub fn channels(&self) -> Option<RxTx> {
+        let request = ethtool_channels {
+            cmd: ethtool::ETHTOOL_GCHANNELS,
+            ..Default::default()
+        };
+        let channels = self.call(siocethtool, request).ok()?;
+        Some(RxTx {
+            receive: channels.rx_count.saturating_add(channels.combined_count),
+            transmit: channels.tx_count.saturating_add(channels.combined_count),
+        })
+    }
+
+    /// The descriptors in each of the driver's rings, as `ethtool -g` shows them.
+    pub fn ring_sizes(&self) -> Option<RxTx> {
+        let request = ethtool_ringparam {
+            cmd: ethtool::ETHTOOL_GRINGPARAM,
+            ..Default::default()
+        };
+        let rings = self.call(siocethtool, request).ok()?;
+        let sizes = RxTx {
+            receive: rings.rx_pending,
+            transmit: rings.tx_pending,
+        };
+        (sizes.receive > 0 && sizes.transmit > 0).then_some(sizes)
+    }
+
+    /// The link's speed in Mb/s; nothing while it is down, or if the driver does not know.
+    pub fn megabits_per_second(&self) -> Option<u32> {
+        let request = ethtool_cmd {
+            cmd: ethtool::ETHTOOL_GSET,
+            ..Default::default()
+        };
+        let link = self.call(siocethtool, request).ok()?;
+        let speed = u32::from(link.speed_hi) << 16 | u32::from(link.speed);
+        // Drivers spell SPEED_UNKNOWN in 16 or in 32 bits.
+        let is_unknown = [0, u32::from(u16::MAX), u32::MAX].contains(&speed);
+        (!is_unknown).then_some(speed)
     }
 
     fn link(&self) -> Option<LinkAddr> {
@@ -115,53 +145,60 @@ impl Nic {
         links.find(|link| link.ifindex() == self.index as usize)
     }
 
-    /// Nothing if the interface is gone, or has no Ethernet header.
+    /// A socket whose writes leave as whole frames.
+    pub fn frame_socket(&self) -> Result<Socket> {
+        let socket = Socket::new(Domain::PACKET, Type::RAW, None)
+            .context("sending frames needs CAP_NET_RAW; run as root")?;
+        let link = self.link().context("the interface is gone")?;
+        nix::sys::socket::bind(socket.as_raw_fd(), &link)?;
+        Ok(socket)
+    }
+
+    /// The MAC address; nothing if the interface is gone, or has no Ethernet header.
     pub fn mac(&self) -> Option<MacAddress> {
         self.link()
             .filter(|link| matches!(link.hatype(), libc::ARPHRD_ETHER | libc::ARPHRD_LOOPBACK))?
             .addr()
     }
 
-    /// A socket whose writes leave as whole frames.
-    pub fn frame_socket(&self) -> Result<Socket> {
-        let socket = Socket::new(Domain::PACKET, Type::RAW, None)
-            .context("sending frames needs CAP_NET_RAW; run as root")?;
-        nix::sys::socket::bind(
-            socket.as_raw_fd(),
-            &self.link().context("the interface is gone")?,
-        )?;
-        Ok(socket)
-    }
-
-    /// The PTP clock that stamps this card's packets.
+    /// The PTP hardware clock that timestamps this NIC's packets.
     pub fn clock_device(&self) -> Option<PathBuf> {
-        let [_, abilities, clock, ..] = self.ask::<11>(ETHTOOL_GET_TS_INFO)?;
-        (abilities & libc::SOF_TIMESTAMPING_RX_HARDWARE != 0 && clock as i32 >= 0)
-            .then(|| format!("/dev/ptp{clock}").into())
-    }
-
-    /// Widens the card's settings to stamp every packet. Nothing that ptp4l asked for is taken away.
-    pub fn stamp_all_packets(&self) -> io::Result<()> {
-        let mut current = [0; 3];
-        // Some drivers cannot say, and then there is nothing known to keep.
-        let _ = self.call(get_stamping, &mut current);
-        let [flags, transmit, filter] = current;
-        let set = |filter| {
-            self.call(
-                set_stamping,
-                &mut [flags, transmit.max(libc::HWTSTAMP_TX_ON), filter],
-            )
+        let request = ethtool_ts_info {
+            cmd: ethtool::ETHTOOL_GET_TS_INFO,
+            ..Default::default()
         };
-        set(libc::HWTSTAMP_FILTER_ALL).or_else(|error| match filter {
-            libc::HWTSTAMP_FILTER_NONE => set(libc::HWTSTAMP_FILTER_NTP_ALL).map_err(|_| error),
-            _ => Err(error),
-        })
+        let info = self.call(siocethtool, request).ok()?;
+        let has_timestamps = info.so_timestamping & libc::SOF_TIMESTAMPING_RX_HARDWARE != 0;
+        (has_timestamps && info.phc_index >= 0)
+            .then(|| format!("/dev/ptp{}", info.phc_index).into())
     }
 
-    /// Whether the card says that its stamps are limited to other packets than ours.
-    pub fn has_narrow_filter(&self) -> bool {
-        let mut current = [0; 3];
-        let wide = [libc::HWTSTAMP_FILTER_ALL, libc::HWTSTAMP_FILTER_NTP_ALL];
-        self.call(get_stamping, &mut current).is_ok() && !wide.contains(&current[2])
+    /// The present timestamping settings. Some drivers cannot say.
+    pub fn timestamp_config(&self) -> Option<TimestampConfig> {
+        self.exchange_config(siocghwtstamp, TimestampConfig::default())
+            .ok()
+    }
+
+    /// Some drivers reset the NIC for this, even if nothing changes.
+    pub fn set_timestamp_config(&self, config: TimestampConfig) -> io::Result<()> {
+        self.exchange_config(siocshwtstamp, config).map(drop)
+    }
+
+    fn exchange_config(
+        &self,
+        ioctl: Ioctl,
+        config: TimestampConfig,
+    ) -> io::Result<TimestampConfig> {
+        let request = libc::hwtstamp_config {
+            flags: config.flags as i32,
+            tx_type: config.tx_type as i32,
+            rx_filter: config.rx_filter as i32,
+        };
+        let answer = self.call(ioctl, request)?;
+        Ok(TimestampConfig {
+            flags: answer.flags as u32,
+            tx_type: answer.tx_type as u32,
+            rx_filter: answer.rx_filter as u32,
+        })
     }
 }

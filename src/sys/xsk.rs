@@ -1,37 +1,52 @@
-//! One AF_XDP socket with its own frames.
+//! One AF_XDP socket with its own UMEM (the kernel's Documentation/networking/af_xdp.rst).
 //!
 //! Every frame is in exactly one place: lent to the kernel to receive into, in the batch in
 //! hand, lent to the kernel to send, or spare. That is what makes the calls below sound.
+//! Each ring can hold every frame, so putting a frame on one never fails.
 
 use std::error::Error;
 use std::io;
 use std::num::NonZeroU32;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::socket::{self, MsgFlags};
 use xsk_rs::config::{BindFlags, FrameSize, LibxdpFlags, QueueSize, SocketConfig, UmemConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
 
 use super::cache::prefetch;
 
-/// Each ring can hold every frame, so putting a frame on one never fails.
-const FRAMES: u32 = 2048;
-const FRAME_SIZE: u32 = 2048;
+const CACHE_LINE: usize = 64;
 
-#[derive(Clone, Copy, Default)]
-pub struct Options {
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct XskOptions {
     pub zero_copy: bool,
     pub huge_pages: bool,
-    /// Keeps half of the frames for packets of our own making.
-    pub originates: bool,
+    pub frame_size: u32,
+    /// The frames that are lent to the kernel to receive into.
+    pub receive_frames: u32,
+    /// Further frames, kept for packets of our own making.
+    pub spare_frames: u32,
 }
 
-/// The kernel's account of a socket.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Account {
-    /// Requests that found no room.
+/// A socket's counters since it was opened, and the state of its rings.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct XskStatistics {
+    /// Packets that the kernel had no room for.
     pub dropped: u64,
     pub invalid_descriptors: u64,
-    /// Frames handed over to be sent that have not come back.
+    /// How often the driver found the fill ring empty.
+    pub fill_ring_empty: u64,
+    /// Whether the driver has stopped receiving until it is woken.
+    pub is_receiver_asleep: bool,
+    /// Frames that the driver has taken to send.
+    pub sent: u64,
+    /// Frames that the kernel took and threw away, as it does without a carrier.
+    pub refused: u64,
+    /// Frames on the transmit ring, which the kernel has yet to take.
+    pub waiting: u64,
+    /// Frames handed over to be sent that have not come back, `waiting` included.
     pub sending: u64,
 }
 
@@ -41,40 +56,47 @@ pub struct Xsk<const BATCH: usize> {
     fill: FillQueue,
     completed: CompQueue,
     umem: Umem,
+    ring_size: u32,
     batch: [FrameDesc; BATCH],
+    /// How many descriptors of `batch` are in hand.
     held: usize,
     sending: usize,
+    queued: u64,
+    refused: u64,
     spare: Option<Vec<FrameDesc>>,
 }
 
-/// xsk-rs wraps the system's error, which is what callers need to see.
+/// Whether the kernel has AF_XDP (CONFIG_XDP_SOCKETS).
+pub fn is_in_kernel() -> bool {
+    let socket = socket2::Socket::new(libc::AF_XDP.into(), socket2::Type::RAW, None);
+    socket.err().and_then(|error| error.raw_os_error()) != Some(libc::EAFNOSUPPORT)
+}
+
+/// Digs out the system's error, which xsk-rs wraps and callers need to see.
 fn cause(error: impl Error) -> io::Error {
-    let code = error
+    let system_error = error
         .source()
-        .and_then(|source| source.downcast_ref::<io::Error>())
-        .and_then(io::Error::raw_os_error);
-    code.map_or_else(
-        || io::Error::other(error.to_string()),
-        |code| io::Error::from_raw_os_error(code.abs()),
-    )
+        .and_then(|source| source.downcast_ref::<io::Error>());
+    match system_error.and_then(io::Error::raw_os_error) {
+        Some(code) => io::Error::from_raw_os_error(code.abs()),
+        None => io::Error::other(error.to_string()),
+    }
 }
 
 impl<const BATCH: usize> Xsk<BATCH> {
-    pub fn open(interface: &str, queue: u32, options: Options) -> io::Result<Self> {
-        let size = QueueSize::new(FRAMES).map_err(cause)?;
-        let frame_size = FrameSize::new(FRAME_SIZE).map_err(cause)?;
+    pub fn open(interface: &str, queue: u32, options: XskOptions) -> io::Result<Self> {
+        let frame_count = NonZeroU32::new(options.receive_frames + options.spare_frames)
+            .ok_or(io::ErrorKind::InvalidInput)?;
+        let ring_size = frame_count.get().next_power_of_two();
+        let size = QueueSize::new(ring_size).map_err(cause)?;
         let config = UmemConfig::builder()
-            .frame_size(frame_size)
+            .frame_size(FrameSize::new(options.frame_size).map_err(cause)?)
             .fill_queue_size(size)
             .comp_queue_size(size)
             .build()
             .map_err(cause)?;
-        let (umem, mut frames) = Umem::new(
-            config,
-            NonZeroU32::new(FRAMES).unwrap_or(NonZeroU32::MIN),
-            options.huge_pages,
-        )
-        .map_err(cause)?;
+        let (umem, mut frames) =
+            Umem::new(config, frame_count, options.huge_pages).map_err(cause)?;
         let copying = if options.zero_copy {
             BindFlags::XDP_ZEROCOPY
         } else {
@@ -91,9 +113,7 @@ impl<const BATCH: usize> Xsk<BATCH> {
             unsafe { Socket::new(config, &umem, &interface.parse()?, queue) }.map_err(cause)?;
         let (mut fill, completed) =
             rings.ok_or_else(|| io::Error::other("the socket has no fill ring"))?;
-        let spare = options
-            .originates
-            .then(|| frames.split_off(frames.len() / 2));
+        let spare = frames.split_off(options.receive_frames as usize);
         // SAFETY: the frames are this socket's, and are nowhere else.
         unsafe { fill.produce(&frames) };
         Ok(Self {
@@ -102,21 +122,19 @@ impl<const BATCH: usize> Xsk<BATCH> {
             fill,
             completed,
             umem,
+            ring_size,
             batch: [FrameDesc::default(); BATCH],
             held: 0,
             sending: 0,
-            spare,
+            queued: 0,
+            refused: 0,
+            spare: (!spare.is_empty()).then_some(spare),
         })
     }
 
-    /// Takes a batch of received frames, to be given back by `release`.
+    /// Takes a batch of up to `most` received frames, to be given back by `release`.
     #[inline]
-    pub fn receive(&mut self) -> usize {
-        self.receive_up_to(BATCH)
-    }
-
-    #[inline]
-    pub fn receive_up_to(&mut self, most: usize) -> usize {
+    pub fn receive(&mut self, most: usize) -> usize {
         if self.held == 0 {
             // SAFETY: the descriptors are overwritten with frames of this socket.
             self.held = unsafe { self.receive.consume(&mut self.batch[..most.min(BATCH)]) };
@@ -124,6 +142,7 @@ impl<const BATCH: usize> Xsk<BATCH> {
         self.held
     }
 
+    /// The frames of the batch in hand, followed by empty slices.
     #[inline]
     pub fn frames(&mut self) -> [&mut [u8]; BATCH] {
         let mut frames = std::array::from_fn(|_| &mut [][..]);
@@ -132,10 +151,9 @@ impl<const BATCH: usize> Xsk<BATCH> {
             let mut data = unsafe { self.umem.data_mut(descriptor) };
             let bytes = data.contents_mut();
             // A plain request lies in two cache lines.
-            [bytes.first(), bytes.get(64)]
-                .into_iter()
-                .flatten()
-                .for_each(prefetch);
+            for byte in [bytes.first(), bytes.get(CACHE_LINE)].into_iter().flatten() {
+                prefetch(byte);
+            }
             // SAFETY: the frames are distinct, and stay in the batch while `self` is borrowed.
             *frame = unsafe { std::slice::from_raw_parts_mut(bytes.as_mut_ptr(), bytes.len()) };
         }
@@ -147,17 +165,15 @@ impl<const BATCH: usize> Xsk<BATCH> {
     pub fn release(&mut self, lengths: &[usize; BATCH]) {
         let held = std::mem::take(&mut self.held);
         let mut replies = 0;
-        for (index, &length) in lengths[..held]
-            .iter()
-            .enumerate()
-            .filter(|(_, length)| **length > 0)
-        {
+        for (index, &length) in lengths[..held].iter().enumerate() {
+            if length == 0 {
+                continue;
+            }
             // Writing a descriptor stalls the reads of it that follow, so most are left alone.
             if length != self.batch[index].lengths().data() {
                 // SAFETY: the frame is still in the batch.
-                unsafe { self.umem.data_mut(&mut self.batch[index]) }
-                    .cursor()
-                    .set_pos(length);
+                let mut data = unsafe { self.umem.data_mut(&mut self.batch[index]) };
+                data.cursor().set_pos(length);
             }
             if replies != index {
                 self.batch.swap(replies, index);
@@ -169,9 +185,10 @@ impl<const BATCH: usize> Xsk<BATCH> {
             self.sending += self.transmit.produce(&self.batch[..replies]);
             self.fill.produce(&self.batch[replies..held]);
         }
+        self.queued += replies as u64;
     }
 
-    /// Queues a copy of `frame`, if a spare one is free.
+    /// Queues a copy of `frame` to be sent, and says whether a spare frame was free for it.
     pub fn originate(&mut self, frame: &[u8]) -> bool {
         let Some(mut descriptor) = self.spare.as_mut().and_then(Vec::pop) else {
             return false;
@@ -179,28 +196,34 @@ impl<const BATCH: usize> Xsk<BATCH> {
         // SAFETY: a spare frame is in no ring.
         let mut data = unsafe { self.umem.data_mut(&mut descriptor) };
         data.cursor().set_pos(frame.len());
-        data.contents_mut()
-            .iter_mut()
-            .zip(frame)
-            .for_each(|(to, from)| *to = *from);
+        for (to, from) in data.contents_mut().iter_mut().zip(frame) {
+            *to = *from;
+        }
         // SAFETY: the frame leaves the spares for this ring.
         self.sending += unsafe { self.transmit.produce_one(&descriptor) };
+        self.queued += 1;
         true
     }
 
-    /// Has the kernel send what is queued. An error means that the socket is of no more use.
+    /// Has the kernel send what is queued: at once in copy mode, and in zero copy when the
+    /// interrupt that this raises is served. An error means that the socket is of no more use.
     #[inline]
     pub fn send(&mut self) -> io::Result<()> {
-        if self.sending > 0 && self.transmit.needs_wakeup() {
-            self.transmit.wakeup()
-        } else {
-            Ok(())
+        if self.sending == 0 || !self.transmit.needs_wakeup() {
+            return Ok(());
         }
+        match socket::send(self.as_fd().as_raw_fd(), &[], MsgFlags::MSG_DONTWAIT) {
+            // In copy mode, EBUSY means that the driver dropped a frame. xsk-rs would hide it.
+            Err(Errno::EBUSY) => self.refused += 1,
+            Ok(_) | Err(Errno::ENOBUFS | Errno::EAGAIN | Errno::ENETDOWN) => {}
+            Err(error) => return Err(error.into()),
+        }
+        Ok(())
     }
 
-    /// Takes back the frames that have been sent, and says whether any are still out.
+    /// Takes back the frames that have been sent.
     #[inline]
-    pub fn reclaim(&mut self) -> bool {
+    pub fn reclaim(&mut self) {
         let mut done = [FrameDesc::default(); BATCH];
         while self.sending > 0 {
             // SAFETY: the descriptors are overwritten with frames of this socket.
@@ -209,37 +232,76 @@ impl<const BATCH: usize> Xsk<BATCH> {
                 break;
             }
             self.sending = self.sending.saturating_sub(count);
-            match &mut self.spare {
-                Some(spare) => spare.extend(&done[..count]),
+            if let Some(spare) = &mut self.spare {
+                spare.extend(&done[..count]);
+            } else {
                 // SAFETY: the kernel has just given these frames back.
-                None => drop(unsafe { self.fill.produce(&done[..count]) }),
+                unsafe { self.fill.produce(&done[..count]) };
             }
         }
-        self.sending > 0
     }
 
-    /// Runs the card's queue from this thread, for busy polling.
-    pub fn drive(&self) {
-        // SAFETY: a receive of no bytes touches no memory.
-        unsafe {
-            libc::recv(
-                self.as_fd().as_raw_fd(),
-                std::ptr::null_mut(),
-                0,
-                libc::MSG_DONTWAIT,
-            )
+    /// The frames that were handed over to be sent, and have not been reclaimed.
+    #[inline]
+    pub fn sending(&self) -> usize {
+        self.sending
+    }
+
+    /// The frames on the transmit ring, which the kernel has yet to take.
+    #[inline]
+    pub fn waiting(&mut self) -> u32 {
+        self.ring_size.saturating_sub(self.transmit.nb_free_exact())
+    }
+
+    /// The received frames that have yet to be taken.
+    #[inline]
+    pub fn backlog(&mut self) -> u32 {
+        self.receive.nb_avail_exact()
+    }
+
+    /// The receive frames that the driver cannot use at present, because they are on our side.
+    #[inline]
+    pub fn frames_withheld(&mut self) -> usize {
+        let replies = if self.spare.is_some() {
+            0
+        } else {
+            self.sending
         };
+        self.backlog() as usize + self.held + replies
+    }
+
+    /// Whether the driver found the fill ring empty, and has stopped receiving until it is woken.
+    pub fn is_receiver_asleep(&self) -> bool {
+        self.fill.needs_wakeup()
+    }
+
+    /// Wakes the driver's receive side. With busy polling, it runs that from this thread.
+    pub fn drive_receiver(&self) {
+        let _ = socket::recv(self.as_fd().as_raw_fd(), &mut [], MsgFlags::MSG_DONTWAIT);
+    }
+
+    /// Wakes the driver in both directions. Unlike a send or a receive, `poll` does so even on a
+    /// socket that prefers busy polling (`xsk_poll` in the kernel's net/xdp/xsk.c).
+    pub fn wake_driver(&self) {
+        let mut fds = [PollFd::new(self.as_fd(), PollFlags::POLLIN)];
+        let _ = poll(&mut fds, PollTimeout::ZERO);
     }
 
     /// Fails once the interface is gone.
-    pub fn account(&self) -> io::Result<Account> {
-        if let Some(error) = socket2::SockRef::from(self).take_error()? {
+    pub fn statistics(&mut self) -> io::Result<XskStatistics> {
+        if let Some(error) = socket2::SockRef::from(&*self).take_error()? {
             return Err(error);
         }
         let counts = self.receive.fd().xdp_statistics()?;
-        Ok(Account {
+        let waiting = u64::from(self.waiting());
+        Ok(XskStatistics {
             dropped: counts.rx_dropped() + counts.rx_ring_full(),
             invalid_descriptors: counts.rx_invalid_descs() + counts.tx_invalid_descs(),
+            fill_ring_empty: counts.rx_fill_ring_empty_descs(),
+            is_receiver_asleep: self.is_receiver_asleep(),
+            sent: self.queued.saturating_sub(waiting + self.refused),
+            refused: self.refused,
+            waiting,
             sending: self.sending as u64,
         })
     }

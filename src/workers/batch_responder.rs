@@ -1,32 +1,63 @@
-//! All that an AF_XDP worker does between its two rings, clock readings included.
+//! All that an AF_XDP worker does between its receive and transmit rings, clock readings included.
 
 use arc_swap::ArcSwap;
 
-use crate::responder::arrival::Card;
-use crate::responder::departure::{Forecast, Forecaster};
-use crate::responder::frames::{BatchContext, FrameBatch};
+use crate::responder::arrival::{NicTimestamps, StampCounts};
+use crate::responder::batch_context::BatchContext;
+use crate::responder::departure::{Forecast, Forecaster, Pending, time_seen_waiting};
+use crate::responder::frames::FrameBatch;
 use crate::responder::{BATCH, Policy, ReplyTemplate, Responder};
+use crate::shared::timestamping::TimestampingNic;
 use crate::sys::clock;
-use crate::time::nic_clock::NicMap;
 use crate::time::seqlock::Reader;
 use crate::time::snapshot::Snapshot;
 use crate::time::{Raw, Stamp};
+
+/// AF_XDP gives no transmit timestamps. A frame that was sent within the system call is taken to
+/// have left after this part of its share of it, since the rest may be the next hop's work.
+const CALL_DIVISOR: i64 = 4;
+/// How often a zero-copy batch is watched until the driver takes it, in seconds. The watching is a
+/// spin of at most 0.1 ms, so it costs at most 2% of the core.
+const WATCH_INTERVAL: f64 = 0.005;
 
 /// What is known of the queue that frames come from and leave by.
 #[derive(Default)]
 pub struct QueueState {
     interface: u32,
-    card: Option<Reader<NicMap>>,
+    nic: Option<TimestampingNic>,
+    /// The counts that have not yet been added to the NIC's, which other workers share.
+    stamp_counts: StampCounts,
     forecaster: Forecaster,
+    last_watched: Stamp<Raw>,
 }
 
 /// A batch that is ready to be sent.
-pub struct Answered {
-    /// Zero where a frame has no reply.
+pub struct AnsweredBatch {
+    /// Each frame's length: zero where it has no reply.
     pub lengths: [usize; BATCH],
+    /// When the clock was read for the transmit timestamps.
     stamped: Stamp<Raw>,
     forecast: Forecast,
-    pending: (usize, usize),
+    pending: Pending,
+}
+
+/// The start and end of the system call that handed a batch to the kernel.
+#[derive(Clone, Copy)]
+pub struct SendCall {
+    began: Stamp<Raw>,
+    pub ended: Stamp<Raw>,
+}
+
+impl SendCall {
+    #[inline]
+    pub fn time(send: impl FnOnce()) -> Self {
+        let began = clock::raw();
+        send();
+        Self {
+            began,
+            ended: clock::raw(),
+        }
+    }
 }
 
 pub struct BatchResponder {
@@ -48,63 +79,103 @@ impl BatchResponder {
     pub fn answer(
         &mut self,
         policy: &ArcSwap<Policy>,
-        lane: &mut QueueState,
+        queue: &mut QueueState,
         frames: &mut [&mut [u8]],
-    ) -> Answered {
-        let (clocks, policy) = (clock::read(), policy.load());
-        let setting = BatchContext {
+    ) -> AnsweredBatch {
+        let clocks = clock::read();
+        let policy = policy.load();
+        let context = BatchContext {
             template: ReplyTemplate::new(self.snapshot.latest(), clocks.raw),
-            card: lane.card.as_mut().map_or_else(Card::default, |map| {
-                Card::new(map.latest(), &policy, clocks.raw)
-            }),
+            nic: match &mut queue.nic {
+                Some(nic) => nic.for_batch(&policy, clocks.raw),
+                None => NicTimestamps::default(),
+            },
             policy: &policy,
             mono: clocks.mono,
-            interface: lane.interface,
+            interface: queue.interface,
         };
-        self.batch.prepare(&mut self.responder, &setting, frames);
-        let (pending @ (replies, signed), stamped) = (self.batch.pending, clock::raw());
-        let forecast = lane.forecaster.forecast(stamped, replies, signed);
+        let counts_before = queue.nic.is_some().then(|| self.stamp_counts());
+        self.batch.prepare(&mut self.responder, &context, frames);
+        let pending = self.batch.pending;
+        let stamped = clock::raw();
+        let forecast = queue.forecaster.forecast(stamped, pending);
         let lengths = self
             .batch
-            .finish(&self.responder, &setting, frames, stamped, forecast);
-        Answered {
+            .finish(&self.responder, &context, frames, stamped, forecast);
+        if let Some(before) = counts_before {
+            queue.stamp_counts.add(self.stamp_counts().since(before));
+        }
+        AnsweredBatch {
             lengths,
             stamped,
             forecast,
             pending,
         }
     }
+
+    fn stamp_counts(&self) -> StampCounts {
+        StampCounts::of(self.responder.tally.words())
+    }
 }
 
 impl QueueState {
-    pub fn new(interface: u32, card: Option<Reader<NicMap>>) -> Self {
+    pub fn new(interface: u32, nic: Option<TimestampingNic>) -> Self {
         Self {
             interface,
-            card,
+            nic,
             ..Self::default()
         }
     }
 
-    /// Has `send` hand the batch to the kernel, learns from how long that takes, and gives the time after it.
-    #[inline]
-    pub fn send(&mut self, batch: &Answered, send: impl FnOnce()) -> Stamp<Raw> {
-        let handed_over = clock::raw();
-        send();
-        let done = clock::raw();
-        if let (replies @ 1.., signed) = batch.pending {
-            // AF_XDP has no departure stamps. A frame leaves within its share of the call, of which
-            // the later part may be the next hop's work; and early is safer than in the future.
-            let share = done.nanos_since(handed_over) / replies as i64;
-            self.forecaster.observe_finishing(
-                handed_over.nanos_since(batch.stamped),
-                replies,
-                signed,
-            );
-            self.forecaster.observe_lead(&batch.forecast, share / 4);
-            if replies > 1 {
-                self.forecaster.observe_step(share);
-            }
+    pub fn publish_stamp_counts(&mut self) {
+        if let Some(nic) = &self.nic {
+            nic.add_counts(std::mem::take(&mut self.stamp_counts));
         }
-        done
+    }
+
+    /// Learns from a send in copy mode, where the frames leave one by one within the call.
+    #[inline]
+    pub fn learn_from_copying(&mut self, batch: &AnsweredBatch, call: SendCall) {
+        let replies = batch.pending.replies as i64;
+        if replies == 0 {
+            return;
+        }
+        self.learn_finishing(batch, call);
+        let share = call.ended.nanos_since(call.began) / replies;
+        self.forecaster
+            .observe_lead(&batch.forecast, share / CALL_DIVISOR);
+        if replies > 1 {
+            self.forecaster.observe_step(share);
+        }
+    }
+
+    /// Learns from a send in zero copy, where the call only raises an interrupt. The driver then
+    /// gives the NIC the whole batch, which leaves at the link's speed: `wire_step` nanoseconds
+    /// apart. `is_waiting` says whether the driver has yet to take it.
+    pub fn learn_from_zero_copy(
+        &mut self,
+        batch: &AnsweredBatch,
+        call: SendCall,
+        wire_step: i64,
+        is_waiting: impl FnMut() -> bool,
+    ) {
+        if batch.pending.replies == 0 {
+            return;
+        }
+        self.learn_finishing(batch, call);
+        self.forecaster.set_step(wire_step);
+        if call.ended.since(self.last_watched) >= WATCH_INTERVAL {
+            self.last_watched = call.ended;
+            let within_call = call.ended.nanos_since(call.began) / CALL_DIVISOR;
+            let waited = time_seen_waiting(call.began, clock::raw, is_waiting);
+            self.forecaster
+                .observe_lead(&batch.forecast, waited.unwrap_or(within_call));
+        }
+    }
+
+    #[inline]
+    fn learn_finishing(&mut self, batch: &AnsweredBatch, call: SendCall) {
+        let nanos = call.began.nanos_since(batch.stamped);
+        self.forecaster.observe_finishing(nanos, batch.pending);
     }
 }

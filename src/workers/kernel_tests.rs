@@ -6,16 +6,15 @@ use std::net::SocketAddr;
 use proptest::prelude::*;
 use zerocopy::IntoBytes;
 
-use super::interface::Tables;
-use super::planner::post;
-use crate::host::addresses::LocalAddress;
 use crate::protocol::frame::{self, Layout};
 use crate::protocol::kernel::Arrival;
+use crate::protocol::kernel::{ADDRESS_NEEDS_TAG, ADDRESS_SERVED};
 use crate::protocol::ntp::{self, Header};
 use crate::protocol::steered;
 use crate::responder::ReplyTemplate;
-use crate::responder::arrival::Card;
-use crate::responder::frames::{BatchContext, FrameBatch};
+use crate::responder::arrival::NicTimestamps;
+use crate::responder::batch_context::BatchContext;
+use crate::responder::frames::FrameBatch;
 use crate::responder::plan::{SPAN, plan};
 use crate::responder::tests::{Desk, NOW, any_request};
 use crate::stats::{Outcome, Totals};
@@ -25,6 +24,8 @@ use crate::time::host::Clocks;
 use crate::time::snapshot::{Course, Snapshot, SystemVariables};
 use crate::time::timescale::{Leap, Timescale};
 use crate::time::{Line, Stamp};
+use crate::xdp::return_path::AddressFlags;
+use crate::xdp::server_program::{AddressTable, ServerProgram, publish_plan};
 
 const XDP_DROP: u32 = 1;
 const XDP_PASS: u32 = 2;
@@ -36,27 +37,22 @@ const STAMP_TOLERANCE: f64 = 2e-6;
 const DISPERSION_TOLERANCE: u32 = 3;
 
 struct Bench {
-    tables: Tables,
+    tables: ServerProgram,
     desk: Desk,
+}
+
+fn addresses(flags: u32) -> AddressTable {
+    let entries = ["192.0.2.1", "2001:db8::1"].map(|ip| ((ip.parse().unwrap(), 123), flags));
+    AddressTable::new(&AddressFlags::from(entries))
 }
 
 impl Bench {
     fn new(assignments: &[&str]) -> Self {
-        let (tables, desk) = (Tables::load(None, true).unwrap(), Desk::new(assignments));
-        let local = ["192.0.2.1/24", "2001:db8::1/64"].map(|net| LocalAddress {
-            net: net.parse().unwrap(),
-            interface: "eth0".into(),
-            is_on_vlan: false,
-        });
-        tables
-            .set_addresses(
-                "eth0",
-                false,
-                OUR_MAC,
-                &local,
-                &["0.0.0.0:123", "[::]:123"].map(|address| address.parse().unwrap()),
-            )
-            .unwrap();
+        let (tables, desk) = (
+            ServerProgram::load(None, true).unwrap(),
+            Desk::new(assignments),
+        );
+        tables.set_addresses(OUR_MAC, &addresses(ADDRESS_SERVED));
         tables.set_rules(&desk.policy).unwrap();
         Self { tables, desk }
     }
@@ -70,12 +66,12 @@ impl Bench {
         loop {
             let before = clock::read();
             self.desk.snapshot = snapshot(&before);
-            post(
+            publish_plan(
                 &self.tables.board,
                 &plan(
                     &self.desk.snapshot,
                     &self.desk.policy,
-                    &Card::default(),
+                    &NicTimestamps::default(),
                     self.desk.shared.hash_keys(),
                     before,
                     0.0,
@@ -109,7 +105,7 @@ impl Bench {
             policy,
             template: ReplyTemplate::new(snapshot, clocks.raw),
             mono: clocks.mono,
-            card: Card::default(),
+            nic: NicTimestamps::default(),
             interface: 1,
         };
         let mut batch = FrameBatch::default();
@@ -332,36 +328,14 @@ fn a_request_that_may_have_lost_its_vlan_tag_is_left_to_the_kernel() {
     let (mut bench, snapshot) = (Bench::new(&[]), Snapshot::example(NOW, None, false));
     let untagged = frame_from("10.0.0.1:9".parse().unwrap(), Header::request(7).as_bytes());
     let tagged = [&untagged[..12], &[0x81, 0, 0, 5], &untagged[12..]].concat();
-    let address = |net: &str, interface: &str| LocalAddress {
-        net: net.parse().unwrap(),
-        interface: interface.into(),
-        is_on_vlan: interface == "eth0.5",
-    };
-    for (home, strips_tags, expected) in [
-        ("eth0.5", false, XDP_PASS),
-        ("lo", true, XDP_PASS),
-        ("lo", false, XDP_TX),
-        ("eth0", true, XDP_TX),
+    for (flags, expected) in [
+        (ADDRESS_SERVED, [XDP_TX, XDP_TX]),
+        (ADDRESS_SERVED | ADDRESS_NEEDS_TAG, [XDP_PASS, XDP_TX]),
+        (0, [XDP_PASS, XDP_PASS]),
     ] {
-        let local = [
-            address("192.0.2.1/24", home),
-            address("198.51.100.1/24", "eth0.5"),
-        ];
-        bench
-            .tables
-            .set_addresses(
-                "eth0",
-                strips_tags,
-                OUR_MAC,
-                &local,
-                &["0.0.0.0:123".parse().unwrap()],
-            )
-            .unwrap();
-        assert_eq!(
-            [&untagged, &tagged].map(|frame| bench.in_kernel(frame, |_| snapshot).0),
-            [expected, XDP_TX],
-            "{home}"
-        );
+        bench.tables.set_addresses(OUR_MAC, &addresses(flags));
+        let actions = [&untagged, &tagged].map(|frame| bench.in_kernel(frame, |_| snapshot).0);
+        assert_eq!(actions, expected);
     }
 }
 
@@ -394,7 +368,7 @@ fn the_kernel_limits_and_counts_and_stops_when_its_plan_runs_out() {
     );
 
     let (memory, mut totals, mut sketch) = (
-        bench.tables.program.memory("counts").unwrap(),
+        bench.tables.program.map_array("counts").unwrap(),
         Totals::default(),
         crate::stats::Sketch::default(),
     );

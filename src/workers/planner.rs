@@ -1,6 +1,5 @@
-//! Keeps the XDP programs supplied with plans, so that they can answer by themselves.
+//! Keeps the XDP programs supplied with plans, so that they can answer in the kernel.
 
-use std::mem::offset_of;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,78 +7,69 @@ use anyhow::Result;
 use arc_swap::ArcSwapOption;
 use zerocopy::FromZeros;
 
+use super::WorkerContext;
 use crate::host::threads;
-use crate::live::Live;
-use crate::protocol::kernel::{Board, PLANS, Plan};
+use crate::protocol::kernel::Plan;
 use crate::responder::Policy;
-use crate::responder::arrival::Card;
+use crate::responder::arrival::NicTimestamps;
 use crate::responder::plan::{SLEW_ALLOWANCE, SPAN, plan};
-use crate::sys::bpf::Memory;
+use crate::shared::timestamping::TimestampingNic;
+use crate::sys::bpf::MappedArray;
 use crate::sys::clock;
-use crate::time::nic_clock::NicMap;
-use crate::time::seqlock::Reader;
+use crate::xdp::server_program::publish_plan;
 
-/// A program that has once slewed the host's clock hard may do so again, so workers answer for this long.
+/// A daemon that has once slewed the host's clock hard may do so again, so the workers answer for
+/// this many seconds afterwards.
 const DISTRUST: f64 = 60.0;
+/// Plans overlap, so that a late wake-up leaves no gap.
+const PLANS_PER_SPAN: f64 = 4.0;
 
-pub type Desk = (Arc<Memory>, Option<Reader<NicMap>>);
+/// One interface's XDP program, and its NIC if that gives hardware timestamps.
+pub struct PlanTarget {
+    pub board: Arc<MappedArray>,
+    pub nic: Option<TimestampingNic>,
+}
 
 /// `installed` is the policy whose access rules are in the programs' tables.
 pub fn spawn(
-    live: &Arc<Live>,
-    mut desks: Vec<Desk>,
+    context: &WorkerContext,
+    mut targets: Vec<PlanTarget>,
     installed: Arc<ArcSwapOption<Policy>>,
 ) -> Result<()> {
-    let (live, heartbeat) = (live.clone(), live.watchdog.watch("planner"));
+    let heartbeat = context.watchdog.watch("planner");
+    let hash_keys = context.shared.hash_keys();
+    let mut snapshot = context.snapshot.clone();
     let run = move || {
-        let (mut snapshot, mut last) = (live.snapshot.clone(), clock::read());
+        let mut last = clock::read();
         let mut distrusted_until = last.raw;
         loop {
-            std::thread::sleep(Duration::from_secs_f64(SPAN / 4.0));
+            std::thread::sleep(Duration::from_secs_f64(SPAN / PLANS_PER_SPAN));
             heartbeat.beat();
             let now = clock::read();
             let mono_gain = now.raw.since(last.raw) / now.mono.since(last.mono) - 1.0;
-            let doubt = (now.doubt_nanos + last.doubt_nanos) as f64
+            let reading_error = (now.doubt_nanos + last.doubt_nanos) as f64
                 / now.mono.nanos_since(last.mono) as f64;
             last = now;
-            if mono_gain.abs() > SLEW_ALLOWANCE + doubt {
+            if mono_gain.abs() > SLEW_ALLOWANCE + reading_error {
                 distrusted_until = now.raw.plus(DISTRUST);
             }
-            let Some(policy) = installed
+            let policy = installed
                 .load_full()
-                .filter(|_| now.raw >= distrusted_until)
-            else {
-                desks
-                    .iter()
-                    .for_each(|(board, _)| post(board, &Plan::new_zeroed()));
-                continue;
-            };
-            for (board, map) in &mut desks {
-                let card = map.as_mut().map_or_else(Card::default, |map| {
-                    Card::new(map.latest(), &policy, now.raw)
-                });
-                post(
-                    board,
-                    &plan(
-                        snapshot.latest(),
-                        &policy,
-                        &card,
-                        live.shared.hash_keys(),
-                        now,
-                        mono_gain,
-                    ),
-                );
+                .filter(|_| now.raw >= distrusted_until);
+            for target in &mut targets {
+                let Some(policy) = &policy else {
+                    publish_plan(&target.board, &Plan::new_zeroed());
+                    continue;
+                };
+                let nic = match &mut target.nic {
+                    Some(nic) => nic.for_batch(policy, now.raw),
+                    None => NicTimestamps::default(),
+                };
+                let plan = plan(snapshot.latest(), policy, &nic, hash_keys, now, mono_gain);
+                publish_plan(&target.board, &plan);
             }
         }
     };
-    threads::spawn("planner", &[], run).map(drop)
-}
-
-pub fn post(board: &Memory, plan: &Plan) {
-    let generation = board.read::<u64>(offset_of!(Board, generation)) + 1;
-    board.write(
-        offset_of!(Board, plans) + (generation % u64::from(PLANS)) as usize * size_of::<Plan>(),
-        plan,
-    );
-    board.write(offset_of!(Board, generation), &generation);
+    threads::spawn("planner", &[], run)?;
+    Ok(())
 }

@@ -1,23 +1,29 @@
-//! Answers what reaches the UDP sockets, and learns when its replies really left.
+//! Answers what reaches the UDP sockets, and learns when its replies really left
+//! (the kernel's Documentation/networking/timestamping.rst, section 2).
+
+mod survey;
 
 use std::net::{IpAddr, UdpSocket};
 use std::os::fd::AsFd;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::Result;
+use arc_swap::ArcSwap;
 use nix::poll::{PollFd, PollFlags, poll};
 
-use super::IDLE_MILLIS;
+use self::survey::{Marked, Survey};
+use super::{IDLE_MILLIS, WorkerContext};
+use crate::host::threads::Heartbeat;
 use crate::host::{cores, threads};
-use crate::live::{CardClock, Live};
 use crate::protocol::frame::{Layout, address_bits};
 use crate::protocol::ntp::Header;
-use crate::responder::arrival::Card;
-use crate::responder::departure::{Forecast, Forecaster};
+use crate::responder::arrival::{Age, NicTimestamps, StampCounts};
+use crate::responder::departure::{Forecaster, Pending};
 use crate::responder::{
-    BATCH, Incoming, Policy, Reply, ReplyTemplate, Responder, replies_per_reading,
+    BATCH, Incoming, Policy, Reply, ReplyTemplate, Responder, ResponderShared, replies_per_reading,
 };
+use crate::shared::counters::ReplyPath;
+use crate::shared::timestamping::TimestampingNic;
 use crate::stats::{Feature, Outcome, StampKind};
 use crate::sys::clock;
 use crate::sys::datagrams::{Datagrams, Departure, Envelope, Route};
@@ -26,194 +32,231 @@ use crate::time::seqlock::Reader;
 use crate::time::snapshot::Snapshot;
 use crate::time::{Raw, Stamp};
 
-/// Sending takes microseconds a reply, so the clock is read afresh for every few.
+/// Sending takes microseconds a reply, so the clock is read afresh for at most this many.
 const SEND_GROUP: usize = 8;
-/// How often a batch is stamped on its way out, to keep the forecast true.
-const SURVEY_INTERVAL: f64 = 0.005;
-/// Stamping delays a reply a little, so after the first few only one batch in this many is.
-const SURVEY_SPACING: u64 = 8;
-/// Some cards hold one transmit stamp at a time, and ptp4l may need it.
+/// The least time between requests for a hardware transmit timestamp, in seconds. Some NICs hold
+/// one at a time, and ptp4l may need it.
 const HARDWARE_DEPARTURE_INTERVAL: f64 = 0.001;
+/// The bytes of Ethernet, IP and UDP headers before a payload. A socket does not show VLAN tags or
+/// IP options, so a frame that has them is taken to be that much shorter.
+const IPV4_HEADERS: usize = 14 + 20 + 8;
+const IPV6_HEADERS: usize = 14 + 40 + 8;
 
-/// A batch whose first and last replies are being stamped.
-#[derive(Default)]
-struct Survey {
-    handed_over: Stamp<Raw>,
-    forecast: Forecast,
-    replies: usize,
-    /// Each one's receive stamp, and whether it is of an ordinary client.
-    marks: [Option<(u64, bool)>; 2],
-    first_left: Option<Stamp<Raw>>,
+/// A NIC that gives hardware timestamps, with what holds of it for the batch in hand.
+struct NicInBatch {
+    nic: TimestampingNic,
+    timestamps: NicTimestamps,
+    counts: StampCounts,
+}
+
+struct Outgoing {
+    /// The request's slot in `Worker::datagrams`, where the reply has been written over it.
+    slot: usize,
+    reply: Reply,
+    route: Route,
 }
 
 struct Worker {
-    live: Arc<Live>,
+    policy: Arc<ArcSwap<Policy>>,
+    shared: Arc<ResponderShared>,
     responder: Responder,
     snapshot: Reader<Snapshot>,
-    cards: Vec<(CardClock, Card)>,
+    nics: Vec<NicInBatch>,
     datagrams: Datagrams,
-    replies: Vec<(usize, Reply, Route)>,
+    outgoing: Vec<Outgoing>,
     forecaster: Forecaster,
     survey: Survey,
-    batches: u64,
+    /// The requests answered since a socket was last found empty.
     unbroken_run: usize,
     last_hardware_departure: Stamp<Raw>,
     /// For each socket, the clocks when it was last found empty.
     drained: Vec<Clocks>,
 }
 
-pub fn spawn(live: &Arc<Live>, core: usize, sockets: Vec<UdpSocket>, spins: bool) -> Result<()> {
+pub fn spawn(
+    context: &WorkerContext,
+    core: usize,
+    sockets: Vec<UdpSocket>,
+    busy_polls: bool,
+) -> Result<()> {
     let name = format!("socket-{core}");
-    let (live, responder, heartbeat) = (
-        live.clone(),
-        live.responder("socket", core)?,
-        live.watchdog.watch(&name),
-    );
-    let run = move || {
+    let responder = context.responder(ReplyPath::Socket, core)?;
+    let heartbeat = context.watchdog.watch(&name);
+    let context = context.clone();
+    threads::spawn(&name, &[], move || {
+        // Pinned first, so that its buffers come from its own NUMA node.
         cores::pin(core);
-        let mut worker = Worker {
+        let timeout = if busy_polls { 0 } else { IDLE_MILLIS };
+        Worker::new(context, responder, sockets.len()).run(&sockets, &heartbeat, timeout)
+    })?;
+    Ok(())
+}
+
+impl Worker {
+    fn new(context: WorkerContext, responder: Responder, sockets: usize) -> Self {
+        let in_batch = |nic| NicInBatch {
+            nic,
+            timestamps: NicTimestamps::default(),
+            counts: StampCounts::default(),
+        };
+        Self {
+            policy: context.policy,
+            shared: context.shared,
             responder,
-            snapshot: live.snapshot.clone(),
-            cards: live
-                .cards
-                .iter()
-                .map(|card| (card.clone(), Card::default()))
-                .collect(),
+            snapshot: context.snapshot,
+            nics: context.nics.into_iter().map(in_batch).collect(),
             datagrams: Datagrams::new(BATCH),
-            replies: Vec::with_capacity(BATCH),
+            outgoing: Vec::with_capacity(BATCH),
             forecaster: Forecaster::default(),
             survey: Survey::default(),
-            batches: 0,
             unbroken_run: 0,
             last_hardware_departure: Stamp::default(),
-            drained: vec![clock::read(); sockets.len()],
-            live,
-        };
+            drained: vec![clock::read(); sockets],
+        }
+    }
+
+    fn run(&mut self, sockets: &[UdpSocket], heartbeat: &Heartbeat, timeout_millis: u16) -> ! {
         let mut waits: Vec<_> = sockets
             .iter()
             .map(|socket| PollFd::new(socket.as_fd(), PollFlags::POLLIN))
             .collect();
         loop {
             heartbeat.beat();
-            worker.snapshot.latest();
-            let _ = poll(&mut waits, if spins { 0 } else { IDLE_MILLIS });
+            // An idle worker's copy of the snapshot must stay fresh, in case a later read is torn.
+            self.snapshot.latest();
+            let _ = poll(&mut waits, timeout_millis);
             for (index, (socket, wait)) in sockets.iter().zip(&waits).enumerate() {
                 let events = wait.revents().unwrap_or(PollFlags::empty());
+                // Transmit timestamps come by the socket's error queue.
                 if events.contains(PollFlags::POLLERR) {
-                    worker.collect_departures(socket);
+                    self.collect_departures(socket);
                 }
                 if events.contains(PollFlags::POLLIN) {
-                    worker.serve(index, socket);
+                    self.serve(index, socket);
                 }
             }
         }
-    };
-    threads::spawn(&name, &[], run).map(drop)
-}
+    }
 
-impl Worker {
-    fn refresh_cards(&mut self, policy: &Policy, now: Stamp<Raw>) {
-        for (clock, card) in &mut self.cards {
-            *card = Card::new(clock.map.latest(), policy, now);
+    fn refresh_nics(&mut self, policy: &Policy, now: Stamp<Raw>) {
+        for one in &mut self.nics {
+            one.timestamps = one.nic.for_batch(policy, now);
         }
     }
 
-    /// A packet that came through a VLAN or bond device names that, so a lone card is tried anyway.
-    fn card_for(&self, interface: u32) -> Card {
-        match &self.cards[..] {
-            [(clock, card)] if clock.nic.index != interface => card.optional(),
-            cards => cards
-                .iter()
-                .find(|(clock, _)| clock.nic.index == interface)
-                .map_or_else(Card::default, |(_, card)| *card),
+    /// A packet that came through a VLAN or bond device names that device, so a lone NIC's clock
+    /// is tried whatever the interface.
+    fn timestamps_for(&self, interface: u32) -> NicTimestamps {
+        let named = self.nics.iter().find(|one| one.nic.nic.index == interface);
+        match (named, &self.nics[..]) {
+            (Some(one), _) => one.timestamps,
+            (None, [only]) => NicTimestamps {
+                is_required: false,
+                ..only.timestamps
+            },
+            (None, _) => NicTimestamps::default(),
         }
     }
 
     fn serve(&mut self, socket_index: usize, socket: &UdpSocket) {
         let count = self.datagrams.receive(socket).unwrap_or(0);
         let clocks = clock::read();
-        // After a step of the host's clock, stamps from before it cannot be told from later ones.
-        let trusts_stamps = !clocks.was_stepped_since(&self.drained[socket_index]);
+        // After a step of the host's clock, earlier software timestamps cannot be told from later.
+        let trusts_software = !clocks.was_stepped_since(&self.drained[socket_index]);
         if count < BATCH {
             self.drained[socket_index] = clocks;
+            self.unbroken_run = 0;
+        } else {
+            self.unbroken_run = self.unbroken_run.saturating_add(count);
         }
-        let (policy, template) = (
-            self.live.policy.load(),
-            ReplyTemplate::new(self.snapshot.latest(), clocks.raw),
-        );
-        self.refresh_cards(&policy, clocks.raw);
-        self.replies.clear();
-        (0..count).for_each(|index| {
-            self.responder
-                .prefetch_for(address_bits(self.datagrams.peer(index).ip()))
-        });
-        let mut unstamped = 0;
-        for index in 0..count {
-            let envelope = self.datagrams.envelope(index);
-            let software = envelope
-                .software
-                .filter(|_| trusts_stamps)
-                .map(|stamp| (clocks.real.nanos_since(stamp), StampKind::Socket));
-            let age =
-                self.card_for(envelope.interface)
-                    .age(software, envelope.hardware, clocks.raw);
-            let is_from_card = self
-                .cards
-                .iter()
-                .any(|(clock, _)| clock.nic.index == envelope.interface);
-            unstamped +=
-                u64::from(is_from_card && age.is_ok_and(|(_, kind)| kind != StampKind::Hardware));
-            match age.and_then(|age| {
-                self.responder.respond(
-                    &policy,
-                    &template,
-                    &incoming(&envelope, age),
-                    self.datagrams.payload(index),
-                )
-            }) {
+        let policy = self.policy.load();
+        let template = ReplyTemplate::new(self.snapshot.latest(), clocks.raw);
+        self.refresh_nics(&policy, clocks.raw);
+        for slot in 0..count {
+            let client = address_bits(self.datagrams.peer(slot).ip());
+            self.responder.prefetch_for(client);
+        }
+
+        // The list is lent out, so that `send` can borrow the rest of the worker.
+        let mut outgoing = std::mem::take(&mut self.outgoing);
+        for slot in 0..count {
+            let envelope = self.datagrams.envelope(slot);
+            let age = self.age_of(slot, &envelope, &clocks, trusts_software);
+            let reply = age.and_then(|age| {
+                let packet = self.datagrams.payload(slot);
+                let incoming = incoming(&envelope, age);
+                self.responder
+                    .respond(&policy, &template, &incoming, packet)
+            });
+            match reply {
                 Ok(reply) => {
                     let route = self.route(&envelope, &reply, clocks.raw);
-                    self.replies.push((index, reply, route));
+                    outgoing.push(Outgoing { slot, reply, route });
                 }
                 Err(outcome) => self.responder.tally.outcome(outcome),
             }
         }
-        let mut replies = std::mem::take(&mut self.replies);
-        self.unbroken_run = if count < BATCH {
-            0
-        } else {
-            self.unbroken_run.saturating_add(count)
-        };
-        let group = replies_per_reading(self.unbroken_run).min(SEND_GROUP);
-        replies
-            .chunks_mut(group)
-            .for_each(|group| self.send(socket, &policy, &template, group));
-        self.replies = replies;
-        if unstamped > 0 {
-            self.live.unstamped_on_sockets.fetch_add(unstamped, Relaxed);
+        let group_size = replies_per_reading(self.unbroken_run).min(SEND_GROUP);
+        for group in outgoing.chunks_mut(group_size) {
+            self.send(socket, &policy, &template, group);
+        }
+        outgoing.clear();
+        self.outgoing = outgoing;
+        for one in &mut self.nics {
+            one.nic.add_counts(std::mem::take(&mut one.counts));
         }
     }
 
+    /// Chooses a request's receive timestamp, and counts the choice for its NIC.
+    fn age_of(
+        &mut self,
+        slot: usize,
+        envelope: &Envelope,
+        clocks: &Clocks,
+        trusts_software: bool,
+    ) -> Result<Age, Outcome> {
+        let software = envelope.software.filter(|_| trusts_software);
+        let software = software.map(|stamp| Age {
+            nanos: clocks.real.nanos_since(stamp),
+            stamp: StampKind::Socket,
+        });
+        let headers = if envelope.peer.is_ipv4() {
+            IPV4_HEADERS
+        } else {
+            IPV6_HEADERS
+        };
+        let frame_length = headers + self.datagrams.payload(slot).len();
+        let timestamps = self.timestamps_for(envelope.interface);
+        let age = timestamps.age(software, envelope.hardware, frame_length, clocks.raw);
+        let mut nics = self.nics.iter_mut();
+        if let Some(one) = nics.find(|one| one.nic.nic.index == envelope.interface) {
+            if age.is_ok_and(|age| age.stamp == StampKind::Hardware) {
+                one.counts.hardware += 1;
+            } else {
+                one.counts.missed += 1;
+            }
+        }
+        age
+    }
+
+    /// A reply leaves from the address that was asked, and by the routing table unless either
+    /// address is link-local.
     fn route(&mut self, envelope: &Envelope, reply: &Reply, now: Stamp<Raw>) -> Route {
         let is_link_local = |ip: IpAddr| matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local());
-        let interface = if is_link_local(envelope.peer.ip()) || is_link_local(envelope.local) {
-            envelope.interface
-        } else {
-            0
-        };
+        let is_scoped = is_link_local(envelope.peer.ip()) || is_link_local(envelope.local);
         let mut departure = Departure::Unstamped;
         if reply.wants_departure {
             departure = Departure::Software;
-            if !self.cards.is_empty()
-                && now.since(self.last_hardware_departure) >= HARDWARE_DEPARTURE_INTERVAL
-            {
-                (departure, self.last_hardware_departure) = (Departure::Both, now);
+            let is_due = now.since(self.last_hardware_departure) >= HARDWARE_DEPARTURE_INTERVAL;
+            if !self.nics.is_empty() && is_due {
+                departure = Departure::Both;
+                self.last_hardware_departure = now;
             }
         }
         Route {
             peer: envelope.peer,
             source: Some(envelope.local),
-            interface,
+            interface: if is_scoped { envelope.interface } else { 0 },
             departure,
         }
     }
@@ -223,121 +266,97 @@ impl Worker {
         socket: &UdpSocket,
         policy: &Policy,
         template: &ReplyTemplate,
-        replies: &mut [(usize, Reply, Route)],
+        group: &mut [Outgoing],
     ) {
-        let count = replies.len();
-        self.batches += 1;
-        let is_surveyed = template.raw.since(self.survey.handed_over) >= SURVEY_INTERVAL
-            && (self.batches < SURVEY_SPACING.pow(2)
-                || self.batches.is_multiple_of(SURVEY_SPACING));
+        let is_surveyed = self.survey.is_due(template.raw);
         if is_surveyed {
-            self.survey = Survey {
-                replies: count,
-                ..Survey::default()
-            };
-            for (mark, place) in self.survey.marks.iter_mut().zip([0, count - 1]).take(count) {
-                let (index, reply, route) = &mut replies[place];
-                *mark = Header::parse(self.datagrams.payload(*index))
-                    .map(|header| (header.receive.get(), !reply.wants_departure));
-                route.departure = route.departure.max(Departure::Software);
-            }
+            let first = group.first_mut().and_then(|one| self.mark(one));
+            let last = group[1..].last_mut().and_then(|one| self.mark(one));
+            self.survey.begin(group.len(), first, last);
         }
-        for (index, reply, route) in &*replies {
-            self.datagrams.queue(*index, reply.length.into(), route);
+        for one in group.iter() {
+            self.datagrams
+                .queue(one.slot, one.reply.length.into(), &one.route);
         }
-
-        let signed = replies
-            .iter()
-            .filter(|(_, reply, _)| reply.is_signed())
-            .count();
-        let now = clock::raw();
-        let forecast = self.forecaster.forecast(now, count, signed);
-        let lead = |place: usize| {
-            now.nanos_since(template.raw) + forecast.first + place as i64 * forecast.step
+        let pending = Pending {
+            replies: group.len(),
+            signed: group.iter().filter(|one| one.reply.is_signed()).count(),
         };
-        for (place, (index, reply, _)) in replies.iter().enumerate() {
-            self.responder.finish(
-                policy,
-                template,
-                reply,
-                self.datagrams.payload(*index),
-                lead(place),
-            );
+
+        let now = clock::raw();
+        let forecast = self.forecaster.forecast(now, pending);
+        let first_lead = now.nanos_since(template.raw) + forecast.first;
+        let lead = |place: usize| first_lead + place as i64 * forecast.step;
+        for (place, one) in group.iter().enumerate() {
+            let packet = self.datagrams.payload(one.slot);
+            self.responder
+                .finish(policy, template, &one.reply, packet, lead(place));
         }
-        let (handed_over, mut failed) = (clock::raw(), [false; SEND_GROUP]);
-        self.datagrams.send(socket, |place, _| failed[place] = true);
+        let mut has_failed = [false; SEND_GROUP];
+        let handed_over = clock::raw();
+        self.datagrams
+            .send(socket, |place, _| has_failed[place] = true);
 
         self.forecaster
-            .observe_finishing(handed_over.nanos_since(now), count, signed);
+            .observe_finishing(handed_over.nanos_since(now), pending);
         if is_surveyed {
-            (self.survey.handed_over, self.survey.forecast) = (handed_over, forecast);
+            self.survey.note_handover(handed_over, forecast);
         }
-        for (place, (_, reply, _)) in replies.iter().enumerate() {
-            if failed[place] {
+        for (place, one) in group.iter().enumerate() {
+            if has_failed[place] {
                 self.responder.tally.outcome(Outcome::SendFailed);
             } else {
-                self.responder.count_sent(reply, lead(place));
+                self.responder.count_sent(&one.reply, lead(place));
             }
         }
     }
 
+    /// Asks for a reply's transmit timestamp on the survey's behalf.
+    fn mark(&mut self, one: &mut Outgoing) -> Option<Marked> {
+        one.route.departure = one.route.departure.max(Departure::Software);
+        let header = Header::parse(self.datagrams.payload(one.slot))?;
+        Some(Marked {
+            receive: header.receive.get(),
+            is_wanted_by_client: one.reply.wants_departure,
+        })
+    }
+
+    /// Reads back sent frames with their transmit timestamps, for the survey and for interleaved
+    /// clients (RFC 9769, section 2).
     fn collect_departures(&mut self, socket: &UdpSocket) {
         let count = self.datagrams.receive_departures(socket);
         let clocks = clock::read();
-        self.refresh_cards(&self.live.policy.load(), clocks.raw);
-        for index in 0..count {
-            let envelope = self.datagrams.envelope(index);
-            let hardware = self
-                .card_for(envelope.interface)
-                .hardware(envelope.hardware, clocks.raw);
-            let software = envelope
-                .software
-                .map(|stamp| clocks.raw_of_real(stamp))
-                .filter(|left| *left <= clocks.raw);
-            let frame = self.datagrams.payload(index);
-            let sent = Layout::parse(frame).and_then(|layout| {
-                Some((
-                    layout.addresses[1],
-                    Header::parse(&frame[layout.payload()])?.receive.get(),
-                ))
-            });
-            let (Some((client, receive)), Some(left)) = (sent, hardware.or(software)) else {
+        self.refresh_nics(&self.policy.load(), clocks.raw);
+        for slot in 0..count {
+            let envelope = self.datagrams.envelope(slot);
+            let timestamps = self.timestamps_for(envelope.interface);
+            let hardware = timestamps.departure(envelope.hardware, clocks.raw);
+            let software = envelope.software.map(|stamp| clocks.raw_of_real(stamp));
+            let Some(left) = hardware.or(software.filter(|left| *left <= clocks.raw)) else {
                 continue;
             };
-            if !self.survey.observe(receive, left, &mut self.forecaster) {
-                self.live.shared.save_departure(
-                    client,
-                    receive,
-                    ReplyTemplate::new(self.snapshot.latest(), left).timestamp,
-                );
-                hardware
-                    .iter()
-                    .for_each(|_| self.responder.tally.feature(Feature::HardwareDeparture));
+            let frame = self.datagrams.payload(slot);
+            let Some(layout) = Layout::parse(frame) else {
+                continue;
+            };
+            let Some(header) = Header::parse(&frame[layout.payload()]) else {
+                continue;
+            };
+            let receive = header.receive.get();
+            let mark = self.survey.observe(receive, left, &mut self.forecaster);
+            if mark.is_none_or(|mark| mark.is_wanted_by_client) {
+                let departure = ReplyTemplate::new(self.snapshot.latest(), left).timestamp;
+                self.shared
+                    .save_departure(layout.addresses[1], receive, departure);
+                if hardware.is_some() {
+                    self.responder.tally.feature(Feature::HardwareDeparture);
+                }
             }
         }
     }
 }
 
-impl Survey {
-    /// Says whether the reply was stamped for the survey alone.
-    fn observe(&mut self, receive: u64, left: Stamp<Raw>, forecaster: &mut Forecaster) -> bool {
-        let mut marks = self.marks.iter_mut().enumerate();
-        let Some((place, (_, is_ordinary))) =
-            marks.find_map(|(place, mark)| Some((place, mark.take_if(|mark| mark.0 == receive)?)))
-        else {
-            return false;
-        };
-        if place == 0 {
-            self.first_left = Some(left);
-            forecaster.observe_lead(&self.forecast, left.nanos_since(self.handed_over));
-        } else if let Some(first) = self.first_left {
-            forecaster.observe_step(left.nanos_since(first) / (self.replies as i64 - 1));
-        }
-        is_ordinary
-    }
-}
-
-fn incoming(envelope: &Envelope, (age_nanos, stamp): (i64, StampKind)) -> Incoming {
+fn incoming(envelope: &Envelope, age: Age) -> Incoming {
     Incoming {
         address: address_bits(envelope.peer.ip()),
         port: envelope.peer.port(),
@@ -345,7 +364,7 @@ fn incoming(envelope: &Envelope, (age_nanos, stamp): (i64, StampKind)) -> Incomi
         interface: envelope.interface,
         is_unicast: envelope.is_unicast,
         is_over_limit: false,
-        age_nanos,
-        stamp,
+        age_nanos: age.nanos,
+        stamp: age.stamp,
     }
 }

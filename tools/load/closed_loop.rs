@@ -13,14 +13,15 @@ use anyhow::{Context, Result, bail};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::Options;
-use super::link::Link;
+use super::link::{Attached, Link};
 use super::score::Score;
 use crate::association::exchange::{Credentials, Exchange, RoundTrip};
 use crate::client::nonce;
+use crate::config::ZeroCopy;
 use crate::protocol::checksum;
 use crate::protocol::kernel::{Loop, Timing};
 use crate::protocol::ntp::{HEADER_LEN, Header};
-use crate::sys::bpf::Memory;
+use crate::sys::bpf::MappedArray;
 use crate::sys::{self, clock};
 use crate::time::{Real, Stamp};
 
@@ -62,7 +63,13 @@ pub fn run(
         .get_mut(..request.len())
         .context("the server's cookies are too long for the closed loop; use --rate")?
         .copy_from_slice(&request);
-    let (socket, (program, memory)) = (link.nic.frame_socket()?, link.attach("reflect", &state)?);
+    let socket = link.nic.frame_socket()?;
+    // No AF_XDP socket is used, so zero copy does not come into it.
+    let Attached {
+        program,
+        state: memory,
+        ..
+    } = link.attach("reflect", &state, ZeroCopy::Off)?;
     let (timings, map) = (RefCell::new(Vec::new()), program.map("timings")?);
     let mut ring = libbpf_rs::RingBufferBuilder::new();
     ring.add(&map, |bytes| {
@@ -110,7 +117,7 @@ fn token(state: &Loop, client: IpAddr) -> u64 {
 }
 
 /// Gives the number of replies that kept the loop going.
-fn tally(memory: &Memory, injected: u64, score: &mut Score) -> u64 {
+fn tally(memory: &MappedArray, injected: u64, score: &mut Score) -> u64 {
     let (state, counts) = (memory.read::<Loop>(0), &mut score.counts);
     (counts.sent, counts.replies) = (injected + state.next_client, state.valid);
     (counts.unsynchronised, counts.invalid) = (state.unsynchronised, state.invalid);

@@ -7,6 +7,7 @@ mod options;
 mod report;
 mod score;
 mod transport;
+mod xdp_transport;
 
 use std::io::Write;
 use std::net::SocketAddr;
@@ -48,7 +49,7 @@ pub fn run(options: &Options) -> Result<()> {
         }
         (Some(link), None) => open_loop::run(
             options,
-            &mut transport::Xdp::open(link)?,
+            &mut xdp_transport::XdpTransport::open(link, options.zero_copy)?,
             credentials,
             &mut score,
         )?,

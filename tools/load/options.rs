@@ -7,6 +7,7 @@ use anyhow::{Result, ensure};
 use ipnet::IpNet;
 
 use crate::client::ClientOptions;
+use crate::config::ZeroCopy;
 use crate::config::values::{Prefix, seconds};
 use crate::host::addresses::LocalAddress;
 use crate::protocol::frame::{address_bits, address_from_bits};
@@ -49,6 +50,14 @@ pub struct Options {
     /// Send and receive through XDP on this interface, in place of a socket
     #[arg(long, value_name = "NAME")]
     pub interface: Option<String>,
+    /// Whether --interface uses zero copy at a set rate
+    #[arg(
+        long,
+        value_name = "WHEN",
+        default_value = "auto",
+        requires = "interface"
+    )]
+    pub zero_copy: ZeroCopy,
     /// Send from every address of this prefix in turn; the server must route it back here
     #[arg(long, value_name = "PREFIX")]
     pub from: Option<Prefix>,
@@ -136,7 +145,6 @@ mod tests {
         let local = [LocalAddress {
             net: "192.0.2.5/24".parse().unwrap(),
             interface: "eth0".into(),
-            is_on_vlan: false,
         }];
         let permits = |server: &str, flags: &[&str]| {
             Options::parse_from([&["", server], flags].concat())

@@ -1,20 +1,16 @@
-//! The two ways to send and receive at a set rate: a socket, and AF_XDP.
+//! How requests are sent and replies received at a set rate, and the way by a UDP socket.
 
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, BorrowedFd};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use nix::errno::Errno;
 
 use super::Options;
-use super::link::Link;
 use crate::client::{Heard, Probe};
-use crate::protocol::frame::{Layout, address_from_bits};
 use crate::responder::BATCH;
-use crate::sys::bpf::Program;
 use crate::sys::datagrams::{Departure, Route};
-use crate::sys::xsk::{self, Xsk};
-use crate::sys::{clock, udp};
+use crate::sys::udp;
 
 /// Above this rate, stamping each departure would cost more than it is worth.
 const MAX_STAMPED_RATE: u32 = 20_000;
@@ -98,85 +94,5 @@ impl Transport for Socket {
 
     fn fds(&self) -> Vec<BorrowedFd<'_>> {
         vec![self.probe.socket.as_fd()]
-    }
-}
-
-pub struct Xdp {
-    link: Link,
-    /// One on each queue. The first also sends.
-    sockets: Vec<Xsk<BATCH>>,
-    frame: Vec<u8>,
-    queued: u64,
-    _program: Program,
-}
-
-impl Xdp {
-    pub fn open(link: Link) -> Result<Self> {
-        let (program, _) = link.attach("collect", &link.state())?;
-        let open = |queue| {
-            let attempt = |zero_copy| {
-                Xsk::open(
-                    &link.nic.name,
-                    queue,
-                    xsk::Options {
-                        zero_copy,
-                        huge_pages: false,
-                        originates: queue == 0,
-                    },
-                )
-            };
-            let socket = attempt(true).or_else(|_| attempt(false)).with_context(|| {
-                format!("cannot open AF_XDP on {} queue {queue}", link.nic.name)
-            })?;
-            program.steer_queue_to(queue, socket.as_fd())?;
-            Ok(socket)
-        };
-        let sockets = (0..link.nic.receive_queues())
-            .map(open)
-            .collect::<Result<_>>()?;
-        Ok(Self {
-            link,
-            sockets,
-            frame: Vec::new(),
-            queued: 0,
-            _program: program,
-        })
-    }
-}
-
-impl Transport for Xdp {
-    fn queue(&mut self, source: Option<IpAddr>, packet: &[u8]) {
-        self.link.build(&mut self.frame, source, packet);
-        self.queued += u64::from(self.sockets[0].originate(&self.frame));
-    }
-
-    fn flush(&mut self) -> Result<u64> {
-        self.sockets[0].send()?;
-        self.sockets[0].reclaim();
-        Ok(std::mem::take(&mut self.queued))
-    }
-
-    fn drain(&mut self, hear: &mut dyn FnMut(Heard<'_>)) -> Result<()> {
-        for socket in &mut self.sockets {
-            while let count @ 1.. = socket.receive() {
-                let at = clock::real();
-                for frame in &socket.frames()[..count] {
-                    let layout = Layout::parse(frame)
-                        .filter(|layout| layout.has_valid_checksums(frame))
-                        .unwrap_or_default();
-                    hear(Heard::Reply {
-                        packet: &frame[layout.payload()],
-                        at,
-                        to: address_from_bits(layout.addresses[1]),
-                    });
-                }
-                socket.release(&[0; BATCH]);
-            }
-        }
-        Ok(())
-    }
-
-    fn fds(&self) -> Vec<BorrowedFd<'_>> {
-        self.sockets.iter().map(Xsk::as_fd).collect()
     }
 }

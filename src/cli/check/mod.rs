@@ -2,7 +2,8 @@
 
 mod devices;
 mod findings;
-mod network;
+mod interfaces;
+mod ports;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -49,8 +50,8 @@ impl Check {
         ));
         check_files(&settings, &mut findings);
         let sources = devices::check(&settings, &self.device, &mut findings);
-        network::check_ports(&settings, &mut findings);
-        let interfaces = network::check_interfaces(&settings, &mut findings);
+        ports::check(&settings, &mut findings);
+        let interfaces = interfaces::check(&settings, &mut findings);
 
         if self.print_config {
             std::io::stderr().write_all(findings.to_string().as_bytes())?;

@@ -13,7 +13,7 @@ import { ago, count, duration, element, short, words } from "./format.js";
  * @typedef {{replies: number, replies_per_second: number, clients: number, stamps: Counts, features: Counts,
  *   recent_latency: Latency}} Traffic
  * @typedef {{version: string, uptime: number, clock: Clock, sources: Source[], alarms: {text: string}[], traffic: Traffic,
- *   interfaces: {name: string, mode: string, queues: number, dropped: number}[], nts: ?{certificate_expires: number}}} Status
+ *   interfaces: Interface[], nts: ?{certificate_expires: number}}} Status
  * @typedef {{uptime: number, offset: ?number, bound: ?number, frequency_ppm: ?number,
  *   outcomes: Counts, versions: Counts, paths: Counts}} Moment
  */
@@ -75,13 +75,25 @@ function sourceRow({ name, address, verdict, reach, last, problem }) {
   );
 }
 
+/**
+ * @typedef {{name: string, mode: string, reason: ?string, queues: number, dropped: number}} Interface
+ * @param {Interface} one
+ */
+function describeInterface({ mode, reason, queues, dropped }) {
+  const how =
+    mode === "sockets"
+      ? "UDP sockets in place of AF_XDP"
+      : `AF_XDP in ${mode} mode, queues: ${queues}, dropped: ${count(dropped)}`;
+  return reason ? `${how}; ${reason}` : how;
+}
+
 /** @param {Status} status */
 function showServing({ interfaces, traffic, nts }) {
   const listing = (/** @type {Counts} */ counts) =>
     Object.entries(counts).filter(([, n]) => n > 0).map(([name, n]) => `${words(name)} ${count(n)}`).join(", ") || "none";
   define("serving", [
     ["Replies since the start", count(traffic.replies)],
-    ...interfaces.map((one) => [one.name, `AF_XDP in ${one.mode} mode, queues: ${one.queues}, dropped: ${count(one.dropped)}`]),
+    ...interfaces.map((one) => [one.name, describeInterface(one)]),
     ["Arrivals stamped by", listing(traffic.stamps)],
     ["Signed or interleaved", listing(traffic.features)],
     ...(nts ? [["NTS certificate ends", isoTime(nts.certificate_expires).slice(0, 10)]] : []),

@@ -1,11 +1,11 @@
-//! A short cut for the commonest frame: a bare client request that is to get the time.
+//! The fast path, for the commonest frame: a bare client request that is to get the time.
 //!
 //! It makes the same bytes and counts as the full path, to which it leaves whatever else comes.
 //! Its requests are the first of their batch to be charged to the rate limit.
 
 use zerocopy::FromBytes;
 
-use super::frames::BatchContext;
+use super::batch_context::BatchContext;
 use super::{ReplyTemplate, Responder, interleave};
 use crate::protocol::checksum::sum_of_word;
 use crate::protocol::headers::{Ip, Ipv4, Ipv6};
@@ -14,16 +14,17 @@ use crate::protocol::plain::{PlainDatagram, PlainFrame};
 use crate::protocol::steered;
 use crate::stats::{StampKind, Tally};
 
-/// A reply that lacks only its transmit stamp and checksum.
+/// A reply that lacks only its transmit timestamp and checksum.
 #[derive(Clone, Copy)]
 pub struct PlainReply {
-    /// Of all else that the checksum covers.
+    /// The partial UDP checksum, without the transmit timestamp.
     sum: u64,
     age_nanos: i64,
     version: u8,
     stamp: StampKind,
 }
 
+/// Starts loading the cache lines that this frame's sender will need.
 #[inline(always)]
 pub fn prefetch_for(responder: &Responder, frame: &mut [u8]) {
     if let Some(frame) = PlainFrame::<Ipv4>::of(frame) {
@@ -33,62 +34,54 @@ pub fn prefetch_for(responder: &Responder, frame: &mut [u8]) {
     }
 }
 
-/// Nothing if the frame is left to the full path.
+/// Rewrites the frame as its reply, or gives nothing and leaves it to the full path.
 #[inline(always)]
 pub fn prepare(
     responder: &mut Responder,
-    setting: &BatchContext<'_>,
+    context: &BatchContext<'_>,
     frame: &mut [u8],
 ) -> Option<PlainReply> {
     match PlainFrame::<Ipv4>::of(frame) {
-        Some(frame) => prepare_in(responder, setting, frame),
-        None => prepare_in(responder, setting, PlainFrame::<Ipv6>::of(frame)?),
+        Some(frame) => prepare_in(responder, context, frame),
+        None => prepare_in(responder, context, PlainFrame::<Ipv6>::of(frame)?),
     }
 }
 
 #[inline(always)]
 fn prepare_in<I: Ip>(
     responder: &mut Responder,
-    setting: &BatchContext<'_>,
+    context: &BatchContext<'_>,
     frame: &mut PlainFrame<I>,
 ) -> Option<PlainReply> {
     let BatchContext {
         policy, template, ..
-    } = setting;
+    } = context;
     let request = &frame.datagram.ntp;
     if !request.is_from_client() || interleave::is_wanted(request) {
         return None;
     }
-    let (arrival, version) = (steered::arrival_in(request), request.version());
-    let (age_nanos, stamp) = setting.age(&arrival).ok()?;
-    let address = frame.ip.addresses()[0];
-    if responder
-        .admit(
-            policy,
-            template,
-            address,
-            age_nanos,
-            steered::is_over_limit(&arrival),
-        )
-        .ok()?
-        .is_over_limit
-    {
-        // Nothing was charged, so the full path can ask again.
+    let arrival = steered::arrival_in(request);
+    let version = request.version();
+    let age = context.age(&arrival, size_of::<PlainFrame<I>>()).ok()?;
+    let client = frame.ip.addresses()[0];
+    let was_over_limit = steered::is_over_limit(&arrival);
+    let admitted = responder.admit(policy, template, client, age.nanos, was_over_limit);
+    if admitted.ok()?.is_over_limit {
+        // A sender over its limit is not charged, so the full path can ask again.
         return None;
     }
-    let (reply, reply_sum) = template.reply_to(request, mode::SERVER, age_nanos);
+    let (reply, reply_sum) = template.reply_to(request, mode::SERVER, age.nanos);
     frame.datagram.ntp = reply;
-    let sum = reply_sum + frame.turn_around(policy.next_hop);
     Some(PlainReply {
-        sum,
-        age_nanos,
+        sum: reply_sum + frame.turn_around(policy.next_hop),
+        age_nanos: age.nanos,
         version,
-        stamp,
+        stamp: age.stamp,
     })
 }
 
 impl PlainReply {
-    /// Completes the frame, which is to leave `lead_nanos` after the moment.
+    /// Completes the frame, which is to leave `lead_nanos` after the template's instant.
     #[inline(always)]
     pub fn finish(
         &self,
@@ -101,12 +94,8 @@ impl PlainReply {
         let transmit = template.transmit_stamp(lead_nanos);
         ntp.transmit = transmit.into();
         udp.seal(self.sum + sum_of_word(transmit));
-        tally.reply(
-            template.outcome,
-            self.version,
-            self.stamp,
-            self.age_nanos + lead_nanos,
-        );
+        let latency_nanos = self.age_nanos + lead_nanos;
+        tally.reply(template.outcome, self.version, self.stamp, latency_nanos);
         Some(frame.len())
     }
 }
