@@ -1,45 +1,45 @@
-//! Binds the UDP sockets: one for each worker on each address.
+//! The server's UDP sockets: one for each worker on each address, sharing the port through
+//! `SO_REUSEPORT`. Other threads send from the same ports through an [`Outbox`].
 
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
-use anyhow::{Error, Result, anyhow};
+use anyhow::{Error, Result, anyhow, bail};
 
 use crate::config::Settings;
 use crate::protocol::ntp;
 use crate::sys::datagrams::{Datagrams, Route};
 use crate::sys::udp;
 
-/// The addresses in the settings, or else every one that this host can have.
+/// The addresses to listen on: those in the settings, or else port 123 on the wildcard address of
+/// each family that this host has.
 pub fn wanted(settings: &Settings) -> Vec<SocketAddr> {
     if !settings.listen.is_empty() {
         return settings.listen.iter().map(|endpoint| endpoint.0).collect();
     }
-    let ipv6 = UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0))
-        .ok()
-        .map(|_| (Ipv6Addr::UNSPECIFIED, ntp::PORT).into());
-    [(Ipv4Addr::UNSPECIFIED, ntp::PORT).into()]
-        .into_iter()
-        .chain(ipv6)
-        .collect()
+    let mut addresses = vec![SocketAddr::from((Ipv4Addr::UNSPECIFIED, ntp::PORT))];
+    let has_ipv6 = UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)).is_ok();
+    if has_ipv6 {
+        addresses.push(SocketAddr::from((Ipv6Addr::UNSPECIFIED, ntp::PORT)));
+    }
+    addresses
 }
 
-/// `flag` is what chooses another address.
+/// Turns a failure to bind `address` into an error that says what to do about it. `flag` is the
+/// flag or setting with which the operator can choose another address.
 pub fn explain(error: &io::Error, address: SocketAddr, flag: &str) -> Error {
     let cause = match error.kind() {
-        io::ErrorKind::AddrInUse if address.port() == ntp::PORT => {
-            format!(
-                "the port is in use; stop the other time daemon (`ss -ulpn` names it), or change {flag}"
-            )
-        }
+        io::ErrorKind::AddrInUse if address.port() == ntp::PORT => format!(
+            "the port is in use; stop the other time daemon (`ss -ulpn` names it), or change \
+             {flag}"
+        ),
         io::ErrorKind::AddrInUse => {
             format!("the port is in use; stop the program that has it, or change {flag}")
         }
-        io::ErrorKind::PermissionDenied => {
-            format!(
-                "that port needs root or CAP_NET_BIND_SERVICE; grant it, or give {flag} a port above 1023"
-            )
-        }
+        io::ErrorKind::PermissionDenied => format!(
+            "that port needs root or CAP_NET_BIND_SERVICE; grant it, or give {flag} a port above \
+             1023"
+        ),
         io::ErrorKind::AddrNotAvailable => {
             format!("this host has no such address; add it, or change {flag}")
         }
@@ -49,45 +49,36 @@ pub fn explain(error: &io::Error, address: SocketAddr, flag: &str) -> Error {
 }
 
 pub struct Listeners {
-    /// With the ports that were really bound.
+    /// The bound addresses. Where port 0 was asked for, they have the port that the kernel chose.
     pub addresses: Vec<SocketAddr>,
-    /// For each worker, a socket on each address.
+    /// For each worker, a socket on each of `addresses`, in the same order.
     pub sockets: Vec<Vec<UdpSocket>>,
 }
 
 impl Listeners {
     pub fn bind(wanted: &[SocketAddr], workers: usize) -> Result<Self> {
-        let bind = |address, is_shared| {
-            udp::bind(address, is_shared).map_err(|error| explain(&error, address, "--listen"))
-        };
-        // Unshared first: a shared bind would quietly join another server on the same port.
-        let claims = wanted
-            .iter()
-            .map(|&address| bind(address, false))
-            .collect::<Result<Vec<_>>>()?;
-        let addresses = claims
-            .into_iter()
-            .map(|claim| claim.local_addr())
-            .collect::<io::Result<Vec<_>>>()?;
-        let sockets = (0..workers)
-            .map(|_| {
-                addresses
-                    .iter()
-                    .map(|&address| bind(address, true))
-                    .collect()
-            })
-            .collect::<Result<_>>()?;
+        // Each address is first bound exclusively, and released. With `SO_REUSEPORT` from the
+        // start, we could join another server on the same port and never know.
+        let mut addresses = Vec::new();
+        for socket in bind_each(wanted, Sharing::Exclusive)? {
+            addresses.push(socket.local_addr()?);
+        }
+        let mut sockets = Vec::new();
+        for _ in 0..workers {
+            sockets.push(bind_each(&addresses, Sharing::ReusePort)?);
+        }
         Ok(Self { addresses, sockets })
     }
 
+    /// An outbox with duplicates of the first worker's sockets. New sockets would not do, since
+    /// the kernel would give them a share of the requests.
     pub fn outbox(&self) -> Result<Outbox> {
-        let sockets = self
-            .sockets
-            .iter()
-            .take(1)
-            .flatten()
-            .map(UdpSocket::try_clone)
-            .collect::<io::Result<_>>()?;
+        let mut sockets = Vec::new();
+        if let Some(first_workers_sockets) = self.sockets.first() {
+            for socket in first_workers_sockets {
+                sockets.push(socket.try_clone()?);
+            }
+        }
         Ok(Outbox {
             addresses: self.addresses.clone(),
             sockets,
@@ -96,31 +87,54 @@ impl Listeners {
     }
 }
 
-/// Sends from the server's own port, as peers, broadcasts and control replies must.
+#[derive(Clone, Copy, PartialEq)]
+enum Sharing {
+    Exclusive,
+    ReusePort,
+}
+
+fn bind_each(addresses: &[SocketAddr], sharing: Sharing) -> Result<Vec<UdpSocket>> {
+    let mut sockets = Vec::new();
+    for &address in addresses {
+        let socket = udp::bind(address, sharing == Sharing::ReusePort)
+            .map_err(|error| explain(&error, address, "--listen"))?;
+        sockets.push(socket);
+    }
+    Ok(sockets)
+}
+
+/// Sends from the server's own port, as symmetric packets, broadcasts and control responses must.
 pub struct Outbox {
     pub addresses: Vec<SocketAddr>,
+    /// A socket on each of `addresses`, in the same order.
     pub sockets: Vec<UdpSocket>,
     datagrams: Datagrams,
 }
 
 impl Outbox {
+    /// Sends `packet` from the first listening address that suits `route`.
     pub fn send(&mut self, packet: &[u8], route: &Route) -> Result<()> {
-        let suits = |address: &SocketAddr| {
-            let ip = address.ip();
-            let can_reach = route.source.map_or(
-                ip.is_loopback() == route.peer.ip().is_loopback(),
-                |source| source == ip,
-            );
-            address.is_ipv4() == route.peer.is_ipv4() && (ip.is_unspecified() || can_reach)
+        let peer = route.peer;
+        let suits_route = |&address: &SocketAddr| can_send_from(address, route);
+        let Some(index) = self.addresses.iter().position(suits_route) else {
+            bail!("no listening address can reach {peer}; add one with --listen");
         };
-        let index = self.addresses.iter().position(suits).ok_or_else(|| {
-            anyhow!(
-                "no listening address can reach {}; add one with --listen",
-                route.peer
-            )
-        })?;
         self.datagrams
             .send_one(&self.sockets[index], packet, route)
-            .map_err(|error| anyhow!("cannot send to {}: {error}", route.peer))
+            .map_err(|error| anyhow!("cannot send to {peer}: {error}"))
+    }
+}
+
+/// Whether a socket that is bound to `bound` can send along `route`.
+fn can_send_from(bound: SocketAddr, route: &Route) -> bool {
+    if bound.is_ipv4() != route.peer.is_ipv4() {
+        return false;
+    }
+    if bound.ip().is_unspecified() {
+        return true;
+    }
+    match route.source {
+        Some(source) => source == bound.ip(),
+        None => bound.ip().is_loopback() == route.peer.ip().is_loopback(),
     }
 }
