@@ -1,104 +1,45 @@
-//! One request and its reply: RFC 1305's tests 1, 2, 3 and 5.
+//! The on-wire protocol in client mode: writes a request, and matches its reply to it (RFC 5905
+//! section 8), in basic or interleaved mode (RFC 9769 section 2).
 
 use zerocopy::IntoBytes;
 
+// BRIDGE: import `association::Credentials`.
+pub use super::Credentials;
 use super::Rejection;
-use crate::protocol::auth::Key;
-use crate::protocol::ntp::{self, Header, mode};
-use crate::protocol::nts::client::{Session, UniqueId, echoes};
-use crate::protocol::trailer::Trailer;
+use crate::protocol::ntp::{Header, Mode, NtpTimestamp, Version};
+use crate::protocol::nts::client::UniqueId;
 use crate::time::Stamp;
 
-#[derive(Clone)]
-pub enum Credentials {
-    None,
-    Key(Key),
-    Nts(Session),
-    /// NTS with one cookie used over and over, for load tests.
-    ReusedNts(Session),
-}
-
-impl Credentials {
-    /// Fails only when NTS has run out of cookies.
-    pub fn protect(&mut self, packet: &mut Vec<u8>, id: &UniqueId) -> Option<()> {
-        match self {
-            Self::None => {}
-            Self::Key(key) => key.append_mac(packet),
-            Self::Nts(session) => session.protect(packet, id)?,
-            Self::ReusedNts(session) => session.protect_reusing(packet, id)?,
-        }
-        Some(())
-    }
-
-    pub fn check(
-        &mut self,
-        packet: &[u8],
-        header: &Header,
-        id: &UniqueId,
-    ) -> Result<(), Rejection> {
-        let is_authentic = match self {
-            Self::None => true,
-            Self::Key(key) => Trailer::parse(packet, header.version())
-                .and_then(|trailer| trailer.mac)
-                .is_some_and(|mac| key.verifies(&mac)),
-            // The one kiss that cannot be signed, since the server could not read our keys.
-            Self::Nts(_) | Self::ReusedNts(_)
-                if header.kiss_code() == Some(*b"NTSN") && echoes(packet, id) =>
-            {
-                return Err(Rejection::Kiss(*b"NTSN", header.poll));
-            }
-            Self::Nts(session) | Self::ReusedNts(session) => session.accept(packet, id),
-        };
-        is_authentic.then_some(()).ok_or(Rejection::Unauthentic)
-    }
-}
-
-/// The unpredictable values of one request.
+/// The random values of one request. They stand in for its timestamps, so that it tells an
+/// onlooker nothing of our clock, and an attacker off the path cannot forge its reply.
 #[derive(Clone, Copy, Default)]
 pub struct Nonce {
+    /// The bits of the transmit field, which a basic reply echoes as its origin.
     pub transmit: u64,
+    /// The bits of the receive field, which an interleaved reply echoes as its origin.
     pub receive: u64,
+    /// The unique identifier, for NTS.
     pub id: UniqueId,
 }
 
-/// The four stamps of an exchange: ours on clock `C`, and the server's as they came.
-#[derive(Clone, Copy, Debug)]
-pub struct RoundTrip<C> {
-    pub header: Header,
-    pub sent: Stamp<C>,
-    pub receive: u64,
-    pub transmit: u64,
-    pub returned: Stamp<C>,
-    pub is_interleaved: bool,
+/// A request that awaits its reply.
+#[derive(Clone, Copy)]
+struct Pending<C> {
+    nonce: Nonce,
+    sent: Stamp<C>,
 }
 
-impl<C: Copy> RoundTrip<C> {
-    pub fn held(&self) -> f64 {
-        ntp::difference(self.transmit, self.receive)
-    }
-
-    pub fn delay(&self) -> f64 {
-        self.returned.since(self.sent) - self.held()
-    }
-}
-
-impl RoundTrip<crate::time::Real> {
-    /// How far the server is ahead of the host's clock.
-    pub fn offset(&self) -> f64 {
-        ntp::difference(self.receive, ntp::timestamp(self.sent.as_utc())) - self.delay() / 2.0
-    }
-}
-
-/// A client's state between a request and its reply.
+/// A client's state from one packet to the next. Its own timestamps are on clock `C`.
 #[derive(Clone, Default)]
 pub struct Exchange<C> {
-    pending: Option<(Nonce, Stamp<C>)>,
-    /// The last exchange, whose true transmit stamp an interleaved reply brings.
-    previous: Option<RoundTrip<C>>,
+    pending: Option<Pending<C>>,
+    /// The last completed exchange, whose true transmit timestamp an interleaved reply brings.
+    previous: Option<super::RoundTrip<C>>,
 }
 
 impl<C: Copy> Exchange<C> {
-    /// Writes a request into `packet`. Its stamps are random, so they tell an onlooker nothing.
+    /// Replaces the contents of `packet` with a request that leaves at about `now`. Any earlier
+    /// request is given up. Returns `None` if NTS has run out of cookies.
     pub fn request(
         &mut self,
         packet: &mut Vec<u8>,
@@ -112,70 +53,97 @@ impl<C: Copy> Exchange<C> {
             poll,
             ..Header::request(nonce.transmit)
         };
-        // A lost reply may have used up the saved stamp.
-        self.previous
-            .take_if(|_| !interleave || self.pending.is_some());
-        if let Some(previous) = &self.previous {
-            (header.origin, header.receive) = (previous.receive.into(), nonce.receive.into());
+        // The server gives out a saved timestamp only once, and may have put it in the lost reply.
+        let was_reply_lost = self.pending.is_some();
+        if !interleave || was_reply_lost {
+            self.previous = None;
         }
-        self.pending = Some((nonce, now));
+        if let Some(previous) = &self.previous {
+            header.origin = previous.receive;
+            header.receive = NtpTimestamp::from_bits(nonce.receive);
+        }
+        self.pending = Some(Pending { nonce, sent: now });
         packet.clear();
         packet.extend(header.as_bytes());
         credentials.protect(packet, &nonce.id)
     }
 
-    /// Gives the request with this transmit field a better time of departure.
-    pub fn departed(&mut self, transmit: u64, at: Stamp<C>) {
-        if let Some((_, sent)) = self
-            .pending
-            .as_mut()
-            .filter(|(nonce, _)| nonce.transmit == transmit)
+    /// Replaces the pending request's time of departure with the kernel's timestamp `at`, provided
+    /// that it is the request whose transmit field held `transmit_nonce`.
+    pub fn departed(&mut self, transmit_nonce: u64, at: Stamp<C>) {
+        if let Some(pending) = &mut self.pending
+            && pending.nonce.transmit == transmit_nonce
         {
-            *sent = at;
+            pending.sent = at;
         }
     }
 
+    /// Takes a packet that arrived at `returned`, applying tests 1, 2, 5 and 3 of RFC 1305 section
+    /// 3.4.4. A packet that could be forged leaves the request pending.
     pub fn reply(
         &mut self,
         packet: &[u8],
         credentials: &mut Credentials,
         returned: Stamp<C>,
-    ) -> Result<RoundTrip<C>, Rejection> {
-        let header = *Header::parse(packet)
-            .filter(|header| header.mode() == mode::SERVER && (3..=4).contains(&header.version()))
-            .ok_or(Rejection::Malformed)?;
-        let (nonce, sent) = self.pending.ok_or(Rejection::Duplicate)?;
-        let earlier = self.previous.filter(|_| header.origin == nonce.receive);
-        if earlier.is_none() && header.origin != nonce.transmit {
+    ) -> Result<super::RoundTrip<C>, Rejection> {
+        let header = match Header::parse(packet) {
+            Some(header) if is_server_reply(header) => *header,
+            _ => return Err(Rejection::Malformed),
+        };
+        // Test 1, duplicate: each request is answered once.
+        let pending = self.pending.ok_or(Rejection::Duplicate)?;
+        // Test 2, bogus: the origin must echo one of our nonces. Which one tells the reply's mode.
+        let origin = header.origin.to_bits();
+        let interleaved_with = self.previous.filter(|_| origin == pending.nonce.receive);
+        if interleaved_with.is_none() && origin != pending.nonce.transmit {
             return Err(Rejection::Bogus);
         }
-        credentials.check(packet, &header, &nonce.id)?;
+        // Test 5, authentication.
+        credentials.check(packet, &header, &pending.nonce.id)?;
         self.pending = None;
-        check_stamps(&header)?;
-        let this = RoundTrip {
-            header,
-            sent,
-            receive: header.receive.get(),
-            transmit: header.transmit.get(),
-            returned,
-            is_interleaved: false,
-        };
-        self.previous = Some(this);
-        Ok(earlier.map_or(this, |earlier| RoundTrip {
-            header,
-            transmit: this.transmit,
-            is_interleaved: true,
-            ..earlier
-        }))
+
+        let latest = super::RoundTrip::from_reply(header, pending.sent, returned)?;
+        self.previous = Some(latest);
+        Ok(match interleaved_with {
+            Some(previous) => super::RoundTrip {
+                header,
+                transmit: header.transmit,
+                is_interleaved: true,
+                ..previous
+            },
+            None => latest,
+        })
     }
 }
 
-pub(super) fn check_stamps(header: &Header) -> Result<(), Rejection> {
-    match header.kiss_code() {
-        Some(code) if matches!(&code, b"RATE" | b"DENY" | b"RSTR") => {
-            Err(Rejection::Kiss(code, header.poll))
-        }
-        _ if header.receive == 0 || header.transmit == 0 => Err(Rejection::ZeroStamp),
-        _ => Ok(()),
+/// We ask in version 4, but an older server may answer in version 3.
+fn is_server_reply(header: &Header) -> bool {
+    header.flags.mode() == Mode::Server
+        && matches!(header.flags.version(), Version::V3 | Version::V4)
+}
+
+// BRIDGE: `association::RoundTrip`, with `NtpTimestamp::from_bits` around `receive` and `transmit`.
+// Then import it above, and drop the `super::` before each `RoundTrip`.
+pub struct RoundTrip<C> {
+    pub header: Header,
+    pub sent: Stamp<C>,
+    pub receive: u64,
+    pub transmit: u64,
+    pub returned: Stamp<C>,
+    pub is_interleaved: bool,
+}
+
+// BRIDGE: goes with the struct above.
+impl RoundTrip<crate::time::Real> {
+    pub fn offset(&self) -> f64 {
+        let typed = super::RoundTrip {
+            header: self.header,
+            sent: self.sent,
+            receive: NtpTimestamp::from_bits(self.receive),
+            transmit: NtpTimestamp::from_bits(self.transmit),
+            returned: self.returned,
+            is_interleaved: self.is_interleaved,
+        };
+        typed.offset()
     }
 }

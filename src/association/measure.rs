@@ -1,149 +1,138 @@
-//! A round trip as a sample: RFC 1305's tests 4, 6, 7 and 8, and its offset, delay and dispersion.
+//! Turns a round trip into a sample with its delay and dispersion, applying tests 4, 6, 7 and 8 of
+//! RFC 1305 section 3.4.4. Durations are in seconds.
 
-use std::fmt;
 use std::net::IpAddr;
 
-use super::exchange::RoundTrip;
-use crate::protocol::ntp::{self, Header};
-use crate::time::sample::{PeerVariables, Sample, leap_sign};
-use crate::time::snapshot::{LEAP_UNSYNCHRONISED, Snapshot};
+use super::{Rejection, RoundTrip};
+use crate::protocol::ntp::{
+    self, Header, LeapIndicator, STRATUM_MAX, STRATUM_PRIMARY, STRATUM_UNSPECIFIED,
+};
+use crate::time::calendar::DAY;
+use crate::time::sample::{PeerVariables, Sample};
+use crate::time::snapshot::Snapshot;
 use crate::time::{Raw, Utc};
 
+/// NTP.MAXDISPERSE of RFC 1305: a delay or dispersion this large makes a packet worthless.
 const MAX_DISPERSION: f64 = 16.0;
-const MAX_STRATUM: u8 = 15;
-const MAX_AGE: f64 = 86_400.0;
-/// How far our oscillator can be off before it has been measured.
-const UNMEASURED_FREQUENCY: f64 = 500e-6;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Rejection {
-    Malformed,
-    Duplicate,
-    Bogus,
-    ZeroStamp,
-    ImpossibleDelay,
-    Unauthentic,
-    Unsynchronised,
-    BadStratum,
-    TooUncertain,
-    Loop,
-    /// The code, and the poll exponent that came with it.
-    Kiss([u8; 4], i8),
-}
-
-impl fmt::Display for Rejection {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Malformed => "the packet is not an NTP reply",
-            Self::Duplicate => "the packet repeats an earlier one",
-            Self::Bogus => "the packet does not answer our request",
-            Self::ZeroStamp => "the packet lacks a timestamp",
-            Self::ImpossibleDelay => "the packet's timestamps give an impossible delay",
-            Self::Unauthentic => "the packet failed authentication; check the key",
-            Self::Unsynchronised => "the server is not synchronised",
-            Self::BadStratum => "the server's stratum is too high",
-            Self::TooUncertain => "the server's own error bound is too large",
-            Self::Loop => "the server takes its time from us",
-            Self::Kiss(code, _) => {
-                return write!(f, "the server sent the kiss code {}", code.escape_ascii());
-            }
-        })
-    }
-}
-
-impl std::error::Error for Rejection {}
-
-impl Rejection {
-    /// Passes a result on, unless anyone could have caused it: then it is kept in `refusal`,
-    /// and the true reply is still awaited.
-    pub fn settle<T>(
-        result: Result<T, Self>,
-        refusal: &mut Option<Self>,
-    ) -> Option<Result<T, Self>> {
-        match result {
-            Err(why @ (Self::Malformed | Self::Bogus | Self::Unauthentic)) => {
-                *refusal = Some(why);
-                None
-            }
-            result => Some(result),
-        }
-    }
-}
+/// NTP.MAXAGE of RFC 1305: the longest that a server can go uncorrected and still be synchronised.
+const MAX_REFERENCE_AGE: f64 = 86_400.0;
+/// RFC 1305 wants a reference timestamp no later than the transmit timestamp. We allow it to be a
+/// second later, which an inserted leap second can make it.
+const MIN_REFERENCE_AGE: f64 = -1.0;
+/// How far a delay or a residence time may be below zero. A server that predicts when its reply
+/// will leave, as ours does, can be slightly wrong either way.
+const NEGATIVE_TOLERANCE: f64 = 1e-3;
+/// The least delay of a sample from the network. Only a reference clock's has none at all.
+const MIN_DELAY: f64 = 1e-9;
+/// The frequency error that is assumed of our oscillator until it has been measured.
+const UNMEASURED_FREQUENCY_ERROR: f64 = 500e-6;
+/// Half of an NTP era. A date that resolves this far beyond the earliest possible one is more
+/// likely to be from before it.
+const MAX_YEARS_AHEAD: i64 = 68;
+const YEAR: i64 = 365 * DAY;
 
 /// Our own side of an association.
 #[derive(Clone, Copy)]
 pub struct Local {
+    /// The served clock.
     pub snapshot: Snapshot,
-    /// Unix time before which no date can be right, which settles the era.
+    /// The Unix time before which no date can be right, which settles the era of a timestamp.
     pub earliest: i64,
+    /// Our address as the server sees it, for detecting a timing loop.
     pub address: IpAddr,
 }
 
 impl Local {
+    /// The sample that a round trip to `remote` gives. Its `interval` is for the caller to set.
+    ///
+    /// A sample holds no offset. It pairs the midpoint of the exchange on our oscillator with the
+    /// midpoint on the server's clock, and so stays true whatever is done to the served clock.
     pub(super) fn measure(
         &self,
         trip: &RoundTrip<Raw>,
         remote: IpAddr,
-        interval: f64,
     ) -> Result<Sample<Utc>, Rejection> {
-        let span = trip.returned.since(trip.sent);
-        let skew = span * self.snapshot.growth().unwrap_or(UNMEASURED_FREQUENCY);
-        let delay = trip.delay() + span * self.snapshot.frequency();
-        let dispersion = precision(&trip.header) + skew;
-        // A server that foretells its departure can make a short delay slightly negative.
-        if !(-1e-3 - dispersion..MAX_DISPERSION).contains(&delay)
-            || trip.held() < -1e-3
+        let elapsed = trip.returned.since(trip.sent);
+        // The oscillator timed `elapsed`. Its known frequency error corrects the delay, and the
+        // uncertainty of that frequency adds to the dispersion.
+        let frequency_error = self.snapshot.growth().unwrap_or(UNMEASURED_FREQUENCY_ERROR);
+        let delay = trip.delay() + elapsed * self.snapshot.frequency();
+        let dispersion = combined_precision(&trip.header) + elapsed * frequency_error;
+
+        // Test 4, delay and dispersion.
+        let plausible_delays = -NEGATIVE_TOLERANCE - dispersion..MAX_DISPERSION;
+        if !plausible_delays.contains(&delay)
+            || trip.residence_time() < -NEGATIVE_TOLERANCE
             || dispersion >= MAX_DISPERSION
         {
             return Err(Rejection::ImpossibleDelay);
         }
+        let received = trip.receive.resolve(self.earliest);
         Ok(Sample {
             at: trip.sent.midpoint(trip.returned),
-            time: ntp::resolve(trip.receive, self.earliest).plus(trip.held() / 2.0),
-            delay: delay.abs().max(1e-9),
+            time: received.plus(trip.residence_time() / 2.0),
+            delay: delay.abs().max(MIN_DELAY),
             dispersion,
-            interval,
-            leap_warning: leap_sign(trip.header.leap().into()),
+            interval: 0.0,
+            leap_warning: trip.header.flags.leap().sign(),
             peer_variables: self.peer_variables(&trip.header, remote)?,
         })
     }
 
+    /// What `header` says of its sender's clock, if that is fit to follow.
     pub(super) fn peer_variables(
         &self,
         header: &Header,
         remote: IpAddr,
     ) -> Result<PeerVariables, Rejection> {
-        let (ours, theirs) = (ntp::reference_id(self.address), ntp::reference_id(remote));
-        let age = ntp::difference(header.transmit.get(), header.reference.get());
-        let [root_delay, root_dispersion] =
-            [header.root_delay, header.root_dispersion].map(ntp::short_seconds);
-        // A date before `earliest` resolves into the next era, generations away.
-        let years_on = (ntp::resolve(header.transmit.get(), self.earliest).whole_seconds()
-            - self.earliest)
-            / (365 * 86_400);
-        let is_stale = header.reference != 0 && !(-1.0..MAX_AGE).contains(&age);
-        if header.leap() == LEAP_UNSYNCHRONISED || header.stratum == 0 || is_stale || years_on >= 68
-        {
-            Err(Rejection::Unsynchronised)
-        } else if header.stratum >= MAX_STRATUM {
-            Err(Rejection::BadStratum)
-        } else if root_delay.max(root_dispersion) >= MAX_DISPERSION {
-            Err(Rejection::TooUncertain)
-        } else if header.stratum > 1 && header.reference_id == ours && !self.address.is_loopback() {
-            Err(Rejection::Loop)
-        } else {
-            Ok(PeerVariables {
-                stratum: header.stratum,
-                reference_id: theirs,
-                root_delay,
-                root_dispersion,
-                outranks_us: theirs < ours,
-            })
+        // Test 6, synchronisation.
+        if !self.is_sender_synchronised(header) {
+            return Err(Rejection::Unsynchronised);
         }
+        // Test 7, stratum. RFC 1305 also refuses any stratum above our own. We leave that choice
+        // to selection, so that such a server can still vote against a falseticker.
+        if header.stratum >= STRATUM_MAX {
+            return Err(Rejection::BadStratum);
+        }
+        // Test 8, root delay and root dispersion.
+        let root_delay = header.root_delay.seconds();
+        let root_dispersion = header.root_dispersion.seconds();
+        if root_delay.max(root_dispersion) >= MAX_DISPERSION {
+            return Err(Rejection::BadRootDistance);
+        }
+        // The test for a timing loop. A loopback address could be any host's, so it shows nothing.
+        let our_id = ntp::reference_id(self.address);
+        let follows_us = header.stratum > STRATUM_PRIMARY && header.reference_id == our_id;
+        if follows_us && !self.address.is_loopback() {
+            return Err(Rejection::Loop);
+        }
+        let their_id = ntp::reference_id(remote);
+        Ok(PeerVariables {
+            stratum: header.stratum,
+            reference_id: their_id,
+            root_delay,
+            root_dispersion,
+            outranks_us: their_id < our_id,
+        })
+    }
+
+    fn is_sender_synchronised(&self, header: &Header) -> bool {
+        // A server that leaves its reference timestamp zero is taken at its word.
+        let reference_age = header.transmit.since(header.reference);
+        let is_fresh = header.reference.is_zero()
+            || (MIN_REFERENCE_AGE..MAX_REFERENCE_AGE).contains(&reference_age);
+        // A date before `earliest` resolves into the next era, and so lands generations ahead.
+        let date = header.transmit.resolve(self.earliest).whole_seconds();
+        let is_date_possible = (date - self.earliest) / YEAR < MAX_YEARS_AHEAD;
+
+        header.flags.leap() != LeapIndicator::Unsynchronised
+            && header.stratum != STRATUM_UNSPECIFIED
+            && is_fresh
+            && is_date_possible
     }
 }
 
-/// The two clocks' reading errors, in seconds.
-pub(super) fn precision(header: &Header) -> f64 {
+/// The error of reading the sender's clock, plus that of reading ours.
+pub(super) fn combined_precision(header: &Header) -> f64 {
     2f64.powi(header.precision.into()) + 2f64.powi(ntp::PRECISION.into())
 }

@@ -1,23 +1,42 @@
-//! When to send: the burst, the reachability register and the adaptive interval.
+//! When to send an association's next packet: the initial burst, the reachability register, and
+//! the poll interval, which adapts to how well the clock keeps time (RFC 5905 section 13).
+//!
+//! Poll exponents are in log2 seconds.
 
 use crate::config::source::Source;
 use crate::time::{Raw, Stamp};
 
-const BURST: u8 = 6;
+/// The packets in a burst, which fills the sample filter quickly at start-up or after an outage.
+const BURST_PACKETS: u8 = 6;
+/// The seconds between the packets of a burst. ntpd's rate limit allows no less.
 const BURST_INTERVAL: f64 = 2.0;
-/// Quiet samples in a row that double the interval; an unquiet one takes two away.
-const PATIENCE: i32 = 8;
+/// After this many polls in a row without a sample, each further one doubles the interval.
+const BACK_OFF_AFTER_POLLS: u32 = 12;
+
+/// The score at which the interval is doubled, or, below zero, halved. It is the hysteresis that
+/// keeps one odd sample from changing the interval.
+const SCORE_LIMIT: i32 = 8;
+const SCORE_FOR_AGREEMENT: i32 = 1;
+/// A sample that disagrees weighs double, so that the interval shortens faster than it grows.
+const SCORE_FOR_DISAGREEMENT: i32 = -2;
+
+/// The highest exponent that a `RATE` kiss can impose, so that a forged one cannot silence us for
+/// long (RFC 8633 section 5.4). It is a little over two hours.
+const MAX_KISS_EXPONENT: i8 = 13;
 
 pub struct Poll {
+    /// The present poll exponent, from `min_exponent` to `max_exponent`.
     pub exponent: i8,
-    least: i8,
-    most: i8,
+    min_exponent: i8,
+    max_exponent: i8,
     may_burst: bool,
-    burst_left: u8,
-    /// One bit for each of the last eight polls that got usable time.
+    burst_packets_left: u8,
+    /// The reachability register: a bit for each of the last eight polls, set if it gave a sample.
     pub reach: u8,
+    /// The polls since the last sample.
     pub unanswered: u32,
-    counter: i32,
+    /// The sum of the samples' scores since the exponent was last adjusted.
+    score: i32,
     last_sent: Option<Stamp<Raw>>,
 }
 
@@ -25,72 +44,89 @@ impl Poll {
     pub fn new(spec: &Source) -> Self {
         Self {
             exponent: spec.min_poll,
-            least: spec.min_poll,
-            most: spec.max_poll,
+            min_exponent: spec.min_poll,
+            max_exponent: spec.max_poll,
             may_burst: spec.burst,
-            burst_left: if spec.burst { BURST } else { 0 },
+            burst_packets_left: if spec.burst { BURST_PACKETS } else { 0 },
             reach: 0,
             unanswered: 0,
-            counter: 0,
+            score: 0,
             last_sent: None,
         }
     }
 
+    /// The poll interval in seconds, outside a burst.
     pub fn interval(&self) -> f64 {
         2f64.powi(self.exponent.into())
     }
 
-    /// Seconds until the next packet is due. `peer_exponent` is a symmetric peer's own interval.
-    pub fn wait(&self, now: Stamp<Raw>, peer_exponent: Option<i8>) -> f64 {
-        let exponent = peer_exponent.map_or(self.exponent, |theirs| {
-            theirs.clamp(self.least, self.exponent)
-        });
-        let interval = 2f64.powi(exponent.into()).min(if self.burst_left > 0 {
-            BURST_INTERVAL
-        } else {
-            f64::MAX
-        });
-        self.last_sent
-            .map_or(0.0, |last| (interval - now.since(last)).max(0.0))
+    /// The seconds until the next packet is due. A symmetric peer that polls faster than we do
+    /// is kept up with, as far as our minimum allows.
+    pub fn seconds_until_due(&self, now: Stamp<Raw>, peer_exponent: Option<i8>) -> f64 {
+        let Some(last_sent) = self.last_sent else {
+            return 0.0;
+        };
+        let exponent = match peer_exponent {
+            Some(peer_exponent) => peer_exponent.clamp(self.min_exponent, self.exponent),
+            None => self.exponent,
+        };
+        let mut interval = 2f64.powi(exponent.into());
+        if self.burst_packets_left > 0 {
+            interval = interval.min(BURST_INTERVAL);
+        }
+        (interval - now.since(last_sent)).max(0.0)
     }
 
-    pub fn sent(&mut self, now: Stamp<Raw>) {
+    /// Counts a poll, as unanswered until `record_sample` says otherwise.
+    pub fn record_sent(&mut self, now: Stamp<Raw>) {
         self.last_sent = Some(now);
-        self.burst_left = self.burst_left.saturating_sub(1);
+        self.burst_packets_left = self.burst_packets_left.saturating_sub(1);
         self.reach <<= 1;
         self.unanswered += 1;
-        if self.unanswered > 12 {
-            self.shift(1);
+        if self.unanswered > BACK_OFF_AFTER_POLLS {
+            self.adjust_exponent(1);
         }
     }
 
-    /// `is_quiet` says that the sample found our clock where it should be.
-    pub fn answered(&mut self, is_quiet: bool) {
-        if self.reach == 0 {
-            self.exponent = self.least;
+    /// Counts a sample. Those that agree with our clock lengthen the interval, and others shorten
+    /// it.
+    pub fn record_sample(&mut self, agrees_with_clock: bool) {
+        let was_unreachable = self.reach == 0;
+        if was_unreachable {
+            self.exponent = self.min_exponent;
+            // A server that missed polls gets a new burst, of which this sample is the first.
             if self.may_burst && self.unanswered > 1 {
-                self.burst_left = BURST - 1;
+                self.burst_packets_left = BURST_PACKETS - 1;
             }
         }
-        (self.reach, self.unanswered) = (self.reach | 1, 0);
-        if self.burst_left == 0 {
-            self.counter += if is_quiet { 1 } else { -2 };
-            if self.counter.abs() >= PATIENCE {
-                self.shift(self.counter.signum() as i8);
-            }
+        self.reach |= 1;
+        self.unanswered = 0;
+        if self.burst_packets_left > 0 {
+            return;
+        }
+        self.score += if agrees_with_clock {
+            SCORE_FOR_AGREEMENT
+        } else {
+            SCORE_FOR_DISAGREEMENT
+        };
+        if self.score.abs() >= SCORE_LIMIT {
+            self.adjust_exponent(self.score.signum() as i8);
         }
     }
 
-    fn shift(&mut self, by: i8) {
-        (self.exponent, self.counter) = ((self.exponent + by).clamp(self.least, self.most), 0);
+    fn adjust_exponent(&mut self, step: i8) {
+        self.exponent = (self.exponent + step).clamp(self.min_exponent, self.max_exponent);
+        self.score = 0;
     }
 
-    /// Obeys a RATE kiss, for good.
-    pub fn slow_down(&mut self, asked: i8) {
-        // RFC 8633 caps what a kiss can ask for, so that a forged one cannot silence us.
-        self.least = asked.max(self.exponent + 1).min(13).max(self.least);
-        self.most = self.most.max(self.least);
-        (self.exponent, self.may_burst, self.burst_left) =
-            (self.exponent.max(self.least), false, 0);
+    /// Obeys a `RATE` kiss for the rest of the association: ends bursts, and at least doubles the
+    /// interval (RFC 5905 section 7.4).
+    pub fn slow_down(&mut self, asked_exponent: i8) {
+        let imposed = asked_exponent.max(self.exponent + 1).min(MAX_KISS_EXPONENT);
+        self.min_exponent = self.min_exponent.max(imposed);
+        self.max_exponent = self.max_exponent.max(self.min_exponent);
+        self.exponent = self.exponent.max(self.min_exponent);
+        self.may_burst = false;
+        self.burst_packets_left = 0;
     }
 }

@@ -1,200 +1,118 @@
-//! RFC 1305's transmit, receive and packet procedures for one client or symmetric association.
+//! The on-wire protocol in the symmetric modes (RFC 5905 section 8). Each packet both answers the
+//! peer's last one and asks anew, so two peers measure each other with one stream of packets.
 
-use std::net::IpAddr;
+// BRIDGE: import `association::Association`.
+pub use super::Association;
+use super::credentials::NO_UNIQUE_ID;
+use super::{Credentials, Rejection, RoundTrip};
+use crate::protocol::ntp::{self, Flags, Header, Mode, NtpTimestamp, Version};
+use crate::time::snapshot::Snapshot;
+use crate::time::{Raw, Stamp};
 
-use zerocopy::IntoBytes;
+/// How many low bits of a timestamp are finer than our clock's precision.
+const INSIGNIFICANT_BITS: u32 = (32 + ntp::PRECISION) as u32;
 
-use super::exchange::{Credentials, Exchange, Nonce, RoundTrip, check_stamps};
-use super::poll::Poll;
-use super::{Local, Rejection};
-use crate::config::source::{Kind, Source};
-use crate::protocol::ntp::{self, Header, flags, mode};
-use crate::time::sample::Sample;
-use crate::time::{Raw, Stamp, Utc};
+/// Our last packet.
+#[derive(Clone, Copy)]
+struct Sent {
+    /// Its transmit timestamp, which the RFCs call `xmt`.
+    transmit: NtpTimestamp,
+    at: Stamp<Raw>,
+}
 
-/// Polls without usable time after which the name is looked up again.
-const QUIET_POLLS: u32 = 8;
+/// The peer's last authentic packet.
+#[derive(Clone, Copy)]
+struct Received {
+    /// Its header, whose transmit timestamp the RFCs call `org`.
+    header: Header,
+    /// Its arrival, which the RFCs call `rec`.
+    at: Stamp<Raw>,
+}
 
+/// One peer's state from one packet to the next.
 #[derive(Default)]
-struct Symmetric {
-    /// Our last transmit stamp and when it left, until the peer has echoed it.
-    sent: Option<(u64, Stamp<Raw>)>,
-    /// The peer's last header and when it came.
-    heard: Option<(Header, Stamp<Raw>)>,
+pub(super) struct SymmetricExchange {
+    /// `None` once the peer has echoed it, so that a replay cannot match.
+    sent: Option<Sent>,
+    received: Option<Received>,
 }
 
-pub struct Association {
-    mode: u8,
-    pub remote: IpAddr,
-    pub credentials: Credentials,
-    poll: Poll,
-    exchange: Exchange<Raw>,
-    symmetric: Symmetric,
-    is_denied: bool,
-    /// What the server follows, as its last good packet named it.
-    pub follows: Option<String>,
-}
+impl SymmetricExchange {
+    /// The poll exponent of the peer's last packet.
+    pub fn peer_poll(&self) -> Option<i8> {
+        self.received.map(|received| received.header.poll)
+    }
 
-impl Association {
-    pub fn new(spec: &Source, remote: IpAddr, credentials: Credentials) -> Self {
-        let mode = match spec.kind {
-            Kind::Peer(_) => mode::ACTIVE,
-            Kind::Passive => mode::PASSIVE,
-            _ => mode::CLIENT,
-        };
-        Self {
-            mode,
-            remote,
-            credentials,
-            poll: Poll::new(spec),
-            exchange: Exchange::default(),
-            symmetric: Symmetric::default(),
-            is_denied: false,
-            follows: None,
+    /// The header of our next packet, which leaves at `now` (RFC 1305 section 3.4.2).
+    pub fn next_header(
+        &mut self,
+        snapshot: &Snapshot,
+        own_mode: Mode,
+        poll: i8,
+        random_bits: u64,
+        now: Stamp<Raw>,
+    ) -> Header {
+        let reading = snapshot.read(now);
+        // RFC 5905 section 6: the insignificant bits are random, to make the echo harder to guess.
+        let fuzz = random_bits >> (u64::BITS - INSIGNIFICANT_BITS);
+        let transmit = NtpTimestamp::from_utc(reading.time).to_bits() ^ fuzz;
+        let transmit = NtpTimestamp::from_bits(transmit);
+
+        let mut header = Header::describing(&reading);
+        header.flags = header.flags | Flags::new(Version::V4, own_mode);
+        header.poll = poll;
+        header.transmit = transmit;
+        if let Some(received) = self.received {
+            header.origin = received.header.transmit;
+            header.receive = NtpTimestamp::from_utc(snapshot.read(received.at).time);
+            // A passive peer only answers, so its interval is the active peer's.
+            if own_mode == Mode::SymmetricPassive {
+                header.poll = received.header.poll;
+            }
         }
+        self.sent = Some(Sent { transmit, at: now });
+        header
     }
 
-    pub fn reach(&self) -> u8 {
-        self.poll.reach
-    }
-
-    /// The server has told us to go away, so nothing more may be sent to it.
-    pub fn is_denied(&self) -> bool {
-        self.is_denied
-    }
-
-    pub fn has_gone_quiet(&self) -> bool {
-        self.poll.unanswered > 0 && self.poll.unanswered.is_multiple_of(QUIET_POLLS)
-    }
-
-    /// Seconds until `transmit` is due.
-    pub fn wait(&self, now: Stamp<Raw>) -> f64 {
-        self.poll.wait(now, self.peer_exponent())
-    }
-
-    fn peer_exponent(&self) -> Option<i8> {
-        self.symmetric.heard.map(|(header, _)| header.poll)
-    }
-
-    /// Counts a poll for which nothing could be sent.
-    pub fn skip(&mut self, now: Stamp<Raw>) {
-        self.poll.sent(now);
-    }
-
-    pub fn transmit(&mut self, local: &Local, nonce: Nonce, now: Stamp<Raw>) -> Option<Vec<u8>> {
-        self.poll.sent(now);
-        let mut packet = Vec::new();
-        if self.is_denied {
-            return None;
-        } else if self.mode == mode::CLIENT {
-            self.exchange.request(
-                &mut packet,
-                &mut self.credentials,
-                nonce,
-                self.poll.exponent,
-                false,
-                now,
-            )?;
-            return Some(packet);
-        }
-        let reading = local.snapshot.read(now);
-        // The bits below the clock's precision are random, to make the echo hard to guess.
-        let transmit =
-            ntp::timestamp(reading.time) ^ nonce.transmit >> (32 - i32::from(ntp::PRECISION));
-        let mut header = Header {
-            poll: self.poll.exponent,
-            transmit: transmit.into(),
-            ..Header::describing(&reading)
-        };
-        header.flags |= flags(0, 4, self.mode);
-        if let Some((heard, at)) = self.symmetric.heard {
-            header.origin = heard.transmit;
-            header.receive = ntp::timestamp(local.snapshot.read(at).time).into();
-            header.poll = if self.mode == mode::PASSIVE {
-                heard.poll
-            } else {
-                header.poll
-            };
-        }
-        self.symmetric.sent = Some((transmit, now));
-        packet.extend(header.as_bytes());
-        self.credentials.protect(&mut packet, &nonce.id)?;
-        Some(packet)
-    }
-
-    pub fn departed(&mut self, transmit: u64, at: Stamp<Raw>) {
-        self.exchange.departed(transmit, at);
-    }
-
+    /// Takes a packet from the peer, applying tests 5, 1, 2 and 3 of RFC 1305 section 3.4.4.
     pub fn receive(
         &mut self,
-        local: &Local,
         packet: &[u8],
-        arrived: Stamp<Raw>,
-    ) -> Result<Sample<Utc>, Rejection> {
-        let trip = match self.mode {
-            mode::CLIENT => self.exchange.reply(packet, &mut self.credentials, arrived),
-            _ => self.symmetric_trip(packet, arrived),
-        };
-        match trip {
-            Err(Rejection::Kiss(code, poll)) if &code == b"RATE" => self.poll.slow_down(poll),
-            Err(Rejection::Kiss(code, _)) if &code != b"NTSN" => self.is_denied = true,
-            _ => {}
-        }
-        let trip = trip?;
-        let mut sample = local.measure(&trip, self.remote, 0.0)?;
-        self.follows = Some(ntp::reference_name(
-            trip.header.reference_id,
-            trip.header.stratum,
-        ));
-        let served = local.snapshot.read(sample.at);
-        self.poll.answered(
-            served.is_synchronised()
-                && sample.time.since(served.time).abs()
-                    < sample.delay / 2.0 + sample.dispersion + 100e-6,
-        );
-        sample.interval = self
-            .poll
-            .interval()
-            .max(2f64.powi(self.peer_exponent().unwrap_or(0).min(17).into()));
-        Ok(sample)
-    }
-
-    fn symmetric_trip(
-        &mut self,
-        packet: &[u8],
+        own_mode: Mode,
+        credentials: &mut Credentials,
         arrived: Stamp<Raw>,
     ) -> Result<RoundTrip<Raw>, Rejection> {
-        let is_expected = |header: &&Header| {
-            header.mode() == mode::ACTIVE
-                || (header.mode(), self.mode) == (mode::PASSIVE, mode::ACTIVE)
+        let header = match Header::parse(packet) {
+            Some(header) if can_pair(own_mode, header.flags.mode()) => *header,
+            _ => return Err(Rejection::Malformed),
         };
-        let header = *Header::parse(packet)
-            .filter(is_expected)
-            .ok_or(Rejection::Malformed)?;
-        // Before any state changes, so that a forger cannot upset the exchange.
-        self.credentials.check(packet, &header, &[0; 32])?;
-        if self
-            .symmetric
-            .heard
-            .is_some_and(|(last, _)| last.transmit == header.transmit)
+        // Test 5, authentication. It comes first, so that a forger cannot change the state below.
+        credentials.check(packet, &header, NO_UNIQUE_ID)?;
+        // Test 1, duplicate.
+        if let Some(last) = self.received
+            && last.header.transmit == header.transmit
         {
             return Err(Rejection::Duplicate);
         }
-        self.symmetric.heard = Some((header, arrived));
-        let (_, sent) = self
-            .symmetric
-            .sent
-            .take_if(|(transmit, _)| header.origin == *transmit)
-            .ok_or(Rejection::Bogus)?;
-        check_stamps(&header)?;
-        Ok(RoundTrip {
+        // Even a bogus packet is echoed in our next one. That is how peers start, and how they
+        // recover when packets are lost or cross.
+        self.received = Some(Received {
             header,
-            sent,
-            receive: header.receive.get(),
-            transmit: header.transmit.get(),
-            returned: arrived,
-            is_interleaved: false,
-        })
+            at: arrived,
+        });
+        // Test 2, bogus.
+        let Some(sent) = self.sent.take_if(|sent| sent.transmit == header.origin) else {
+            return Err(Rejection::Bogus);
+        };
+        RoundTrip::from_reply(header, sent.at, arrived)
+    }
+}
+
+/// At least one of two peers must be active (RFC 1305 section 3.4.3, table 5).
+fn can_pair(own_mode: Mode, peer_mode: Mode) -> bool {
+    match peer_mode {
+        Mode::SymmetricActive => true,
+        Mode::SymmetricPassive => own_mode == Mode::SymmetricActive,
+        _ => false,
     }
 }

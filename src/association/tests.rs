@@ -1,49 +1,54 @@
-//! Associations against simulated servers and paths.
+//! Associations in each mode, against our own responder and against each other.
 
-use std::net::IpAddr;
+mod noisy_path;
 
-use proptest::prelude::*;
-use zerocopy::IntoBytes;
+use std::cell::RefCell;
+
+use zerocopy::{FromBytes, IntoBytes};
 
 use super::broadcast::{Listener, announcement, authenticate};
-use super::exchange::{Credentials, Nonce};
-use super::symmetric::Association;
-use super::{Local, Rejection};
-use crate::config::Layers;
+use super::exchange::Nonce;
+use super::{Association, Credentials, Local, Rejection};
 use crate::config::source::Source;
-use crate::protocol::ntp::Header;
-use crate::responder::tests::{Desk, NOW, policy};
-use crate::testing::seeded;
+use crate::protocol::ntp::{
+    Flags, Header, KissCode, LeapIndicator, Mode, NtpShort, NtpTimestamp, Version,
+};
+use crate::responder::tests::{NOW, TestServer, policy};
 use crate::time::sample::Sample;
 use crate::time::snapshot::Snapshot;
 use crate::time::{Raw, Stamp, Utc};
-use crate::timekeeper::{Event, Timekeeper};
 
-const OURS: [u8; 4] = [192, 0, 2, 2];
-const THEIRS: [u8; 4] = [192, 0, 2, 1];
+const OUR_ADDRESS: [u8; 4] = [192, 0, 2, 2];
+const THEIR_ADDRESS: [u8; 4] = [192, 0, 2, 1];
 
 fn at(seconds: f64) -> Stamp<Raw> {
     Stamp::new(0).plus(seconds)
 }
 
-fn local(ahead: i64) -> Local {
+/// Our side, with a clock that is this many seconds ahead of the test server's.
+fn local(seconds_ahead: i64) -> Local {
     Local {
-        snapshot: Snapshot::example(NOW + ahead, None, false),
+        snapshot: Snapshot::example(NOW + seconds_ahead, None, false),
         earliest: NOW - 1000,
-        address: OURS.into(),
+        address: OUR_ADDRESS.into(),
     }
 }
 
-fn association(spec: &str, key: Option<u32>) -> Association {
-    Association::new(
-        &spec.parse::<Source>().unwrap(),
-        THEIRS.into(),
-        key.map_or(Credentials::None, |id| {
-            Credentials::Key(policy(&[]).keys[&id].clone())
-        }),
-    )
+/// One of the test server's keys.
+fn key(id: u32) -> Credentials {
+    Credentials::Key(policy(&[]).keys[&id].clone())
 }
 
+fn association(spec: &str, credentials: Credentials) -> Association {
+    let spec: Source = spec.parse().unwrap();
+    Association::new(&spec, THEIR_ADDRESS.into(), credentials)
+}
+
+fn plain_client() -> Association {
+    association("ntp:a", Credentials::None)
+}
+
+/// A nonce that differs for each time of sending.
 fn nonce(seconds: f64) -> Nonce {
     Nonce {
         transmit: fastrand::Rng::with_seed(seconds.to_bits()).u64(..),
@@ -51,280 +56,192 @@ fn nonce(seconds: f64) -> Nonce {
     }
 }
 
-/// One exchange with our own responder 10 ms away, whose reply `alter` may change.
-fn poll(
-    association: &mut Association,
+/// How far a sample's time is ahead of our clock.
+fn offset_of(sample: &Sample<Utc>, local: &Local) -> f64 {
+    sample.time.since(local.snapshot.read(sample.at).time)
+}
+
+/// Sends a request at `now` to a server that is 10 ms away and takes 20 µs. Returns its reply.
+fn fetch_reply(client: &mut Association, now: f64) -> Vec<u8> {
+    thread_local! {
+        static SERVER: RefCell<TestServer> = TestServer::new(&["limit.enabled=false"]).into();
+    }
+    let request = client.transmit(&local(0), nonce(now), at(now)).unwrap();
+    SERVER.with_borrow_mut(|server| {
+        server.now = at(now + 0.010_020);
+        server.ask(&request).unwrap()
+    })
+}
+
+/// The round trip to the server of `fetch_reply`.
+const ROUND_TRIP: f64 = 0.020_020;
+
+/// One exchange that starts at `now`, with its reply changed on the way by `alter`.
+fn poll_altered(
+    client: &mut Association,
     now: f64,
     alter: impl FnOnce(&mut Header),
-) -> (Result<Sample<Utc>, Rejection>, Vec<u8>) {
-    thread_local!(static DESK: std::cell::RefCell<Desk> = Desk::new(&["limit.enabled=false"]).into());
-    let request = association
-        .transmit(&local(0), nonce(now), at(now))
-        .unwrap();
-    let mut reply = DESK.with_borrow_mut(|desk| {
-        desk.now = at(now + 0.010_020);
-        desk.ask(&request).unwrap()
-    });
-    alter(zerocopy::FromBytes::mut_from_prefix(&mut reply).unwrap().0);
-    (
-        association.receive(&local(0), &reply, at(now + 0.020_020)),
-        reply,
-    )
+) -> Result<Sample<Utc>, Rejection> {
+    let mut reply = fetch_reply(client, now);
+    let (header, _trailer) = Header::mut_from_prefix(&mut reply).unwrap();
+    alter(header);
+    client.receive(&local(0), &reply, at(now + ROUND_TRIP))
+}
+
+fn poll(client: &mut Association, now: f64) -> Sample<Utc> {
+    poll_altered(client, now, |_| {}).unwrap()
 }
 
 #[test]
-fn a_round_trip_gives_its_offset_delay_and_lineage() {
-    let mut client = association("ntp:a", Some(4));
-    let (sample, reply) = poll(&mut client, 1.0, |_| {});
+fn a_round_trip_gives_its_offset_delay_and_peer_variables() {
+    let mut client = association("ntp:a", key(4));
+    let reply = fetch_reply(&mut client, 1.0);
+    let sample = client.receive(&local(0), &reply, at(1.0 + ROUND_TRIP));
     let sample = sample.unwrap();
-    assert!(
-        sample
-            .time
-            .since(local(0).snapshot.read(sample.at).time)
-            .abs()
-            < 1e-8
-            && (sample.delay - 0.02).abs() < 1e-8
-    );
-    assert_eq!(
-        (
-            sample.peer_variables.stratum,
-            sample.peer_variables.reference_id,
-            sample.peer_variables.outranks_us
-        ),
-        (1, THEIRS, true)
-    );
-    assert_eq!(
-        client.receive(&local(0), &reply, at(1.1)),
-        Err(Rejection::Duplicate)
-    );
-    assert_eq!(
-        poll(&mut client, 2.0, |reply| reply.poll = 1).0,
-        Err(Rejection::Unauthentic)
-    );
+    assert!(offset_of(&sample, &local(0)).abs() < 1e-8);
+    assert!((sample.delay - 0.02).abs() < 1e-8);
+    assert_eq!(sample.peer_variables.stratum, 1);
+    assert_eq!(sample.peer_variables.reference_id, THEIR_ADDRESS);
+    assert!(sample.peer_variables.outranks_us);
+
+    let replayed = client.receive(&local(0), &reply, at(1.1));
+    assert_eq!(replayed, Err(Rejection::Duplicate));
+    let altered = poll_altered(&mut client, 2.0, |reply| reply.poll = 1);
+    assert_eq!(altered, Err(Rejection::Unauthentic));
+}
+
+#[track_caller]
+fn assert_rejected(expected: Rejection, alter: impl FnOnce(&mut Header)) {
+    assert_eq!(poll_altered(&mut plain_client(), 1.0, alter), Err(expected));
 }
 
 #[test]
 fn each_of_the_packet_tests_refuses_what_it_should() {
-    type Alteration = fn(&mut Header);
-    let cases: [(Alteration, Rejection); 9] = [
-        (|reply| reply.flags = 0x23, Rejection::Malformed),
-        (|reply| reply.origin += 1, Rejection::Bogus),
-        (|reply| reply.receive = 0.into(), Rejection::ZeroStamp),
-        (
-            |reply| reply.transmit += 1 << 32,
-            Rejection::ImpossibleDelay,
-        ),
-        (|reply| reply.flags |= 0xc0, Rejection::Unsynchronised),
-        (
-            |reply| reply.reference += 9 << 32,
-            Rejection::Unsynchronised,
-        ),
-        (|reply| reply.stratum = 15, Rejection::BadStratum),
-        (
-            |reply| reply.root_dispersion = (16 << 16).into(),
-            Rejection::TooUncertain,
-        ),
-        (
-            |reply| (reply.stratum, reply.reference_id) = (3, OURS),
-            Rejection::Loop,
-        ),
-    ];
-    for (alter, expected) in cases {
-        assert_eq!(
-            poll(&mut association("ntp:a", None), 1.0, alter).0,
-            Err(expected)
-        );
+    const SECOND: u64 = 1 << 32;
+    fn advance(timestamp: &mut NtpTimestamp, units: u64) {
+        *timestamp = NtpTimestamp::from_bits(timestamp.to_bits() + units);
     }
+
+    assert_rejected(Rejection::Malformed, |reply| {
+        reply.flags = Flags::new(Version::V4, Mode::Client);
+    });
+    assert_rejected(Rejection::Bogus, |reply| advance(&mut reply.origin, 1));
+    assert_rejected(Rejection::ZeroTimestamp, |reply| {
+        reply.receive = NtpTimestamp::ZERO;
+    });
+    assert_rejected(Rejection::ImpossibleDelay, |reply| {
+        advance(&mut reply.transmit, SECOND);
+    });
+    assert_rejected(Rejection::Unsynchronised, |reply| {
+        reply.flags = reply.flags.with_leap(LeapIndicator::Unsynchronised);
+    });
+    assert_rejected(Rejection::Unsynchronised, |reply| {
+        advance(&mut reply.reference, 9 * SECOND);
+    });
+    assert_rejected(Rejection::BadStratum, |reply| reply.stratum = 15);
+    assert_rejected(Rejection::BadRootDistance, |reply| {
+        reply.root_dispersion = NtpShort::at_least(16.0);
+    });
+    assert_rejected(Rejection::Loop, |reply| {
+        reply.stratum = 3;
+        reply.reference_id = OUR_ADDRESS;
+    });
 }
 
 #[test]
 fn polling_bursts_lengthens_and_backs_off_and_kisses_are_obeyed() {
-    let (mut client, mut now, mut waits) = (association("ntp:a", None), 0.0, Vec::new());
+    let mut client = plain_client();
+    let mut now = 0.0;
+    let mut waits = Vec::new();
     for _ in 0..60 {
-        poll(&mut client, now, |_| {}).0.unwrap();
-        waits.push(client.wait(at(now)));
-        now += client.wait(at(now));
+        poll(&mut client, now);
+        let wait = client.wait(at(now));
+        waits.push(wait);
+        now += wait;
     }
-    assert_eq!(
-        (&waits[..7], waits[59], client.reach()),
-        (&[2.0, 2.0, 2.0, 2.0, 2.0, 64.0, 64.0][..], 1024.0, 0xff)
-    );
-    (0..8).for_each(|_| client.skip(at(now)));
-    assert!(client.reach() == 0 && client.has_gone_quiet());
+    assert_eq!(waits[..7], [2.0, 2.0, 2.0, 2.0, 2.0, 64.0, 64.0]);
+    assert_eq!(waits.last(), Some(&1024.0));
+    assert_eq!(client.reach(), 0xff);
 
-    let kiss = |code: [u8; 4]| {
-        move |reply: &mut Header| (reply.stratum, reply.reference_id, reply.poll) = (0, code, 9)
-    };
-    let mut client = association("ntp:a", None);
-    assert!(poll(&mut client, 0.0, kiss(*b"RATE")).0.is_err() && client.wait(at(0.0)) == 512.0);
-    assert!(
-        poll(&mut client, 512.0, kiss(*b"DENY")).0.is_err()
-            && client.transmit(&local(0), nonce(0.0), at(2000.0)).is_none()
-    );
+    for _ in 0..8 {
+        client.skip(at(now));
+    }
+    assert_eq!(client.reach(), 0);
+    assert!(client.has_gone_quiet());
+
+    let mut client = plain_client();
+    let kiss = |code| move |reply: &mut Header| reply.make_kiss(code, 9);
+    assert!(poll_altered(&mut client, 0.0, kiss(KissCode::RATE)).is_err());
+    assert_eq!(client.wait(at(0.0)), 512.0);
+    assert!(poll_altered(&mut client, 512.0, kiss(KissCode::DENY)).is_err());
+    assert!(client.transmit(&local(0), nonce(0.0), at(2000.0)).is_none());
+}
+
+struct Peer {
+    association: Association,
+    local: Local,
+}
+
+impl Peer {
+    fn new(spec: &str, seconds_ahead: i64) -> Self {
+        Self {
+            association: association(spec, key(2)),
+            local: local(seconds_ahead),
+        }
+    }
+
+    /// Sends a packet at `now` that takes 10 ms, and then replays it. Returns the offset that
+    /// `receiver` measures, to the nearest 100 µs.
+    fn send_to(&mut self, receiver: &mut Self, now: f64) -> Result<f64, Rejection> {
+        let packet = self.association.transmit(&self.local, nonce(now), at(now));
+        let packet = packet.unwrap();
+        let Self { association, local } = receiver;
+        let result = association.receive(local, &packet, at(now + 0.01));
+        let replayed = association.receive(local, &packet, at(now + 1.0));
+        assert_eq!(replayed, Err(Rejection::Duplicate));
+        Ok((offset_of(&result?, local) * 1e4).round() / 1e4)
+    }
 }
 
 #[test]
 fn symmetric_peers_measure_each_other_in_both_roles() {
-    for other_role in ["peer:b", "peer:*"] {
-        let mut peers = [
-            (association("peer:a", Some(2)), local(0)),
-            (association(other_role, Some(2)), local(5)),
-        ];
-        let mut offsets = Vec::new();
-        for turn in 0..4 {
-            let (now, (sender, clock)) = (f64::from(turn) * 30.0, &mut peers[0]);
-            let packet = sender.transmit(clock, nonce(now), at(now)).unwrap();
-            peers.swap(0, 1);
-            let (receiver, clock) = &mut peers[0];
-            offsets.push(
-                receiver
-                    .receive(clock, &packet, at(now + 0.01))
-                    .map(|sample| {
-                        (sample.time.since(clock.snapshot.read(sample.at).time) * 1e4).round() / 1e4
-                    }),
-            );
-            assert_eq!(
-                receiver.receive(clock, &packet, at(now + 1.0)),
-                Err(Rejection::Duplicate)
-            );
-        }
-        assert_eq!(offsets, [Err(Rejection::Bogus), Ok(5.0), Ok(-5.0), Ok(5.0)]);
+    for active_or_passive in ["peer:b", "peer:*"] {
+        let mut behind = Peer::new("peer:a", 0);
+        let mut ahead = Peer::new(active_or_passive, 5);
+        // The first packet has nothing to echo.
+        assert_eq!(behind.send_to(&mut ahead, 0.0), Err(Rejection::Bogus));
+        assert_eq!(ahead.send_to(&mut behind, 30.0), Ok(5.0));
+        assert_eq!(behind.send_to(&mut ahead, 60.0), Ok(-5.0));
+        assert_eq!(ahead.send_to(&mut behind, 90.0), Ok(5.0));
     }
+}
+
+fn broadcast_at(seconds: f64, mut credentials: Credentials) -> Vec<u8> {
+    let reading = local(0).snapshot.read(at(seconds));
+    announcement(&reading, 16.0, &mut credentials).unwrap()
 }
 
 #[test]
 fn a_broadcast_needs_its_key_and_counts_once() {
-    let mut key = association("ntp:a", Some(3)).credentials;
-    let mut listener = Listener::new(
-        THEIRS.into(),
-        &poll(&mut association("ntp:a", None), 1.0, |_| {})
-            .0
-            .unwrap(),
-    );
-    let sent = |seconds, key: &mut Credentials| {
-        announcement(&local(0).snapshot.read(at(seconds)), 16.0, key).unwrap()
-    };
-    assert_eq!(
-        authenticate(&sent(2.0, &mut Credentials::None), &mut key),
-        Err(Rejection::Unauthentic)
-    );
-    let [old, new] =
-        [0.5, 2.0].map(|seconds| authenticate(&sent(seconds, &mut key), &mut key).unwrap());
-    assert_eq!(
-        listener.hear(&local(0), &old, at(2.0)),
-        Err(Rejection::Duplicate)
-    );
-    assert!(
-        listener
-            .hear(&local(0), &new, at(2.01))
-            .unwrap()
-            .time
-            .since(local(0).snapshot.read(at(2.01)).time)
-            .abs()
-            < 1e-6
-    );
-    assert_eq!(
-        listener.hear(&local(0), &new, at(3.0)),
-        Err(Rejection::Duplicate)
-    );
-    assert!(
-        announcement(&Snapshot::default().read(at(0.0)), 16.0, &mut key).is_none()
-            && new.as_bytes()[0] == 0x25
-    );
-}
+    let local = local(0);
+    let calibration = poll(&mut plain_client(), 1.0);
+    let mut listener = Listener::new(THEIR_ADDRESS.into(), &calibration);
 
-#[derive(Debug)]
-struct Path {
-    /// Out and back, and their mean queueing delays.
-    base: [f64; 2],
-    jitter: [f64; 2],
-    loss: f64,
-    /// When the route changes, which swaps the two directions.
-    rerouted: f64,
-}
+    let unsigned = authenticate(&broadcast_at(2.0, Credentials::None), &mut key(3));
+    assert_eq!(unsigned, Err(Rejection::Unauthentic));
 
-#[test]
-fn true_time_stays_within_the_bound_over_a_jittery_lossy_asymmetric_path() {
-    let path = (
-        [1e-4..0.1, 1e-4..0.1],
-        [0.0..0.03, 0.0..0.003],
-        0.0..0.4,
-        0.0..20_000.0,
-    )
-        .prop_map(|(base, jitter, loss, rerouted)| Path {
-            base,
-            jitter,
-            loss,
-            rerouted,
-        });
-    let property = |(path, mut frequency, is_ntp, seed): (Path, f64, bool, u64)| {
-        let (spec, mut layers) = ("ntp:a".parse::<Source>().unwrap(), Layers::default());
-        layers
-            .assign(if is_ntp {
-                "clock.discipline=ntp"
-            } else {
-                "clock.discipline=kalman"
-            })
-            .unwrap();
-        let (mut keeper, mut client) = (
-            Timekeeper::new(&layers.finish().unwrap(), vec![spec]),
-            association("ntp:a", None),
-        );
-        let (mut desk, mut random, mut raw, mut synchronised) = (
-            Desk::new(&["limit.enabled=false"]),
-            fastrand::Rng::with_seed(seed),
-            at(0.0),
-            0,
-        );
-        for second in (0..20_000).map(f64::from).step_by(2) {
-            let snapshot = keeper.tick(raw);
-            let reading = snapshot.read(raw);
-            if reading.is_synchronised() {
-                let error = reading.time.since(Stamp::from_parts(NOW, 0).plus(second));
-                prop_assert!(
-                    error.abs() <= reading.bound(),
-                    "at {second} s the error is {error} and the bound {}",
-                    reading.bound()
-                );
-                synchronised += 1;
-            }
-            if client.wait(raw) < 0.01 {
-                let local = Local {
-                    snapshot,
-                    address: IpAddr::from(OURS),
-                    ..local(0)
-                };
-                let request = client.transmit(&local, nonce(second), raw).unwrap();
-                let [out, back] = [0, 1]
-                    .map(|way| way ^ usize::from(second > path.rerouted))
-                    .map(|way| path.base[way] - path.jitter[way] * (1.0 - random.f64()).ln());
-                (desk.now, desk.snapshot) = (
-                    at(out + 20e-6),
-                    Snapshot::example(NOW + second as i64, None, false),
-                );
-                let returned = raw.plus((out + 20e-6 + back) * (1.0 + frequency));
-                if random.f64() >= path.loss {
-                    keeper.handle(
-                        returned,
-                        &Event::Sample(
-                            0,
-                            client
-                                .receive(&local, &desk.ask(&request).unwrap(), returned)
-                                .unwrap(),
-                        ),
-                    );
-                }
-            }
-            raw = raw.plus(2.0 * (1.0 + frequency));
-            frequency += 2e-8 * (random.f64() - 0.5);
-        }
-        prop_assert!(synchronised > 9000);
-        Ok(())
-    };
-    seeded(40)
-        .run(
-            &(path, -100e-6..100e-6, any::<bool>(), any::<u64>()),
-            property,
-        )
-        .unwrap();
+    let before_calibration = authenticate(&broadcast_at(0.5, key(3)), &mut key(3)).unwrap();
+    let stale = listener.hear(&local, &before_calibration, at(2.0));
+    assert_eq!(stale, Err(Rejection::Duplicate));
+
+    let fresh = authenticate(&broadcast_at(2.0, key(3)), &mut key(3)).unwrap();
+    assert_eq!(fresh.as_bytes()[0], 0x25, "version 4, mode 5");
+    let sample = listener.hear(&local, &fresh, at(2.01)).unwrap();
+    assert_eq!(sample.at, at(2.01));
+    assert!(offset_of(&sample, &local).abs() < 1e-6);
+    let replayed = listener.hear(&local, &fresh, at(3.0));
+    assert_eq!(replayed, Err(Rejection::Duplicate));
+
+    let unsynchronised = Snapshot::default().read(at(0.0));
+    assert!(announcement(&unsynchronised, 16.0, &mut key(3)).is_none());
 }

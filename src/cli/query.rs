@@ -1,4 +1,4 @@
-//! `tockd query`
+//! `tockd query`: asks a server for the time, and prints how far this host's clock is from it.
 
 use std::fmt;
 use std::io::Write;
@@ -6,21 +6,23 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 
-use crate::association::Rejection;
-use crate::association::exchange::{Credentials, Exchange, RoundTrip};
+use crate::association::exchange::Exchange;
+use crate::association::{Credentials, Rejection, RoundTrip};
 use crate::client::{ClientOptions, Heard, Probe, nonce};
 use crate::config::values::seconds;
-use crate::protocol::ntp::reference_name;
+use crate::protocol::ntp::{LeapIndicator, STRATUM_MAX, STRATUM_PRIMARY, reference_name};
 use crate::sys::clock;
 use crate::text::duration;
 use crate::time::Real;
 use crate::time::calendar::Second;
-use crate::time::snapshot::LEAP_UNSYNCHRONISED;
 
-/// A server needs two exchanges before it can interleave; the rest allow for a lost stamp.
-const INTERLEAVED_TRIES: usize = 5;
+/// The most exchanges that are made to get an interleaved reply. A server needs two before it can
+/// send one, and the rest allow for a transmit timestamp that it failed to save.
+const MAX_INTERLEAVED_EXCHANGES: usize = 5;
+/// The pause between those exchanges, in which the server collects its transmit timestamp.
+const INTERLEAVED_PAUSE: Duration = Duration::from_millis(50);
 
 #[derive(clap::Args)]
 pub struct Query {
@@ -31,40 +33,9 @@ pub struct Query {
     timeout: f64,
 }
 
-/// Durations are in seconds.
-#[derive(Serialize)]
-pub struct Answer {
-    server: SocketAddr,
-    time: String,
-    synchronised: bool,
-    stratum: u8,
-    reference_id: String,
-    leap: u8,
-    /// How far the server is ahead of this host.
-    offset: f64,
-    delay: f64,
-    root_distance: f64,
-    /// How far `offset` can be from the host's true error.
-    bound: f64,
-    authentication: &'static str,
-    interleaved: bool,
-}
-
 impl Query {
     pub fn run(self) -> Result<()> {
-        let (servers, mut credentials) = self.client.prepare()?;
-        let mut result = Err(anyhow!("the name has no address"));
-        for server in servers {
-            result = result.or_else(|_| {
-                ask(
-                    server,
-                    &mut credentials,
-                    self.client.interleaved,
-                    Duration::from_secs_f64(self.timeout),
-                )
-            });
-        }
-        let answer = result?;
+        let answer = self.ask_each_address()?;
         let text = if self.client.json {
             serde_json::to_string_pretty(&answer)? + "\n"
         } else {
@@ -78,62 +49,158 @@ impl Query {
         );
         Ok(())
     }
+
+    /// The first answer from any of the server's addresses, or else the last address's error.
+    fn ask_each_address(&self) -> Result<Answer> {
+        let (servers, mut credentials) = self.client.prepare()?;
+        let timeout = Duration::from_secs_f64(self.timeout);
+        let mut last_error = anyhow!("the name has no address");
+        for server in servers {
+            match ask(server, &mut credentials, self.client.interleaved, timeout) {
+                Ok(answer) => return Ok(answer),
+                Err(error) => last_error = error,
+            }
+        }
+        Err(last_error)
+    }
 }
 
+/// Asks `server` for the time, waiting up to `timeout` for each reply. With `interleave` it asks
+/// again until a reply is interleaved, but settles for a basic one in the end.
 pub fn ask(
     server: SocketAddr,
     credentials: &mut Credentials,
     interleave: bool,
     timeout: Duration,
 ) -> Result<Answer> {
-    let (mut probe, mut exchange) = (Probe::connect(server)?, Exchange::default());
-    let mut once = || -> Result<RoundTrip<Real>> {
-        let (mut packet, mut refusal) = (Vec::new(), None);
-        exchange.request(
-            &mut packet,
-            credentials,
+    let mut client = Client {
+        probe: Probe::connect(server)?,
+        exchange: Exchange::default(),
+        credentials,
+        interleave,
+        timeout,
+    };
+    let mut trip = client.round_trip()?;
+    for _ in 1..MAX_INTERLEAVED_EXCHANGES {
+        if !interleave || trip.is_interleaved {
+            break;
+        }
+        std::thread::sleep(INTERLEAVED_PAUSE);
+        trip = client.round_trip()?;
+    }
+    Ok(Answer::new(server, &trip, Authentication::of(credentials)))
+}
+
+/// The state of a query to one address.
+struct Client<'a> {
+    probe: Probe,
+    exchange: Exchange<Real>,
+    credentials: &'a mut Credentials,
+    interleave: bool,
+    timeout: Duration,
+}
+
+impl Client<'_> {
+    /// Sends one request, and waits for its reply.
+    fn round_trip(&mut self) -> Result<RoundTrip<Real>> {
+        let mut request = Vec::new();
+        let poll = 0;
+        self.exchange.request(
+            &mut request,
+            self.credentials,
             nonce()?,
-            0,
-            interleave,
+            poll,
+            self.interleave,
             clock::real(),
         );
-        let reply = probe.ask(&packet, timeout, |heard| match heard {
+        let mut ignored = None;
+        let outcome = self.probe.ask(&request, self.timeout, |heard| match heard {
             Heard::Departure { transmit, at, .. } => {
-                exchange.departed(transmit, at);
+                self.exchange.departed(transmit, at);
                 None
             }
             Heard::Reply { packet, at, .. } => {
-                Rejection::settle(exchange.reply(packet, credentials, at), &mut refusal)
+                let result = self.exchange.reply(packet, self.credentials, at);
+                Rejection::settle(result, &mut ignored)
             }
         });
-        Ok(reply.or_else(|error| refusal.map(Err).ok_or(error))??)
-    };
-    let mut trip = once()?;
-    for _ in 1..INTERLEAVED_TRIES {
-        if interleave && !trip.is_interleaved {
-            std::thread::sleep(Duration::from_millis(50));
-            trip = once()?;
+        match (outcome, ignored) {
+            (Ok(result), _) => Ok(result?),
+            // Why a packet was ignored tells the user more than that no good one came.
+            (Err(_), Some(rejection)) => Err(rejection.into()),
+            (Err(error), None) => Err(error),
         }
     }
-    let header = trip.header;
-    Ok(Answer {
-        server,
-        time: Second::plain(trip.returned.plus(trip.offset()).whole_seconds()).to_string(),
-        synchronised: header.leap() != LEAP_UNSYNCHRONISED && (1..16).contains(&header.stratum),
-        stratum: header.stratum,
-        reference_id: reference_name(header.reference_id, header.stratum),
-        leap: header.leap(),
-        offset: trip.offset(),
-        delay: trip.delay(),
-        root_distance: header.root_distance(),
-        bound: header.root_distance() + trip.delay().abs() / 2.0,
-        authentication: match credentials {
-            Credentials::None => "none",
-            Credentials::Key(_) => "key",
-            Credentials::Nts(_) | Credentials::ReusedNts(_) => "nts",
-        },
-        interleaved: trip.is_interleaved,
-    })
+}
+
+/// How a reply was authenticated.
+#[derive(Clone, Copy, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Authentication {
+    None,
+    Key,
+    Nts,
+}
+
+impl Authentication {
+    fn of(credentials: &Credentials) -> Self {
+        match credentials {
+            Credentials::None => Self::None,
+            Credentials::Key(_) => Self::Key,
+            Credentials::Nts(_) | Credentials::ReusedNts(_) => Self::Nts,
+        }
+    }
+}
+
+/// The result of a query, whose fields are the keys of `--json`. Durations are in seconds.
+#[derive(Serialize)]
+pub struct Answer {
+    server: SocketAddr,
+    /// The server's time when its reply arrived, to the second.
+    time: String,
+    synchronised: bool,
+    stratum: u8,
+    reference_id: String,
+    #[serde(serialize_with = "leap_as_number")]
+    leap: LeapIndicator,
+    /// How far the server is ahead of this host.
+    offset: f64,
+    /// The round-trip delay.
+    delay: f64,
+    /// The server's bound on its own error.
+    root_distance: f64,
+    /// How far `offset` can be from the host's true error.
+    bound: f64,
+    authentication: Authentication,
+    interleaved: bool,
+}
+
+fn leap_as_number<S: Serializer>(leap: &LeapIndicator, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_u8(*leap as u8)
+}
+
+impl Answer {
+    fn new(server: SocketAddr, trip: &RoundTrip<Real>, authentication: Authentication) -> Self {
+        let header = &trip.header;
+        let leap = header.flags.leap();
+        let server_time = trip.returned.plus(trip.offset());
+        Self {
+            server,
+            time: Second::plain(server_time.whole_seconds()).to_string(),
+            synchronised: leap != LeapIndicator::Unsynchronised
+                && (STRATUM_PRIMARY..=STRATUM_MAX).contains(&header.stratum),
+            stratum: header.stratum,
+            reference_id: reference_name(header.reference_id, header.stratum),
+            leap,
+            offset: trip.offset(),
+            delay: trip.delay(),
+            root_distance: header.root_distance(),
+            // At worst, the whole delay was in one direction (RFC 1305 appendix H).
+            bound: header.root_distance() + trip.delay().abs() / 2.0,
+            authentication,
+            interleaved: trip.is_interleaved,
+        }
+    }
 }
 
 impl fmt::Display for Answer {
@@ -142,35 +209,25 @@ impl fmt::Display for Answer {
         if !self.synchronised {
             return writeln!(f, ", unsynchronised");
         }
-        let leap = [
-            "",
-            ", a leap second is to be inserted",
-            ", a leap second is to be deleted",
-        ]
-        .get(usize::from(self.leap));
-        writeln!(
-            f,
-            ", stratum {}, reference {}{}",
-            self.stratum,
-            self.reference_id,
-            leap.unwrap_or(&"")
-        )?;
+        let leap_note = match self.leap {
+            LeapIndicator::Insert => ", a leap second is to be inserted",
+            LeapIndicator::Delete => ", a leap second is to be deleted",
+            LeapIndicator::NoWarning | LeapIndicator::Unsynchronised => "",
+        };
+        write!(f, ", stratum {}", self.stratum)?;
+        writeln!(f, ", reference {}{leap_note}", self.reference_id)?;
         writeln!(f, "time         {}", self.time)?;
         writeln!(f, "offset       {:+.9} s", self.offset)?;
-        writeln!(
-            f,
-            "delay        {}{}",
-            duration(self.delay),
-            if self.interleaved {
-                ", interleaved"
-            } else {
-                ""
-            }
-        )?;
-        writeln!(f, "error bound  {}", duration(self.bound))?;
-        if self.authentication != "none" {
-            writeln!(f, "secured by   {}", self.authentication)?;
+        write!(f, "delay        {}", duration(self.delay))?;
+        if self.interleaved {
+            write!(f, ", interleaved")?;
         }
-        Ok(())
+        writeln!(f)?;
+        writeln!(f, "error bound  {}", duration(self.bound))?;
+        match self.authentication {
+            Authentication::None => Ok(()),
+            Authentication::Key => writeln!(f, "secured by   key"),
+            Authentication::Nts => writeln!(f, "secured by   nts"),
+        }
     }
 }

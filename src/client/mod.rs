@@ -1,4 +1,5 @@
-//! Asking servers: the sockets behind `tockd query`, `tockd status`, `tockd-load` and upstream sources.
+//! The client's side of the network: the sockets with which `tockd query`, `tockd status`,
+//! `tockd-load` and upstream sources ask a server.
 
 pub mod http;
 pub mod key_exchange;

@@ -1,15 +1,15 @@
-//! The flags that `tockd query` and `tockd-load` share.
+//! The flags that `tockd query` and `tockd-load` share: which server to ask, and how.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
 use super::key_exchange::{exchange_keys, trusted_roots};
-use crate::association::exchange::Credentials;
+use crate::association::Credentials;
 use crate::config::values::Host;
 use crate::host::{addresses, files};
-use crate::protocol::auth::{KeyFormat, parse_keys};
+use crate::protocol::auth::{Key, KeyFormat, parse_keys};
 use crate::protocol::ntp;
 use crate::sys::clock;
 use crate::sys::opener::Opener;
@@ -43,23 +43,29 @@ pub struct ClientOptions {
 }
 
 impl ClientOptions {
-    /// The addresses to try, and how to sign requests to them.
+    /// Resolves the server's name, and reads the key or runs the NTS key exchange. Returns the
+    /// addresses to try, and the credentials to use with them.
     pub fn prepare(&self) -> Result<(Vec<SocketAddr>, Credentials)> {
         let opener = Opener::default();
         if self.nts {
             let roots = trusted_roots(&opener, self.trust.as_deref())?;
-            let (session, server) =
-                exchange_keys(&self.server, &roots, clock::real().whole_seconds())?;
+            let unix_now = clock::real().whole_seconds();
+            let (session, server) = exchange_keys(&self.server, &roots, unix_now)?;
             return Ok((vec![server], Credentials::Nts(session)));
         }
-        let credentials = match self.key.zip(self.key_file.as_ref()) {
-            Some((id, path)) => Credentials::Key(files::parse(&opener, path, |text| {
-                parse_keys(text, self.key_format)?
-                    .remove(&id)
-                    .with_context(|| format!("there is no key {id} in it"))
-            })?),
-            None => Credentials::None,
+        let credentials = match (self.key, &self.key_file) {
+            (Some(id), Some(path)) => Credentials::Key(self.read_key(&opener, path, id)?),
+            _ => Credentials::None,
         };
-        Ok((addresses::resolve(&self.server, ntp::PORT)?, credentials))
+        let servers = addresses::resolve(&self.server, ntp::PORT)?;
+        Ok((servers, credentials))
+    }
+
+    fn read_key(&self, opener: &Opener, path: &Path, id: u32) -> Result<Key> {
+        files::parse(opener, path, |text| {
+            let mut keys = parse_keys(text, self.key_format)?;
+            keys.remove(&id)
+                .with_context(|| format!("there is no key {id} in it"))
+        })
     }
 }

@@ -1,19 +1,28 @@
-//! A client's socket, which reports the kernel's stamps of what leaves and arrives.
+//! A client's UDP socket, which reports the kernel's timestamps of its requests and their replies.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Error, Result, anyhow, bail};
+use zerocopy::FromBytes;
 
 use crate::association::exchange::Nonce;
 use crate::protocol::frame::{Layout, MacAddress};
+use crate::protocol::headers::MacAddresses;
 use crate::protocol::ntp::Header;
 use crate::sys::datagrams::{Datagrams, Departure, Route};
 use crate::sys::{self, clock, udp};
 use crate::time::{Real, Stamp};
 
+/// How many datagrams a probe with one request at a time reads in one call: the reply, and one
+/// stray packet.
+const SINGLE_REQUEST_BATCH: usize = 2;
+/// The shortest wait for the socket, so that the last moments before a deadline are not a spin.
+const MIN_WAIT: Duration = Duration::from_millis(1);
+
+/// A fresh nonce from the kernel's random number generator.
 pub fn nonce() -> Result<Nonce> {
     Ok(Nonce {
         transmit: sys::random()?,
@@ -22,20 +31,27 @@ pub fn nonce() -> Result<Nonce> {
     })
 }
 
+/// What a probe's socket can report.
 pub enum Heard<'a> {
-    /// The request with this transmit field left, in a frame from and to these addresses.
+    /// The kernel's transmit timestamp of one of our requests.
     Departure {
+        /// The request's `Nonce::transmit`.
         transmit: u64,
         at: Stamp<Real>,
+        /// The source and then the destination of the frame that carried the request.
+        // BRIDGE: to be `Endpoints<MacAddress>`.
         macs: [MacAddress; 2],
     },
+    /// A datagram from the server's address and port, not yet checked in any other way.
     Reply {
         packet: &'a [u8],
         at: Stamp<Real>,
+        /// The local address that it was sent to.
         to: IpAddr,
     },
 }
 
+/// A socket for asking one server.
 pub struct Probe {
     pub socket: UdpSocket,
     pub datagrams: Datagrams,
@@ -43,13 +59,14 @@ pub struct Probe {
 }
 
 impl Probe {
-    /// On a fresh random port.
+    /// Opens a socket on a fresh random port, which an attacker off the path would have to guess.
     pub fn connect(server: SocketAddr) -> Result<Self> {
         let socket =
             udp::connect(server).map_err(|error| anyhow!("cannot reach {server}: {error}"))?;
-        Ok(Self::over(socket, server, 2))
+        Ok(Self::over(socket, server, SINGLE_REQUEST_BATCH))
     }
 
+    /// Uses the caller's `socket`, reading up to `batch` datagrams in each system call.
     pub fn over(socket: UdpSocket, server: SocketAddr, batch: usize) -> Self {
         Self {
             socket,
@@ -58,41 +75,23 @@ impl Probe {
         }
     }
 
+    /// Sends `packet`, asking the kernel for a software timestamp of its departure.
     pub fn send(&mut self, packet: &[u8]) -> io::Result<()> {
-        self.datagrams.send_one(
-            &self.socket,
-            packet,
-            &Route {
-                departure: Departure::Software,
-                ..Route::to(self.server)
-            },
-        )
+        let route = Route {
+            departure: Departure::Software,
+            ..Route::to(self.server)
+        };
+        self.datagrams.send_one(&self.socket, packet, &route)
     }
 
-    /// Passes on what is waiting, departures first.
+    /// Passes to `hear` every waiting departure and then one batch of replies, without blocking.
+    /// In that order, a request has its true time of departure before its reply is measured.
     pub fn drain(&mut self, hear: &mut dyn FnMut(Heard<'_>)) -> io::Result<()> {
-        while let count @ 1.. = self.datagrams.receive_departures(&self.socket) {
-            for index in 0..count {
-                let (at, frame) = (
-                    self.datagrams.envelope(index).software,
-                    self.datagrams.payload(index),
-                );
-                let header =
-                    Layout::parse(frame).and_then(|layout| Header::parse(&frame[layout.payload()]));
-                if let (Some(at), Some(header), [to, from, ..]) = (at, header, frame.as_chunks().0)
-                {
-                    hear(Heard::Departure {
-                        transmit: header.transmit.get(),
-                        at,
-                        macs: [*from, *to],
-                    });
-                }
-            }
-        }
+        self.drain_departures(hear);
         for index in 0..self.datagrams.receive(&self.socket)? {
             let envelope = self.datagrams.envelope(index);
-            if (envelope.peer.ip(), envelope.peer.port()) == (self.server.ip(), self.server.port())
-            {
+            let sender = envelope.peer;
+            if sender.ip() == self.server.ip() && sender.port() == self.server.port() {
                 hear(Heard::Reply {
                     packet: self.datagrams.payload(index),
                     at: envelope.software.unwrap_or_else(clock::real),
@@ -103,32 +102,64 @@ impl Probe {
         Ok(())
     }
 
-    /// Sends `packet`, and listens until `hear` has what it wants.
+    fn drain_departures(&mut self, hear: &mut dyn FnMut(Heard<'_>)) {
+        while let count @ 1.. = self.datagrams.receive_departures(&self.socket) {
+            for index in 0..count {
+                if let Some(at) = self.datagrams.envelope(index).software
+                    && let Some(departure) = parse_departure(self.datagrams.payload(index), at)
+                {
+                    hear(departure);
+                }
+            }
+        }
+    }
+
+    /// Sends `packet`, and passes what the socket reports to `hear` until that returns an answer.
     pub fn ask<T>(
         &mut self,
         packet: &[u8],
         timeout: Duration,
         mut hear: impl FnMut(Heard<'_>) -> Option<T>,
     ) -> Result<T> {
-        let (server, deadline) = (self.server, Instant::now() + timeout);
-        let explain = |error: io::Error| match error.kind() {
-            io::ErrorKind::ConnectionRefused => {
-                anyhow!("nothing is listening on {server}; check the address and port")
+        let server = self.server;
+        let deadline = Instant::now() + timeout;
+        self.send(packet).map_err(|error| explain(&error, server))?;
+        while let Some(time_left) = deadline.checked_duration_since(Instant::now()) {
+            sys::wait_readable(self.socket.as_fd(), time_left.max(MIN_WAIT));
+            let mut answer = None;
+            let drained = self.drain(&mut |heard| {
+                if answer.is_none() {
+                    answer = hear(heard);
+                }
+            });
+            drained.map_err(|error| explain(&error, server))?;
+            if let Some(answer) = answer {
+                return Ok(answer);
             }
-            _ => anyhow!("cannot reach {server}: {error}"),
-        };
-        self.send(packet).map_err(explain)?;
-        let mut answer = None;
-        while let Some(left) = deadline
-            .checked_duration_since(Instant::now())
-            .filter(|_| answer.is_none())
-        {
-            sys::wait_readable(self.socket.as_fd(), left.max(Duration::from_millis(1)));
-            self.drain(&mut |heard| answer = answer.take().or_else(|| hear(heard)))
-                .map_err(explain)?;
         }
-        answer.ok_or_else(|| {
-            anyhow!("no answer from {server}; check the address, any firewall and the key")
-        })
+        bail!("no answer from {server}; check the address, any firewall and the key")
+    }
+}
+
+/// Identifies the request that left `at`. The socket's error queue returns each transmit timestamp
+/// with a copy of the whole frame (Documentation/networking/timestamping.rst, section 2.1.1).
+fn parse_departure(frame: &[u8], at: Stamp<Real>) -> Option<Heard<'static>> {
+    let layout = Layout::parse(frame)?;
+    let header = Header::parse(&frame[layout.payload()])?;
+    let (macs, _) = MacAddresses::ref_from_prefix(frame).ok()?;
+    Some(Heard::Departure {
+        transmit: header.transmit.to_bits(),
+        at,
+        macs: [macs.source, macs.destination],
+    })
+}
+
+fn explain(error: &io::Error, server: SocketAddr) -> Error {
+    match error.kind() {
+        // A connected UDP socket reports an ICMP port unreachable in this way.
+        io::ErrorKind::ConnectionRefused => {
+            anyhow!("nothing is listening on {server}; check the address and port")
+        }
+        _ => anyhow!("cannot reach {server}: {error}"),
     }
 }

@@ -1,31 +1,44 @@
-//! The Internet checksum. Sums are taken in native byte order, which RFC 1071 allows.
+//! The Internet checksum of IPv4 and UDP (RFC 1071).
+//!
+//! A checksum is built from partial sums, which can be added in any order, and is folded to 16 bits
+//! once, by [`finish`]. The sums are taken in native byte order, 32 bits at a time: RFC 1071
+//! section 2 shows that neither changes the result.
 
-/// An unfolded sum. Only the last of several summed pieces may have an odd length.
+/// The partial sum of `bytes`. Of the pieces of one packet, only the last may have an odd length.
 #[inline]
 pub fn sum(bytes: &[u8]) -> u64 {
     let (words, rest) = bytes.as_chunks();
-    let tail = match *rest {
+    let padded_rest = match *rest {
         [a] => [a, 0, 0, 0],
         [a, b] => [a, b, 0, 0],
         [a, b, c] => [a, b, c, 0],
         _ => [0; 4],
     };
-    let word = |bytes: &[u8; 4]| u64::from(u32::from_ne_bytes(*bytes));
-    words.iter().map(word).sum::<u64>() + word(&tail)
+    let value = |word: &[u8; 4]| u64::from(u32::from_ne_bytes(*word));
+    words.iter().map(value).sum::<u64>() + value(&padded_rest)
 }
 
-/// The same for eight bytes that hold `value` in network order.
+/// The partial sum of the eight bytes that hold `value` in network order.
 #[inline(always)]
 pub fn sum_of_word(value: u64) -> u64 {
     let word = value.to_be();
     u64::from(word as u32) + (word >> 32)
 }
 
-/// The two bytes of the checksum field: zero when the sum covered a correct checksum.
+/// Folds and complements a sum, giving the two bytes of the checksum field.
 #[inline]
 pub fn finish(sum: u64) -> [u8; 2] {
-    let sum = (sum.wrapping_add(sum.rotate_left(32)) >> 32) as u32;
-    (!((sum.wrapping_add(sum.rotate_left(16)) >> 16) as u16)).to_ne_bytes()
+    // Adding a number to itself rotated by half its width leaves the ones' complement sum of its
+    // two halves, end-around carry included, in the upper half.
+    let sum_32 = (sum.wrapping_add(sum.rotate_left(32)) >> 32) as u32;
+    let sum_16 = (sum_32.wrapping_add(sum_32.rotate_left(16)) >> 16) as u16;
+    (!sum_16).to_ne_bytes()
+}
+
+/// Whether a packet is intact, given a sum that includes its checksum field.
+#[inline]
+pub fn is_valid(sum: u64) -> bool {
+    finish(sum) == [0; 2]
 }
 
 #[cfg(test)]

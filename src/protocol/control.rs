@@ -1,18 +1,25 @@
-//! Mode 6 control messages (RFC 9327).
+//! Control messages, the mode 6 packets that `ntpq` sends, and our responses (RFC 9327).
 
 use zerocopy::big_endian::U16;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::ntp::{flags, mode};
+use super::ntp::{Flags, Mode};
 
+// The opcodes that we serve (RFC 9327 section 4).
 pub const READ_STATUS: u8 = 1;
 pub const READ_VARIABLES: u8 = 2;
 
-const RESPONSE: u8 = 0x80;
-const ERROR: u8 = 0x40;
-const MORE: u8 = 0x20;
-const MAX_FRAGMENT: usize = 468;
+// The three bits above the opcode (RFC 9327 section 2).
+const RESPONSE_BIT: u8 = 0x80;
+const ERROR_BIT: u8 = 0x40;
+const MORE_BIT: u8 = 0x20;
 
+/// The most data that one message may carry (RFC 9327 section 2).
+const MAX_FRAGMENT_LEN: usize = 468;
+/// Messages are padded with zeros to a multiple of this many bytes.
+const ALIGNMENT: usize = 4;
+
+/// The code in the high byte of an error status word (RFC 9327 section 3.4).
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Refusal {
     UnknownAssociation = 4,
@@ -20,70 +27,82 @@ pub enum Refusal {
     Prohibited = 7,
 }
 
+/// The header of a control message (RFC 9327 section 2).
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 struct Header {
-    flags: u8,
+    flags: Flags,
+    /// The response, error and more bits, and the 5-bit opcode.
     operation: u8,
     sequence: U16,
     status: U16,
     association: U16,
+    /// Where this fragment's data starts within the whole response.
     offset: U16,
+    /// The length of this fragment's data, without padding.
     count: U16,
 }
 
+/// A control request that came in one fragment.
 pub struct Request<'a> {
     header: Header,
     pub data: &'a [u8],
 }
 
 impl<'a> Request<'a> {
+    /// Returns `None` for anything but a request. Answering a response could start a loop.
     pub fn parse(packet: &'a [u8]) -> Option<Self> {
         let (header, rest) = Header::read_from_prefix(packet).ok()?;
-        let is_request = header.flags & 7 == mode::CONTROL
-            && (1..=4).contains(&(header.flags >> 3 & 7))
-            && header.operation & (RESPONSE | ERROR | MORE) == 0;
-        is_request.then_some(Self {
-            header,
-            data: rest.get(..header.count.get().into())?,
-        })
+        let is_request = header.flags.mode() == Mode::Control
+            && header.flags.version().is_supported()
+            && header.operation & (RESPONSE_BIT | ERROR_BIT | MORE_BIT) == 0;
+        if !is_request {
+            return None;
+        }
+        let data = rest.get(..header.count.get().into())?;
+        Some(Self { header, data })
     }
 
+    /// The opcode.
     pub fn operation(&self) -> u8 {
         self.header.operation
     }
 
+    /// The association id. Zero asks about the system as a whole.
     pub fn association(&self) -> u16 {
         self.header.association.get()
     }
 
-    /// The fragments of an answer.
+    /// The packets of a response that carries `data`. There is one even if `data` is empty.
     pub fn answer(&self, status: u16, data: &[u8]) -> Vec<Vec<u8>> {
-        let offsets = (0..data.len().max(1)).step_by(MAX_FRAGMENT);
-        let fragment = |offset: usize| {
-            let end = data.len().min(offset + MAX_FRAGMENT);
-            let more = if end < data.len() { MORE } else { 0 };
-            self.message(more, status, offset, &data[offset..end])
-        };
-        offsets.map(fragment).collect()
+        let mut fragments = Vec::new();
+        for offset in (0..data.len().max(1)).step_by(MAX_FRAGMENT_LEN) {
+            let end = data.len().min(offset + MAX_FRAGMENT_LEN);
+            let more_bit = if end < data.len() { MORE_BIT } else { 0 };
+            fragments.push(self.fragment(more_bit, status, offset, &data[offset..end]));
+        }
+        fragments
     }
 
+    /// The one packet of an error response.
     pub fn refuse(&self, why: Refusal) -> Vec<Vec<u8>> {
-        vec![self.message(ERROR, (why as u16) << 8, 0, &[])]
+        let status = u16::from_be_bytes([why as u8, 0]);
+        vec![self.fragment(ERROR_BIT, status, 0, &[])]
     }
 
-    fn message(&self, bits: u8, status: u16, offset: usize, data: &[u8]) -> Vec<u8> {
+    /// One packet of a response, which echoes the version, opcode, sequence and association id.
+    fn fragment(&self, extra_bits: u8, status: u16, offset: usize, data: &[u8]) -> Vec<u8> {
         let header = Header {
-            flags: flags(0, self.header.flags >> 3 & 7, mode::CONTROL),
-            operation: self.header.operation | RESPONSE | bits,
+            flags: Flags::new(self.header.flags.version(), Mode::Control),
+            operation: self.header.operation | RESPONSE_BIT | extra_bits,
             status: status.into(),
             offset: (offset as u16).into(),
             count: (data.len() as u16).into(),
             ..self.header
         };
-        let mut message = [header.as_bytes(), data].concat();
-        message.resize(message.len().next_multiple_of(4), 0);
-        message
+        let mut packet = [header.as_bytes(), data].concat();
+        packet.resize(packet.len().next_multiple_of(ALIGNMENT), 0);
+        packet
     }
 }
 
@@ -103,10 +122,8 @@ mod tests {
             fragments[1],
             [0x16, 0x82, 0, 9, 0, 0, 0, 0, 1, 212, 0, 2, b'x', b'x', 0, 0]
         );
-        assert!(
-            fragments
-                .iter()
-                .all(|fragment| Request::parse(fragment).is_none())
-        );
+        for fragment in &fragments {
+            assert!(Request::parse(fragment).is_none());
+        }
     }
 }

@@ -1,26 +1,54 @@
-//! The IP and UDP headers, as we read them and as we write them.
+//! The Ethernet, IPv4 (RFC 791), IPv6 (RFC 8200) and UDP (RFC 768) headers, laid out as on the
+//! wire so that they are read and written in place.
 
 use zerocopy::big_endian::U16;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use super::checksum::{finish, sum};
+use super::Endpoints;
+use super::checksum;
+use super::frame::{IPV4_MAPPED_PREFIX, MacAddress};
 
-const UDP: u8 = 17;
+const PROTOCOL_UDP: u8 = 17;
+/// The IPv4 time to live, and the IPv6 hop limit, of what we send. It is Linux's default.
 const TTL: u8 = 64;
+/// Version 4, and a header of five 32-bit words, which leaves no room for options.
+const IPV4_WITHOUT_OPTIONS: u8 = 0x45;
 const DONT_FRAGMENT: u16 = 0x4000;
+const IPV6_VERSION: u8 = 6;
 
-/// Pairs are source, then destination. IPv4 addresses are in their IPv6-mapped form.
+/// The start of an Ethernet header. Unlike IP and UDP, it has the destination first.
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct MacAddresses {
+    pub destination: MacAddress,
+    pub source: MacAddress,
+}
+
+impl MacAddresses {
+    /// Addresses the frame back to its sender, or to `next_hop` if one is configured.
+    #[inline(always)]
+    pub fn turn_around(&mut self, next_hop: Option<MacAddress>) {
+        std::mem::swap(&mut self.destination, &mut self.source);
+        if let Some(next_hop) = next_hop {
+            self.destination = next_hop;
+        }
+    }
+}
+
+/// An IPv4 or IPv6 header. IPv4 addresses are passed in their IPv6-mapped form.
 pub trait Ip: 'static + FromBytes + IntoBytes + Immutable + KnownLayout + Unaligned {
     const ETHERTYPE: u16;
 
-    fn new(addresses: [u128; 2], udp_len: u16) -> Self;
+    /// The complete header for a UDP datagram of `udp_len` bytes, the UDP header included.
+    fn new(addresses: Endpoints<u128>, udp_len: u16) -> Self;
 
-    fn addresses(&self) -> [u128; 2];
+    fn addresses(&self) -> Endpoints<u128>;
 
-    /// The length of what follows, if that is one whole UDP datagram.
+    /// The length of the UDP datagram that follows. Returns `None` for another protocol, a
+    /// fragment, or a packet with IPv4 options or IPv6 extension headers.
     fn udp_len(&self) -> Option<u16>;
 
-    /// The addresses' share of a checksum.
+    /// The partial checksum of the two addresses, for the UDP pseudo-header.
     fn address_sum(&self) -> u64;
 }
 
@@ -28,130 +56,150 @@ pub trait Ip: 'static + FromBytes + IntoBytes + Immutable + KnownLayout + Unalig
 #[repr(C)]
 pub struct Ipv4 {
     version_and_length: u8,
-    class: u8,
+    type_of_service: u8,
     total_length: U16,
-    id: U16,
-    fragment: U16,
+    identification: U16,
+    flags_and_fragment_offset: U16,
     ttl: u8,
     protocol: u8,
     checksum: [u8; 2],
-    addresses: [[u8; 4]; 2],
+    addresses: Endpoints<[u8; 4]>,
 }
 
 impl Ip for Ipv4 {
     const ETHERTYPE: u16 = 0x0800;
 
     #[inline(always)]
-    fn new(addresses: [u128; 2], udp_len: u16) -> Self {
-        let [source, destination] = addresses.map(|bits| (bits as u32).to_be());
+    fn new(addresses: Endpoints<u128>, udp_len: u16) -> Self {
+        let in_network_order = addresses.map(|bits| (bits as u32).to_be());
         let total_length = udp_len + size_of::<Self>() as u16;
-        let constant_sum = sum(&[0x45, 0, (DONT_FRAGMENT >> 8) as u8, 0, TTL, UDP]);
+        // The checksum is summed from the values, which are in registers, and not from the
+        // finished header. The compiler works out the share of the fields that never change.
+        let [flags, offset] = DONT_FRAGMENT.to_be_bytes();
+        let constant_fields = [IPV4_WITHOUT_OPTIONS, 0, flags, offset, TTL, PROTOCOL_UDP];
+        let sum = checksum::sum(&constant_fields)
+            + u64::from(total_length.to_be())
+            + u64::from(in_network_order.source)
+            + u64::from(in_network_order.destination);
         Self {
-            version_and_length: 0x45,
-            class: 0,
+            version_and_length: IPV4_WITHOUT_OPTIONS,
+            type_of_service: 0,
             total_length: total_length.into(),
-            id: 0.into(),
-            fragment: DONT_FRAGMENT.into(),
+            identification: 0.into(),
+            flags_and_fragment_offset: DONT_FRAGMENT.into(),
             ttl: TTL,
-            protocol: UDP,
-            checksum: finish(
-                constant_sum
-                    + u64::from(total_length.to_be())
-                    + u64::from(source)
-                    + u64::from(destination),
-            ),
-            addresses: [source.to_ne_bytes(), destination.to_ne_bytes()],
+            protocol: PROTOCOL_UDP,
+            checksum: checksum::finish(sum),
+            addresses: in_network_order.map(u32::to_ne_bytes),
         }
     }
 
     #[inline(always)]
-    fn addresses(&self) -> [u128; 2] {
-        [0, 1].map(|end| 0xffff << 32 | u128::from(u32::from_be_bytes(self.addresses[end])))
+    fn addresses(&self) -> Endpoints<u128> {
+        self.addresses
+            .map(|octets| IPV4_MAPPED_PREFIX | u128::from(u32::from_be_bytes(octets)))
     }
 
     #[inline(always)]
     fn udp_len(&self) -> Option<u16> {
-        let is_whole = self.fragment.get() & !DONT_FRAGMENT == 0;
-        (self.version_and_length == 0x45 && self.protocol == UDP && is_whole).then_some(())?;
-        self.total_length
-            .get()
-            .checked_sub(size_of::<Self>() as u16)
+        let is_fragment = self.flags_and_fragment_offset.get() & !DONT_FRAGMENT != 0;
+        if self.version_and_length != IPV4_WITHOUT_OPTIONS
+            || self.protocol != PROTOCOL_UDP
+            || is_fragment
+        {
+            return None;
+        }
+        let header_len = size_of::<Self>() as u16;
+        self.total_length.get().checked_sub(header_len)
     }
 
     #[inline(always)]
     fn address_sum(&self) -> u64 {
-        sum(self.addresses.as_flattened())
+        checksum::sum(self.addresses.as_bytes())
     }
 }
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 pub struct Ipv6 {
-    version_and_flow: [u8; 4],
+    /// The version is in the top four bits, above the traffic class and the flow label.
+    version_class_and_flow: [u8; 4],
     payload_length: U16,
-    protocol: u8,
-    ttl: u8,
-    addresses: [[u8; 16]; 2],
+    next_header: u8,
+    hop_limit: u8,
+    addresses: Endpoints<[u8; 16]>,
 }
 
 impl Ip for Ipv6 {
     const ETHERTYPE: u16 = 0x86dd;
 
     #[inline(always)]
-    fn new(addresses: [u128; 2], udp_len: u16) -> Self {
+    fn new(addresses: Endpoints<u128>, udp_len: u16) -> Self {
         Self {
-            version_and_flow: [0x60, 0, 0, 0],
+            version_class_and_flow: [IPV6_VERSION << 4, 0, 0, 0],
             payload_length: udp_len.into(),
-            protocol: UDP,
-            ttl: TTL,
+            next_header: PROTOCOL_UDP,
+            hop_limit: TTL,
             addresses: addresses.map(u128::to_be_bytes),
         }
     }
 
     #[inline(always)]
-    fn addresses(&self) -> [u128; 2] {
+    fn addresses(&self) -> Endpoints<u128> {
         self.addresses.map(u128::from_be_bytes)
     }
 
     #[inline(always)]
     fn udp_len(&self) -> Option<u16> {
-        (self.version_and_flow[0] >> 4 == 6 && self.protocol == UDP)
-            .then_some(self.payload_length.get())
+        let version = self.version_class_and_flow[0] >> 4;
+        let holds_udp = version == IPV6_VERSION && self.next_header == PROTOCOL_UDP;
+        holds_udp.then_some(self.payload_length.get())
     }
 
     #[inline(always)]
     fn address_sum(&self) -> u64 {
-        sum(self.addresses.as_flattened())
+        checksum::sum(self.addresses.as_bytes())
     }
 }
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 pub struct Udp {
-    pub ports: [U16; 2],
+    pub ports: Endpoints<U16>,
+    /// The length of the datagram, this header included.
     pub length: U16,
     pub checksum: [u8; 2],
 }
 
 impl Udp {
-    /// Its share of the checksum, with all of the pseudo-header but the addresses.
+    /// What the checksum field holds when the sender computed none. Only IPv4 allows that.
+    pub const NO_CHECKSUM: [u8; 2] = [0; 2];
+
+    /// The partial checksum of a UDP header, and of the pseudo-header without its addresses. The
+    /// length counts twice, since both have it.
     #[inline(always)]
-    pub fn sum(ports: [u16; 2], length: u16) -> u64 {
-        [ports[0], ports[1], length, length, UDP.into()]
-            .iter()
-            .map(|word| u64::from(word.to_be()))
-            .sum()
+    pub fn header_sum(ports: Endpoints<u16>, length: u16) -> u64 {
+        let protocol = u16::from(PROTOCOL_UDP);
+        let words = [ports.source, ports.destination, length, length, protocol];
+        words.iter().map(|word| u64::from(word.to_be())).sum()
     }
 
-    /// `sum` covers the pseudo-header, this header and the payload.
+    /// Sets the checksum from `sum`, which covers the pseudo-header, this header and the payload.
     #[inline(always)]
-    pub fn seal(&mut self, sum: u64) {
-        let checksum = finish(sum);
-        // Zero would mean that there is no checksum.
-        self.checksum = if checksum == [0; 2] {
+    pub fn set_checksum(&mut self, sum: u64) {
+        let checksum = checksum::finish(sum);
+        // RFC 768: a checksum that comes to zero is sent as all ones, which is zero as well in
+        // ones' complement.
+        self.checksum = if checksum == Self::NO_CHECKSUM {
             [0xff; 2]
         } else {
             checksum
         };
+    }
+
+    // BRIDGE: `set_checksum`.
+    #[inline(always)]
+    pub fn seal(&mut self, sum: u64) {
+        self.set_checksum(sum);
     }
 }

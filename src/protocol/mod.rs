@@ -1,8 +1,9 @@
-//! Packet and frame formats.
+//! Wire formats, free of I/O: NTP packets, their authentication, and the frames that carry them.
 
 pub mod auth;
 pub mod checksum;
 pub mod control;
+mod endpoints;
 pub mod frame;
 pub mod headers;
 pub mod kernel;
@@ -11,3 +12,5 @@ pub mod nts;
 pub mod plain;
 pub mod steered;
 pub mod trailer;
+
+pub use endpoints::Endpoints;

@@ -1,14 +1,16 @@
-//! The shape that nearly all frames have: a bare NTP header in untagged IPv4 or IPv6.
+//! The "plain" frame, which nearly every request is: a bare NTP header in UDP, in IPv4 or IPv6,
+//! with no VLAN tag or padding. Its fields are at fixed offsets, so the fast path needs no parser.
 
 use zerocopy::big_endian::U16;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use super::frame::{MacAddress, turn_macs};
-use super::headers::{Ip, Udp};
+use super::frame::MacAddress;
+use super::headers::{Ip, MacAddresses, Udp};
 use super::ntp::Header;
 
 const UDP_LEN: u16 = size_of::<PlainDatagram>() as u16;
 
+/// The end of a plain frame, which is the same in IPv4 and IPv6.
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 pub struct PlainDatagram {
@@ -16,33 +18,35 @@ pub struct PlainDatagram {
     pub ntp: Header,
 }
 
+/// A whole plain frame, whose IP header is of type `I`.
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 pub struct PlainFrame<I> {
-    macs: [MacAddress; 2],
+    macs: MacAddresses,
     ethertype: U16,
     pub ip: I,
     pub datagram: PlainDatagram,
 }
 
 impl<I: Ip> PlainFrame<I> {
-    /// For a frame that the XDP program has found sound: only its length and family are looked at.
+    /// Views `frame` as a plain frame, if its length and EtherType fit. Nothing else is checked,
+    /// so the frame must be one that the XDP program has validated.
     #[inline(always)]
     pub fn of(frame: &mut [u8]) -> Option<&mut Self> {
-        Self::mut_from_bytes(frame)
-            .ok()
-            .filter(|frame| frame.ethertype == I::ETHERTYPE)
+        let frame = Self::mut_from_bytes(frame).ok()?;
+        (frame.ethertype == I::ETHERTYPE).then_some(frame)
     }
 
-    /// Turns the request's headers into its reply's, and gives their share of the UDP checksum.
+    /// Rewrites the request's Ethernet, IP and UDP headers as those of its reply. Returns the
+    /// partial UDP checksum of the pseudo-header and the UDP header.
     #[inline(always)]
     pub fn turn_around(&mut self, next_hop: Option<MacAddress>) -> u64 {
-        let ([client, server], [client_port, server_port]) =
-            (self.ip.addresses(), self.datagram.udp.ports);
-        let sum = self.ip.address_sum() + Udp::sum([server_port.get(), client_port.get()], UDP_LEN);
-        turn_macs(&mut self.macs, next_hop);
-        self.ip = I::new([server, client], UDP_LEN);
-        self.datagram.udp.ports = [server_port, client_port];
+        let reply_addresses = self.ip.addresses().reversed();
+        let reply_ports = self.datagram.udp.ports.reversed();
+        let sum = self.ip.address_sum() + Udp::header_sum(reply_ports.map(U16::get), UDP_LEN);
+        self.macs.turn_around(next_hop);
+        self.ip = I::new(reply_addresses, UDP_LEN);
+        self.datagram.udp.ports = reply_ports;
         sum
     }
 }

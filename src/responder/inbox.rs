@@ -1,4 +1,5 @@
-//! Packets that belong to an association or to the control protocol, on their way out of a worker.
+//! The queue of packets that a worker cannot answer by itself: those of symmetric peers, broadcasts
+//! and control messages. Workers push them without blocking, and the dispatcher takes them.
 
 use std::net::{IpAddr, SocketAddr, SocketAddrV6};
 
@@ -7,78 +8,98 @@ use crossbeam::queue::ArrayQueue;
 
 use super::Incoming;
 use crate::protocol::frame::{address_bits, address_from_bits};
+use crate::stats::Outcome;
 use crate::time::{Raw, Stamp};
 
+/// How many packets can wait. Such packets are rare, so only a flood fills the queue.
 const CAPACITY: usize = 64;
-const MAX_LETTER: usize = 512;
+/// The longest packet that is forwarded. It has room for a full control message, and is fixed so
+/// that a worker need not allocate.
+const MAX_PACKET_LEN: usize = 512;
 
+/// A copy of a packet, with where it came from and when.
 #[derive(Clone)]
 pub struct ForwardedPacket {
     pub from: SocketAddr,
-    /// The local address that was asked; nothing for a broadcast.
+    /// The local address that the packet was sent to, or `None` for a broadcast or multicast.
     pub to: Option<IpAddr>,
+    /// The index of the interface on which the packet arrived.
     pub interface: u32,
     pub arrived: Stamp<Raw>,
     length: usize,
-    bytes: [u8; MAX_LETTER],
+    buffer: [u8; MAX_PACKET_LEN],
 }
 
 impl ForwardedPacket {
+    /// Returns `None` if the packet is too long.
+    fn new(incoming: &Incoming, packet: &[u8], now: Stamp<Raw>) -> Option<Self> {
+        let mut buffer = [0; MAX_PACKET_LEN];
+        buffer.get_mut(..packet.len())?.copy_from_slice(packet);
+        let local = address_from_bits(incoming.local);
+        Some(Self {
+            from: sender_of(incoming),
+            to: incoming.is_unicast.then_some(local),
+            interface: incoming.interface,
+            arrived: now.plus_nanos(-incoming.age_nanos),
+            length: packet.len(),
+            buffer,
+        })
+    }
+
+    /// The UDP payload.
     pub fn bytes(&self) -> &[u8] {
-        &self.bytes[..self.length]
+        &self.buffer[..self.length]
+    }
+}
+
+fn sender_of(incoming: &Incoming) -> SocketAddr {
+    match address_from_bits(incoming.address) {
+        // A reply can reach a link-local address only with the interface as its scope.
+        IpAddr::V6(ip) if ip.is_unicast_link_local() => {
+            SocketAddrV6::new(ip, incoming.port, 0, incoming.interface).into()
+        }
+        ip => SocketAddr::new(ip, incoming.port),
     }
 }
 
 pub struct Inbox {
-    letters: ArrayQueue<ForwardedPacket>,
-    /// The configured peers, whose symmetric packets are not for workers to answer.
+    queue: ArrayQueue<ForwardedPacket>,
+    /// The configured symmetric peers. Workers forward their packets, and answer anyone else's.
     pub peers: ArcSwap<Vec<SocketAddr>>,
 }
 
 impl Default for Inbox {
     fn default() -> Self {
         Self {
-            letters: ArrayQueue::new(CAPACITY),
+            queue: ArrayQueue::new(CAPACITY),
             peers: ArcSwap::default(),
         }
     }
 }
 
 impl Inbox {
-    pub fn is_peer(&self, incoming: &Incoming) -> bool {
-        self.peers
-            .load()
-            .iter()
-            .any(|peer| address_bits(peer.ip()) == incoming.address && peer.port() == incoming.port)
-    }
-
-    /// Fails if the packet is too long or the inbox is full.
-    pub fn post(&self, incoming: &Incoming, packet: &[u8], now: Stamp<Raw>) -> Option<()> {
-        let mut bytes = [0; MAX_LETTER];
-        bytes.get_mut(..packet.len())?.copy_from_slice(packet);
-        let from = match address_from_bits(incoming.address) {
-            IpAddr::V6(ip) if ip.is_unicast_link_local() => {
-                SocketAddrV6::new(ip, incoming.port, 0, incoming.interface).into()
-            }
-            ip => SocketAddr::new(ip, incoming.port),
+    /// Whether the packet's source address and port are those of a configured peer.
+    pub fn is_from_peer(&self, incoming: &Incoming) -> bool {
+        let is_sender = |peer: &SocketAddr| {
+            address_bits(peer.ip()) == incoming.address && peer.port() == incoming.port
         };
-        let to = incoming
-            .is_unicast
-            .then(|| address_from_bits(incoming.local));
-        let arrived = now.plus_nanos(-incoming.age_nanos);
-        self.letters
-            .push(ForwardedPacket {
-                from,
-                to,
-                interface: incoming.interface,
-                arrived,
-                length: packet.len(),
-                bytes,
-            })
-            .ok()
+        self.peers.load().iter().any(is_sender)
     }
 
+    /// Queues a copy of `packet`, whose age in `incoming` counts back from `now`. The outcome is
+    /// `Forwarded`, or `Ignored` if the packet is too long or the queue is full.
+    pub fn forward(&self, incoming: &Incoming, packet: &[u8], now: Stamp<Raw>) -> Outcome {
+        let Some(copy) = ForwardedPacket::new(incoming, packet, now) else {
+            return Outcome::Ignored;
+        };
+        match self.queue.push(copy) {
+            Ok(()) => Outcome::Forwarded,
+            Err(_) => Outcome::Ignored,
+        }
+    }
+
+    /// Removes the oldest packet.
     pub fn take(&self) -> Option<ForwardedPacket> {
-        self.letters.pop()
+        self.queue.pop()
     }
 }

@@ -1,26 +1,31 @@
-//! Turns one request into its reply, in place, in two steps: all but the transmit stamp, and
-//! then, as late as can be, the stamp and the signature.
+//! Turns one request into its reply, in the request's own buffer.
+//!
+//! That takes two steps. [`Responder::respond`] does everything that can be done early. Then, as
+//! late as possible, [`Responder::finish`] writes the transmit timestamp and the signature that
+//! covers it.
 
-use std::num::NonZeroU8;
+mod screening;
+mod signature;
+
 use std::sync::Arc;
 
 use zerocopy::FromBytes;
 
+use self::signature::{Signature, SignatureSlot, Signatures};
 use super::inbox::Inbox;
 use super::interleave::{self, Departures};
 use super::limiter::{Buckets, HashKeys, RecentSenders};
-use super::{BATCH, Policy, ReplyTemplate};
-use crate::protocol::frame::address_from_bits;
+use super::{Policy, ReplyTemplate};
 use crate::protocol::kernel::{RULE_DENY, RULE_EXEMPT};
-use crate::protocol::ntp::{self, HEADER_LEN, Header, flags, mode};
+use crate::protocol::ntp::{Flags, HEADER_LEN, Header, KissCode, Mode, NtpTimestamp, Version};
 use crate::protocol::nts::cookie::{CookieJar, Nonces, Secret};
-use crate::protocol::nts::server as nts;
-use crate::protocol::trailer::Trailer;
 use crate::stats::{Feature, Outcome, StampKind, Tally};
 use crate::sys::cache::prefetch;
-use crate::time::snapshot::LEAP_UNSYNCHRONISED;
 
-/// What all workers share.
+/// Room to decrypt the extension fields of an NTS request: more than an Ethernet frame holds.
+const NTS_SCRATCH_LEN: usize = 2048;
+
+/// The state that the responders of all workers share.
 pub struct ResponderShared {
     hash_keys: HashKeys,
     buckets: Buckets,
@@ -30,55 +35,74 @@ pub struct ResponderShared {
 
 impl ResponderShared {
     pub fn new(random: &mut fastrand::Rng) -> Arc<Self> {
-        let hash_keys = HashKeys::new(random);
         Arc::new(Self {
-            hash_keys,
+            hash_keys: HashKeys::new(random),
             buckets: Buckets::default(),
             departures: Departures::default(),
             inbox: Inbox::default(),
         })
     }
 
+    /// The keys with which the XDP program must hash clients, to get the workers' hashes.
     pub fn hash_keys(&self) -> [u64; 3] {
         self.hash_keys.0
     }
 
-    /// Notes when the reply to `address` that bore the stamp `receive` left.
-    pub fn save_departure(&self, address: u128, receive: u64, departure: u64) {
+    /// Saves when a reply to `address` really left, for that client's next interleaved reply.
+    /// `receive` is the receive timestamp that the reply had.
+    // BRIDGE: both timestamps are to be plain `NtpTimestamp`s.
+    pub fn save_departure(
+        &self,
+        address: u128,
+        receive: impl Into<NtpTimestamp>,
+        departure: impl Into<NtpTimestamp>,
+    ) {
+        let client_hash = self.hash_keys.hash(address);
         self.departures
-            .save(self.hash_keys.hash(address), receive, departure);
+            .save(client_hash, receive.into(), departure.into());
     }
 }
 
-/// A request's envelope.
+/// What is known of a request besides its bytes. Addresses are as `frame::address_bits` gives them.
 #[derive(Clone, Copy, Debug)]
 pub struct Incoming {
+    /// The source address.
     pub address: u128,
+    /// The source port.
     pub port: u16,
+    /// The destination address.
     pub local: u128,
+    /// The index of the interface on which the request arrived.
     pub interface: u32,
+    /// Whether the destination is an address of ours, and not a broadcast or multicast one.
     pub is_unicast: bool,
-    /// The kernel has charged the sender already, and it was over its limit.
+    /// Whether the XDP program has already found the sender to be over its rate limit.
     pub is_over_limit: bool,
-    /// How long before the moment it arrived.
+    /// How long before the template's instant the request arrived.
     pub age_nanos: i64,
+    /// Where the timestamp of its arrival was taken.
     pub stamp: StampKind,
 }
 
-/// A reply that lacks only its transmit stamp and signature.
+/// A reply that lacks only its transmit timestamp and its signature.
 #[derive(Clone, Copy, Debug)]
 pub struct Reply {
+    /// The length of the UDP payload.
     pub length: u16,
-    /// Its true departure is to be saved.
+    /// Whether the client wants interleaved mode, so that the reply's true departure should be
+    /// passed to [`ResponderShared::save_departure`].
     pub wants_departure: bool,
+    /// Whether the transmit field already holds the departure of the client's previous reply.
     is_interleaved: bool,
-    /// One more than its place among the batch's signatures. A single byte keeps this in two words.
-    signature: Option<NonZeroU8>,
+    signature: Option<SignatureSlot>,
     outcome: Outcome,
-    version: u8,
+    version: Version,
     stamp: StampKind,
     age_nanos: i64,
 }
+
+// A reply of two words stays in registers.
+const _: () = assert!(size_of::<Reply>() == 16);
 
 impl Reply {
     #[inline]
@@ -87,45 +111,23 @@ impl Reply {
     }
 }
 
-#[derive(Clone, Copy)]
-enum Signature {
-    Key(u32),
-    Nts(nts::Seal),
-}
-
-impl Signature {
-    #[inline(never)]
-    fn apply(&self, policy: &Policy, packet: &mut [u8]) -> Option<()> {
-        match self {
-            Self::Nts(seal) => seal.apply(packet),
-            Self::Key(id) => {
-                let (header, mac) = packet.split_at_mut_checked(HEADER_LEN)?;
-                let (key_id, digest) = mac.split_first_chunk_mut()?;
-                *key_id = id.to_be_bytes();
-                policy.keys.get(id).map(|key| key.sign(header, digest))
-            }
-        }
-    }
-}
-
-/// A sender that the access rules let in.
+/// The sender of a request that the access rules let in.
 pub(super) struct Admitted {
-    client: u64,
+    client_hash: u64,
     pub is_over_limit: bool,
 }
 
+/// One worker's means of answering requests.
 pub struct Responder {
     shared: Arc<ResponderShared>,
-    /// A copy, to be near at hand.
+    /// A copy of the shared keys, which saves following a pointer for each request.
     hash_keys: HashKeys,
     pub tally: Tally,
     recent: RecentSenders,
     random: fastrand::Rng,
     jar: CookieJar,
-    scratch: Box<[u8]>,
-    /// For the signed replies of the batch in hand.
-    signatures: [Signature; BATCH],
-    next_signature: usize,
+    nts_scratch: Box<[u8]>,
+    signatures: Signatures,
 }
 
 impl Responder {
@@ -140,23 +142,25 @@ impl Responder {
             shared,
             tally,
             recent: RecentSenders::default(),
-            jar: CookieJar::new(Secret([0; 32]), nonces),
             random: random.fork(),
-            scratch: vec![0; 2048].into(),
-            signatures: [Signature::Key(0); BATCH],
-            next_signature: 0,
+            // This secret is never used: each NTS request first installs the policy's.
+            jar: CookieJar::new(Secret([0; 32]), nonces),
+            nts_scratch: vec![0; NTS_SCRATCH_LEN].into(),
+            signatures: Signatures::default(),
         }
     }
 
-    /// Starts loading what a request from `address` will need. Call it for a whole batch first, so that the waits overlap.
+    /// Starts to load the cache lines that a request from `address` will need. Call it for a whole
+    /// batch before answering any of it, so that the cache misses overlap.
     #[inline(always)]
     pub fn prefetch_for(&self, address: u128) {
-        let client = self.hash_keys.hash(address);
-        prefetch(self.tally.register(client));
-        self.recent.prefetch(client);
+        let client_hash = self.hash_keys.hash(address);
+        prefetch(self.tally.register(client_hash));
+        self.recent.prefetch(client_hash);
     }
 
-    /// Counts and charges a request's sender, unless the request is refused outright.
+    /// Refuses a request that is denied or has waited too long. Otherwise counts its sender among
+    /// the clients, and charges it to the rate limit unless `was_over_limit` has settled that.
     #[inline(always)]
     pub(super) fn admit(
         &mut self,
@@ -173,23 +177,36 @@ impl Responder {
         if age_nanos > policy.max_age_nanos {
             return Err(Outcome::TooOld);
         }
-        let client = self.hash_keys.hash(address);
-        self.tally.client(client);
-        let is_over_limit = was_over_limit
-            || policy.limits.interval != 0
-                && rule & RULE_EXEMPT == 0
-                && self.recent.repeats(client)
-                && !self
-                    .shared
-                    .buckets
-                    .charge(client, template.raw, &policy.limits);
+        let client_hash = self.hash_keys.hash(address);
+        self.tally.client(client_hash);
+        let is_over_limit =
+            was_over_limit || self.exceeds_limit(policy, template, rule, client_hash);
         Ok(Admitted {
-            client,
+            client_hash,
             is_over_limit,
         })
     }
 
-    /// Rewrites `packet` as its reply. The reply cannot outgrow the request, whose bytes it uses.
+    /// Whether a request is over its client's rate limit. One that is within it may be charged.
+    #[inline(always)]
+    fn exceeds_limit(
+        &mut self,
+        policy: &Policy,
+        template: &ReplyTemplate,
+        rule: u32,
+        client_hash: u64,
+    ) -> bool {
+        let limits = &policy.limits;
+        if limits.interval == 0 || rule & RULE_EXEMPT != 0 {
+            return false;
+        }
+        let was_seen_recently = self.recent.test_and_set(client_hash);
+        let buckets = &self.shared.buckets;
+        was_seen_recently && !buckets.try_charge(client_hash, template.raw, limits)
+    }
+
+    /// Rewrites the request in `packet` as its reply, or returns why it gets none. The reply uses
+    /// the request's bytes, so it can never be the longer, and the server amplifies nothing.
     #[inline(always)]
     pub fn respond(
         &mut self,
@@ -198,10 +215,7 @@ impl Responder {
         incoming: &Incoming,
         packet: &mut [u8],
     ) -> Result<Reply, Outcome> {
-        let Admitted {
-            client,
-            is_over_limit,
-        } = self.admit(
+        let sender = self.admit(
             policy,
             template,
             incoming.address,
@@ -214,38 +228,46 @@ impl Responder {
             is_interleaved: false,
             signature: None,
             outcome: template.outcome,
-            version: packet.first().map_or(0, |flags| flags >> 3 & 7),
+            version: Flags::of_packet(packet).unwrap_or_default().version(),
             stamp: incoming.stamp,
             age_nanos: incoming.age_nanos,
         };
-        let is_plain = Header::ref_from_bytes(packet).is_ok_and(Header::is_from_client);
-        let mut reply_mode = mode::SERVER;
-        if !is_plain || is_over_limit || !incoming.is_unicast {
-            if is_over_limit && !self.should_leak(policy) {
-                // As sparse as the leak, so that kisses cannot become a flood of their own.
-                let gets_kiss = is_plain && policy.limits.kiss != 0 && self.should_leak(policy);
-                reply.outcome = gets_kiss
-                    .then_some(Outcome::RateKiss)
-                    .ok_or(Outcome::Limited)?;
+        let is_bare_request = Header::ref_from_bytes(packet).is_ok_and(Header::is_from_client);
+        let mut reply_mode = Mode::Server;
+        if !is_bare_request || sender.is_over_limit || !incoming.is_unicast {
+            if sender.is_over_limit && !self.should_leak(policy) {
+                // Kisses are as sparse as the leak, so that they cannot become a flood themselves.
+                let may_kiss = is_bare_request && policy.limits.kiss != 0;
+                if !(may_kiss && self.should_leak(policy)) {
+                    return Err(Outcome::Limited);
+                }
+                reply.outcome = Outcome::RateKiss;
             }
-            // By value, so that the plain path can keep both in registers.
-            (reply, reply_mode) = self.authenticate(policy, template, *incoming, packet, reply)?;
+            // `incoming` and `reply` are passed by value. If their addresses were taken, the
+            // common case could not keep them in registers.
+            let screened = self.screen(policy, template, *incoming, packet, reply)?;
+            reply = screened.reply;
+            reply_mode = screened.reply_mode;
         }
 
-        let header = Header::mut_from_prefix(packet)
-            .map_err(|_| Outcome::Malformed)?
-            .0;
+        let Ok((header, _trailer)) = Header::mut_from_prefix(packet) else {
+            return Err(Outcome::Malformed);
+        };
         let request = *header;
         *header = template
-            .reply_to(&request, reply_mode, incoming.age_nanos)
-            .0;
+            .reply_header(&request, reply_mode, incoming.age_nanos)
+            .header;
         match reply.outcome {
-            Outcome::RateKiss => make_kiss(header, *b"RATE", policy.least_poll),
-            Outcome::NtsKiss => make_kiss(header, *b"NTSN", request.poll),
+            Outcome::RateKiss => header.make_kiss(KissCode::RATE, policy.least_poll),
+            Outcome::NtsKiss => header.make_kiss(KissCode::NTSN, request.poll),
             _ if interleave::is_wanted(&request) => {
                 reply.wants_departure = true;
-                if let Some(departure) = self.shared.departures.take(client, request.origin.get()) {
-                    (header.origin, header.transmit) = (request.receive, departure.into());
+                // RFC 9769 section 2: an interleaved reply echoes the request's receive field, and
+                // has the previous reply's departure. If that was not saved, the reply is basic.
+                let departures = &self.shared.departures;
+                if let Some(departure) = departures.take(sender.client_hash, request.origin) {
+                    header.origin = request.receive;
+                    header.transmit = departure;
                     reply.is_interleaved = true;
                 }
             }
@@ -254,93 +276,14 @@ impl Responder {
         Ok(reply)
     }
 
+    /// Decides at random whether to answer a request that is over the limit. If none were
+    /// answered, anyone who forged a client's address could cut off its time.
     fn should_leak(&mut self, policy: &Policy) -> bool {
         u64::from(self.random.u32(..)) < policy.limits.leak
     }
 
-    /// Everything that a plain client request does not need. Gives the reply and its mode.
-    #[cold]
-    fn authenticate(
-        &mut self,
-        policy: &Policy,
-        template: &ReplyTemplate,
-        incoming: Incoming,
-        packet: &mut [u8],
-        mut reply: Reply,
-    ) -> Result<(Reply, u8), Outcome> {
-        let inbox = &self.shared.inbox;
-        let forward = |packet: &[u8]| {
-            Err(inbox
-                .post(&incoming, packet, template.raw)
-                .map_or(Outcome::Ignored, |()| Outcome::Forwarded))
-        };
-        let is_local = || {
-            address_from_bits(incoming.address).is_loopback()
-                && address_from_bits(incoming.local).is_loopback()
-        };
-        let reply_mode = match (packet.first().ok_or(Outcome::Malformed)? & 7, reply.version) {
-            (_, 0 | 5..) => return Err(Outcome::Ignored),
-            (mode::BROADCAST, _) if policy.hears_broadcasts => return forward(packet),
-            _ if !incoming.is_unicast || incoming.port == 0 => return Err(Outcome::Ignored),
-            (mode::CONTROL, _) if policy.answers_control && is_local() => return forward(packet),
-            (mode::ACTIVE | mode::PASSIVE, _) if inbox.is_peer(&incoming) => {
-                return forward(packet);
-            }
-            (mode::CLIENT, _) => mode::SERVER,
-            (mode::ACTIVE, _) => mode::PASSIVE,
-            // Version 1 had no modes: whatever came from port 123 was a server.
-            (0, 1) if incoming.port != ntp::PORT => mode::SERVER,
-            _ => return Err(Outcome::Ignored),
-        };
-        let trailer = Trailer::parse(packet, reply.version).ok_or(Outcome::Malformed)?;
-        let signature = if let Some(mac) = trailer.mac {
-            policy
-                .keys
-                .get(&mac.key_id)
-                .filter(|key| key.verifies(&mac))
-                .ok_or(Outcome::Unauthentic)?;
-            if reply_mode == mode::PASSIVE && policy.peer_keys.contains(&mac.key_id) {
-                return forward(packet);
-            }
-            reply.length += 4 + mac.digest.len() as u16;
-            Some(Signature::Key(mac.key_id))
-        } else if nts::is_nts(&trailer) {
-            self.jar.use_secret(
-                policy
-                    .cookie_secret
-                    .filter(|_| reply_mode == mode::SERVER)
-                    .ok_or(Outcome::Unauthentic)?,
-            );
-            let request = nts::Request::check(
-                packet,
-                &trailer,
-                &mut self.jar,
-                template.time,
-                &mut self.scratch,
-            );
-            let (length, seal) = request
-                .and_then(|request| request.rewrite(packet, &mut self.jar, template.time))
-                .ok_or(Outcome::Malformed)?;
-            reply.length = length as u16;
-            reply.outcome = match (seal, reply.outcome) {
-                (Some(_), outcome) => outcome,
-                // Without the date we cannot tell that a cookie is stale, and a kiss would void the rest.
-                (None, Outcome::Unsynchronised) => return Err(Outcome::Unauthentic),
-                (None, _) => Outcome::NtsKiss,
-            };
-            seal.map(Signature::Nts)
-        } else {
-            None
-        };
-        if let Some(signature) = signature {
-            self.next_signature = (self.next_signature + 1) % BATCH;
-            self.signatures[self.next_signature] = signature;
-            reply.signature = NonZeroU8::new(self.next_signature as u8 + 1);
-        }
-        Ok((reply, reply_mode))
-    }
-
-    /// Stamps and signs one of the last `BATCH` replies, which is to leave `lead_nanos` after the moment.
+    /// Timestamps and signs a reply that is to leave `lead_nanos` after the template's instant.
+    /// It must be one of the last `BATCH` that `respond` made, since older signatures are not kept.
     #[inline(always)]
     pub fn finish(
         &self,
@@ -352,28 +295,29 @@ impl Responder {
     ) -> Option<()> {
         let packet = packet.get_mut(..reply.length.into())?;
         if !reply.is_interleaved {
-            Header::mut_from_prefix(packet).ok()?.0.transmit =
-                template.transmit_stamp(lead_nanos).into();
+            let (header, _trailer) = Header::mut_from_prefix(packet).ok()?;
+            header.transmit = template.transmit_timestamp(lead_nanos);
         }
-        self.signature_of(reply)
-            .map_or(Some(()), |signature| signature.apply(policy, packet))
+        if let Some(signature) = self.signature_of(reply) {
+            signature.apply(&policy.keys, packet)?;
+        }
+        Some(())
     }
 
     #[inline]
     fn signature_of(&self, reply: &Reply) -> Option<&Signature> {
-        self.signatures.get(usize::from(reply.signature?.get()) - 1)
+        self.signatures.get(reply.signature?)
     }
 
+    /// Counts a reply that was sent, with the `lead_nanos` that `finish` was given.
     #[inline(always)]
     pub fn count_sent(&self, reply: &Reply, lead_nanos: i64) {
-        self.tally.reply(
-            reply.outcome,
-            reply.version,
-            reply.stamp,
-            reply.age_nanos + lead_nanos,
-        );
+        let latency_nanos = reply.age_nanos + lead_nanos;
+        let version = reply.version.number();
+        self.tally
+            .reply(reply.outcome, version, reply.stamp, latency_nanos);
         match self.signature_of(reply) {
-            Some(Signature::Key(_)) => self.tally.feature(Feature::Key),
+            Some(Signature::Mac { .. }) => self.tally.feature(Feature::Key),
             Some(Signature::Nts(_)) => self.tally.feature(Feature::Nts),
             None => {}
         }
@@ -381,9 +325,4 @@ impl Responder {
             self.tally.feature(Feature::Interleaved);
         }
     }
-}
-
-fn make_kiss(header: &mut Header, code: [u8; 4], least_poll: i8) {
-    header.flags |= flags(LEAP_UNSYNCHRONISED, 0, 0);
-    (header.stratum, header.reference_id, header.poll) = (0, code, header.poll.max(least_poll));
 }

@@ -1,69 +1,106 @@
-//! One reading of the served clock, which stands for a whole batch.
+//! The part of a reply that a whole batch shares, made from one reading of the served clock.
 
 use zerocopy::IntoBytes;
 
 use super::interleave;
-use crate::protocol::checksum::{sum, sum_of_word};
-use crate::protocol::ntp::{self, Header, flags};
+use crate::protocol::checksum;
+use crate::protocol::ntp::{Flags, Header, Mode, NtpTimestamp};
 use crate::stats::Outcome;
-use crate::time::snapshot::{LEAP_UNSYNCHRONISED, Snapshot};
+use crate::time::snapshot::Snapshot;
 use crate::time::{Raw, Stamp, Utc};
 
-/// It is for instants within a few milliseconds, so that a batch never straddles a leap or a step.
+/// The served clock at one instant, and the header fields that describe it.
+///
+/// A reply's receive and transmit timestamps are offsets from that instant, of a few milliseconds
+/// at most. Since both come from the one reading, no reply straddles a leap second or a step.
 #[derive(Clone, Copy)]
 pub struct ReplyTemplate {
+    /// The template's instant, on the oscillator.
     pub raw: Stamp<Raw>,
+    /// The served time at that instant.
     pub time: Stamp<Utc>,
+    /// The bits of `ntp_time`, kept in host order to save each reply two byte swaps.
+    // BRIDGE: to be private; others call `ntp_time()`.
     pub timestamp: u64,
-    /// What an ordinary reply counts as.
+    /// What an ordinary reply counts as: `Time`, or `Unsynchronised`.
     pub outcome: Outcome,
+    /// The shared fields. Those that depend on the request are zero.
     header: Header,
+    /// The partial checksum of `header`.
     header_sum: u64,
+}
+
+/// A reply's header, complete but for its transmit timestamp.
+pub struct ReplyHeader {
+    pub header: Header,
+    /// The partial checksum of `header`.
+    pub sum: u64,
 }
 
 impl ReplyTemplate {
     pub fn new(snapshot: &Snapshot, raw: Stamp<Raw>) -> Self {
         let reading = snapshot.read(raw);
         let header = Header::describing(&reading);
+        let outcome = if reading.is_synchronised() {
+            Outcome::Time
+        } else {
+            Outcome::Unsynchronised
+        };
         Self {
             raw,
             time: reading.time,
-            timestamp: ntp::timestamp(reading.time),
-            outcome: if reading.leap == LEAP_UNSYNCHRONISED {
-                Outcome::Unsynchronised
-            } else {
-                Outcome::Time
-            },
+            timestamp: NtpTimestamp::from_utc(reading.time).to_bits(),
+            outcome,
             header,
-            header_sum: sum(header.as_bytes()),
+            header_sum: checksum::sum(header.as_bytes()),
         }
     }
 
-    /// All of a reply but its transmit stamp, and its share of a checksum.
+    /// The served time at the template's instant.
     #[inline(always)]
-    pub fn reply_to(&self, request: &Header, mode: u8, age_nanos: i64) -> (Header, u64) {
-        let own_flags = flags(0, request.version(), mode);
-        let receive = interleave::odd_before(self.timestamp, age_nanos);
-        let reply = Header {
-            flags: self.header.flags | own_flags,
-            poll: request.poll,
-            origin: request.transmit,
-            receive: receive.into(),
-            ..self.header
-        };
-        let first_word = u32::from_ne_bytes([own_flags, 0, request.poll as u8, 0]);
-        (
-            reply,
-            self.header_sum
-                + u64::from(first_word)
-                + sum_of_word(request.transmit.get())
-                + sum_of_word(receive),
-        )
+    pub fn ntp_time(&self) -> NtpTimestamp {
+        NtpTimestamp::from_bits(self.timestamp)
     }
 
-    /// For a reply that leaves this long after the moment.
+    /// The header of the reply to `request`, which arrived `age_nanos` before the template's
+    /// instant. The reply echoes the request's version and poll, and has its transmit timestamp as
+    /// the origin (RFC 5905 section 9.2).
+    #[inline(always)]
+    pub fn reply_header(&self, request: &Header, mode: Mode, age_nanos: i64) -> ReplyHeader {
+        let version_and_mode = Flags::new(request.flags.version(), mode);
+        let receive = interleave::mark_as_receive(self.ntp_time().plus_nanos(-age_nanos));
+        let header = Header {
+            flags: self.header.flags | version_and_mode,
+            poll: request.poll,
+            origin: request.transmit,
+            receive,
+            ..self.header
+        };
+        // Every bit that was just set is zero in the template, so its sum needs only additions.
+        let added_to_first_word = [version_and_mode.0, 0, request.poll as u8, 0];
+        let sum = self.header_sum
+            + u64::from(u32::from_ne_bytes(added_to_first_word))
+            + checksum::sum_of_word(request.transmit.to_bits())
+            + checksum::sum_of_word(receive.to_bits());
+        ReplyHeader { header, sum }
+    }
+
+    /// The transmit timestamp of a reply that leaves `lead_nanos` after the template's instant.
+    #[inline(always)]
+    pub fn transmit_timestamp(&self, lead_nanos: i64) -> NtpTimestamp {
+        interleave::mark_as_transmit(self.ntp_time().plus_nanos(lead_nanos))
+    }
+
+    // BRIDGE: `reply_header`, with `Mode::Server`.
+    #[inline(always)]
+    pub fn reply_to(&self, request: &Header, mode: u8, age_nanos: i64) -> (Header, u64) {
+        let reply = self.reply_header(request, Flags(mode).mode(), age_nanos);
+        (reply.header, reply.sum)
+    }
+
+    // BRIDGE: `transmit_timestamp`.
     #[inline(always)]
     pub fn transmit_stamp(&self, lead_nanos: i64) -> u64 {
-        interleave::even_after(ntp::shifted(self.timestamp, lead_nanos))
+        self.transmit_timestamp(lead_nanos).to_bits()
     }
 }

@@ -1,4 +1,5 @@
-//! The NTS key exchange server.
+//! The server of the NTS key exchange (NTS-KE, RFC 8915 section 4). It has one thread of low
+//! priority, so that TLS handshakes take no time from NTP replies.
 
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
@@ -6,8 +7,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::Result;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use rustls::ServerConnection;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tokio_rustls::TlsAcceptor;
 use zerocopy::IntoBytes;
 
 use crate::config;
@@ -18,82 +21,127 @@ use crate::protocol::kernel::RULE_DENY;
 use crate::protocol::nts::cookie::{CookieJar, Nonces};
 use crate::protocol::nts::records::{self, Grant};
 use crate::protocol::nts::{self, SessionKeys};
+use crate::responder::Policy;
 use crate::sys;
 
-/// The most that a connection may send, TLS included: room for a request sent a byte at a time.
+const THREAD_NAME: &str = "key-exchange";
+/// How often the thread tells the watchdog that its event loop still runs.
+const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(200);
+/// The most that a client may send, TLS included. It leaves room for a request that is sent with
+/// one byte in each TLS record.
 const MAX_CONNECTION_BYTES: u64 = 64 * 1024;
+/// The length of request that RFC 8915 section 4 requires a server to accept. Few are longer.
+const USUAL_REQUEST_LEN: usize = 1024;
 
-/// Each listener comes with the NTP port that its clients are sent to.
+// BRIDGE: indices into `Live::key_exchanges`, which is to have named fields.
+const CONNECTIONS: usize = 0;
+const GRANTS: usize = 1;
+
+/// Starts the thread. Each listener comes with the NTP port that its clients are told to use.
 pub fn spawn(
     live: &Arc<Live>,
     listeners: Vec<(TcpListener, u16)>,
     settings: &config::Nts,
 ) -> Result<()> {
-    let (live, heartbeat) = (live.clone(), live.watchdog.watch("key-exchange"));
-    let (cap, deadline) = (
-        settings.max_connections,
-        Duration::from_secs_f64(settings.deadline.0),
-    );
-    let run = async move {
-        for (listener, port) in listeners {
+    let live = live.clone();
+    let heartbeat = live.watchdog.watch(THREAD_NAME);
+    let max_connections = settings.max_connections;
+    let deadline = Duration::from_secs_f64(settings.deadline.0);
+    let event_loop = async move {
+        for (listener, ntp_port) in listeners {
             let live = live.clone();
-            let serve = move |stream, peer| converse(live.clone(), stream, peer, port);
-            tokio::spawn(tcp::accept(listener.try_into()?, cap, deadline, serve));
+            let listener = listener.try_into()?;
+            let serve = move |stream, peer| serve_connection(live.clone(), stream, peer, ntp_port);
+            tokio::spawn(tcp::accept(listener, max_connections, deadline, serve));
         }
         loop {
             heartbeat.beat();
-            tokio::time::sleep(Duration::from_millis(200)).await;
+            tokio::time::sleep(HEARTBEAT_INTERVAL).await;
         }
     };
-    let thread = move || {
+    threads::spawn(THREAD_NAME, &[], move || {
         sys::lower_priority();
-        tcp::runtime()?.block_on(run)
-    };
-    threads::spawn("key-exchange", &[], thread).map(drop)
+        tcp::runtime()?.block_on(event_loop)
+    })?;
+    Ok(())
 }
 
-/// Failures are counted and never logged, since anyone can cause them.
-async fn converse(live: Arc<Live>, stream: TcpStream, peer: SocketAddr, port: u16) -> Option<()> {
-    live.key_exchanges[0].fetch_add(1, Relaxed);
+/// Answers one connection's request. A failure is never logged, since anyone can cause one: it
+/// shows only as a connection that is counted without a grant.
+async fn serve_connection(
+    live: Arc<Live>,
+    stream: TcpStream,
+    peer: SocketAddr,
+    ntp_port: u16,
+) -> Option<()> {
+    live.key_exchanges[CONNECTIONS].fetch_add(1, Relaxed);
     let policy = live.policy.load_full();
-    (policy.access.rule_for(address_bits(peer.ip())) & RULE_DENY == 0).then_some(())?;
-    // An idle connection gets no TLS buffers.
+    if policy.access.rule_for(address_bits(peer.ip())) & RULE_DENY != 0 {
+        return None;
+    }
+    // Wait for the first bytes, so that an idle connection costs no TLS buffers.
     stream.readable().await.ok()?;
     let (reader, writer) = stream.into_split();
-    let acceptor = tokio_rustls::TlsAcceptor::from(live.certificate.load_full()?.tls.clone());
-    let mut stream = acceptor
-        .accept(tokio::io::join(reader.take(MAX_CONNECTION_BYTES), writer))
-        .await
-        .ok()?;
-    (stream.get_ref().1.alpn_protocol() == Some(nts::ALPN)).then_some(())?;
+    let capped_stream = tokio::io::join(reader.take(MAX_CONNECTION_BYTES), writer);
+    let acceptor = TlsAcceptor::from(live.certificate.load_full()?.tls.clone());
+    let mut stream = acceptor.accept(capped_stream).await.ok()?;
+    let (_, tls) = stream.get_ref();
+    if tls.alpn_protocol() != Some(nts::ALPN) {
+        return None;
+    }
 
-    let mut request = Vec::with_capacity(1024);
-    while records::parse(&request).is_none()
-        && request.len() < records::MAX_MESSAGE
-        && stream.read_buf(&mut request).await.ok()? > 0
-    {}
-    let response = match records::parse(&request).map_or(Some(records::bad_request()), |records| {
-        records::refusal(&records)
-    }) {
+    let request = read_request(&mut stream).await?;
+    let response = match refusal_of(&request) {
         Some(refusal) => refusal,
         None => {
-            let (keys, now) = (
-                SessionKeys::export(stream.get_ref().1).ok()?,
-                live.reading().time,
-            );
-            let mut jar = CookieJar::new(policy.cookie_secret?, Nonces(sys::random().ok()?));
-            let cookies = (0..nts::MAX_COOKIES)
-                .map(|_| Some(jar.seal(&keys, now)?.as_bytes().to_vec()))
-                .collect::<Option<_>>()?;
-            live.key_exchanges[1].fetch_add(1, Relaxed);
-            Grant {
-                cookies,
-                host: None,
-                port: Some(port),
-            }
-            .encode()
+            let (_, tls) = stream.get_ref();
+            let grant = make_grant(&live, &policy, tls, ntp_port)?;
+            live.key_exchanges[GRANTS].fetch_add(1, Relaxed);
+            grant.encode()
         }
     };
     stream.write_all(&response).await.ok()?;
+    // Shutting down sends the TLS close_notify with which RFC 8915 section 4 ends an exchange.
     stream.shutdown().await.ok()
+}
+
+/// Reads until the request is whole or too long, or the client has finished sending.
+async fn read_request(stream: &mut (impl AsyncRead + Unpin)) -> Option<Vec<u8>> {
+    let mut request = Vec::with_capacity(USUAL_REQUEST_LEN);
+    while records::parse(&request).is_none() && request.len() < records::MAX_MESSAGE_LEN {
+        let length = stream.read_buf(&mut request).await.ok()?;
+        if length == 0 {
+            break;
+        }
+    }
+    Some(request)
+}
+
+/// The response that turns `request` down, or `None` if it should get cookies.
+fn refusal_of(request: &[u8]) -> Option<Vec<u8>> {
+    match records::parse(request) {
+        Some(records) => records::refusal(&records),
+        None => Some(records::bad_request()),
+    }
+}
+
+/// A full set of cookies that hold the keys of this TLS session.
+fn make_grant(
+    live: &Live,
+    policy: &Policy,
+    tls: &ServerConnection,
+    ntp_port: u16,
+) -> Option<Grant> {
+    let keys = SessionKeys::export(tls).ok()?;
+    let now = live.reading().time;
+    let mut jar = CookieJar::new(policy.cookie_secret?, Nonces(sys::random().ok()?));
+    let mut cookies = Vec::new();
+    for _ in 0..nts::MAX_COOKIES {
+        cookies.push(jar.seal(&keys, now)?.as_bytes().to_vec());
+    }
+    Some(Grant {
+        cookies,
+        host: None,
+        port: Some(ntp_port),
+    })
 }

@@ -1,4 +1,4 @@
-//! Symmetric keys: their files and their MACs.
+//! Authentication with symmetric keys: the key files, and the MACs that the keys make.
 
 mod key;
 mod key_file;

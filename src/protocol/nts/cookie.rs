@@ -1,54 +1,73 @@
-//! Cookies: a client's keys, sealed so that the server need not remember them.
+//! NTS cookies: a client's session keys, encrypted so that the server need not remember them.
 //!
-//! Format 1 is a version byte, a 24-bit day number, a nonce, a tag and the two keys. Each day's
-//! sealing key is derived from one secret, so servers that share it need share nothing else.
+//! The format follows the suggestion of RFC 8915 section 6, with the day's number as the id of the
+//! master key. Each day's master key is derived from one long-lived secret with HKDF, so servers
+//! that share the secret accept each other's cookies and need to share nothing else.
 
 use aes_siv::KeyInit;
 use aes_siv::siv::Aes128Siv;
 use anyhow::{Context, Result};
 use hkdf::Hkdf;
 use sha2::Sha256;
+use zerocopy::big_endian::U32;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::SessionKeys;
 use super::fields::{NONCE_LEN, TAG_LEN};
+use super::{AeadKey, KEY_LEN, SessionKeys};
 use crate::time::calendar::DAY;
 use crate::time::{Stamp, Utc};
 
-const VERSION: u32 = 1;
+/// The version of the cookie format, 1, in its place above the 24-bit day number.
+const VERSION_BITS: u32 = 1 << 24;
+/// The first word of a secret's file, and the salt for deriving master keys from the secret.
 const SECRET_PREFIX: &str = "tockd-nts-secret-1";
-/// How many days a cookie outlives the day that it was made.
+/// For how many days a cookie is accepted after the day on which it was made.
 const DAYS_KEPT: u32 = 7;
-/// A power of two that holds the days kept, today and tomorrow.
+/// The size of the cache of ciphers: a power of two with room for the days kept, today and
+/// tomorrow.
 const CACHED_DAYS: usize = 16;
 
+/// A cookie as it is on the wire.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Cookie {
-    version_and_day: [u8; 4],
+    version_and_day: U32,
     nonce: [u8; NONCE_LEN],
     tag: [u8; TAG_LEN],
-    keys: [[u8; 32]; 2],
+    /// The client-to-server key and then the server-to-client key.
+    encrypted_keys: [AeadKey; 2],
 }
 
+/// The secret from which every day's master key is derived.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Secret(pub [u8; 32]);
 
 impl Secret {
+    /// Parses what `to_text` writes. The error quotes nothing of `text`.
     pub fn parse(text: &str) -> Result<Self> {
-        let digits = text.trim().strip_prefix(SECRET_PREFIX).map(str::trim);
-        let bytes = digits.and_then(|digits| hex::FromHex::from_hex(digits).ok());
-        bytes
-            .map(Self)
+        Self::from_text(text)
             .with_context(|| format!("line 1: expected `{SECRET_PREFIX}` and 64 hex digits"))
+    }
+
+    fn from_text(text: &str) -> Option<Self> {
+        let digits = text.trim().strip_prefix(SECRET_PREFIX)?.trim();
+        hex::FromHex::from_hex(digits).ok().map(Self)
     }
 
     pub fn to_text(self) -> String {
         format!("{SECRET_PREFIX} {}\n", hex::encode(self.0))
     }
+
+    fn master_key(&self, day: u32) -> Option<AeadKey> {
+        let mut key = [0; KEY_LEN];
+        let hkdf = Hkdf::<Sha256>::new(Some(SECRET_PREFIX.as_bytes()), &self.0);
+        hkdf.expand(&day.to_be_bytes(), &mut key).ok()?;
+        Some(key)
+    }
 }
 
-/// Nonces that never repeat: a random start, then a count. SIV needs no more than that.
+/// A counter that yields nonces, which the caller starts at a random value. AES-SIV needs its
+/// nonces only to differ, not to be unpredictable.
 pub struct Nonces(pub u128);
 
 impl Nonces {
@@ -58,10 +77,18 @@ impl Nonces {
     }
 }
 
-/// One thread's ciphers for the days in use.
+/// The cipher that holds one day's master key.
+struct DayCipher {
+    day: u32,
+    cipher: Aes128Siv,
+}
+
+/// Makes and opens cookies for one thread. It caches each day's cipher, since deriving one costs
+/// more than using it.
 pub struct CookieJar {
     secret: Secret,
-    ciphers: Box<[Option<(u32, Aes128Siv)>; CACHED_DAYS]>,
+    /// The cache, indexed by the day modulo `CACHED_DAYS`.
+    ciphers: Box<[Option<DayCipher>; CACHED_DAYS]>,
     pub nonces: Nonces,
 }
 
@@ -74,6 +101,7 @@ impl CookieJar {
         }
     }
 
+    /// Switches to `secret`, which a reload may have changed. It is cheap if nothing has.
     pub fn use_secret(&mut self, secret: Secret) {
         if secret != self.secret {
             self.secret = secret;
@@ -81,56 +109,57 @@ impl CookieJar {
         }
     }
 
-    fn cipher(&mut self, day: u32) -> Option<&mut Aes128Siv> {
+    fn cipher_for(&mut self, day: u32) -> Option<&mut Aes128Siv> {
         let slot = &mut self.ciphers[day as usize % CACHED_DAYS];
-        if slot.as_ref().is_none_or(|(cached, _)| *cached != day) {
-            let mut key = [0; 32];
-            let derivation = Hkdf::<Sha256>::new(Some(SECRET_PREFIX.as_bytes()), &self.secret.0);
-            derivation.expand(&day.to_be_bytes(), &mut key).ok()?;
-            *slot = Some((day, Aes128Siv::new(&key.into())));
+        if slot.as_ref().is_none_or(|cached| cached.day != day) {
+            let cipher = Aes128Siv::new(&self.secret.master_key(day)?.into());
+            *slot = Some(DayCipher { day, cipher });
         }
-        slot.as_mut().map(|(_, cipher)| cipher)
+        slot.as_mut().map(|cached| &mut cached.cipher)
     }
 
+    /// Makes a fresh cookie that holds `keys`, under today's master key.
     pub fn seal(&mut self, keys: &SessionKeys, now: Stamp<Utc>) -> Option<Cookie> {
-        let (day, nonce) = (day_of(now), self.nonces.next());
+        let day = day_of(now);
+        let nonce = self.nonces.next();
         let mut keys = [keys.to_server, keys.to_client];
         let tag = self
-            .cipher(day)?
+            .cipher_for(day)?
             .encrypt_inout_detached([nonce], keys.as_flattened_mut().into())
             .ok()?;
         Some(Cookie {
-            version_and_day: (VERSION << 24 | day).to_be_bytes(),
+            version_and_day: U32::new(VERSION_BITS | day),
             nonce,
             tag: tag.into(),
-            keys,
+            encrypted_keys: keys,
         })
     }
 
+    /// The keys in `cookie`, unless it has expired or was not made with our secret.
     pub fn open(&mut self, cookie: &[u8], now: Stamp<Utc>) -> Option<SessionKeys> {
-        let Cookie {
-            version_and_day,
-            nonce,
-            tag,
-            mut keys,
-        } = Cookie::read_from_bytes(cookie).ok()?;
-        let day = u32::from_be_bytes(version_and_day) ^ VERSION << 24;
+        let cookie = Cookie::read_from_bytes(cookie).ok()?;
+        // Any other version leaves high bits set, which puts the day out of range.
+        let day = cookie.version_and_day.get() ^ VERSION_BITS;
         let today = day_of(now);
-        // Another server of the fleet may have passed midnight first.
-        (today.saturating_sub(DAYS_KEPT)..=today + 1)
-            .contains(&day)
-            .then_some(())?;
-        let cipher = self.cipher(day)?;
-        cipher
-            .decrypt_inout_detached([nonce], keys.as_flattened_mut().into(), &tag.into())
+        // Tomorrow counts, since another server with our secret may have passed midnight first.
+        let accepted_days = today.saturating_sub(DAYS_KEPT)..=today + 1;
+        if !accepted_days.contains(&day) {
+            return None;
+        }
+        let mut keys = cookie.encrypted_keys;
+        let buffer = keys.as_flattened_mut().into();
+        self.cipher_for(day)?
+            .decrypt_inout_detached([cookie.nonce], buffer, &cookie.tag.into())
             .ok()?;
+        let [to_server, to_client] = keys;
         Some(SessionKeys {
-            to_server: keys[0],
-            to_client: keys[1],
+            to_server,
+            to_client,
         })
     }
 }
 
+/// Days since 1970.
 fn day_of(now: Stamp<Utc>) -> u32 {
     (now.whole_seconds() / DAY).max(0) as u32
 }
@@ -139,22 +168,22 @@ fn day_of(now: Stamp<Utc>) -> u32 {
 mod tests {
     use super::*;
 
+    fn midnight(days_later: i64) -> Stamp<Utc> {
+        Stamp::from_parts((20_000 + days_later) * DAY, 0)
+    }
+
     #[test]
     fn a_cookie_opens_for_a_week_wherever_the_secret_is_known() {
-        let day = |n: i64| Stamp::from_parts((20_000 + n) * DAY, 0);
         let secret = Secret::parse(&Secret([9; 32]).to_text()).unwrap();
-        let cookie = CookieJar::new(secret, Nonces(0))
-            .seal(&SessionKeys::EXAMPLE, day(0))
-            .unwrap();
-        let mut other = CookieJar::new(Secret([9; 32]), Nonces(77));
-        for (n, opens) in [(-2, false), (-1, true), (0, true), (7, true), (8, false)] {
-            assert_eq!(
-                other.open(cookie.as_bytes(), day(n)) == Some(SessionKeys::EXAMPLE),
-                opens,
-                "day {n}"
-            );
+        let mut issuer = CookieJar::new(secret, Nonces(0));
+        let cookie = issuer.seal(&SessionKeys::EXAMPLE, midnight(0)).unwrap();
+
+        let mut other_server = CookieJar::new(Secret([9; 32]), Nonces(77));
+        for (day, opens) in [(-2, false), (-1, true), (0, true), (7, true), (8, false)] {
+            let keys = other_server.open(cookie.as_bytes(), midnight(day));
+            assert_eq!(keys == Some(SessionKeys::EXAMPLE), opens, "day {day}");
         }
-        other.use_secret(Secret([8; 32]));
-        assert!(other.open(cookie.as_bytes(), day(0)).is_none());
+        other_server.use_secret(Secret([8; 32]));
+        assert!(other_server.open(cookie.as_bytes(), midnight(0)).is_none());
     }
 }

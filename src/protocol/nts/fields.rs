@@ -1,62 +1,91 @@
-//! The NTS extension fields, and the authenticator that seals a packet.
+//! The NTS extension fields, and the authenticator that protects a packet (RFC 8915 section 5).
 
 use aes_siv::KeyInit;
 use aes_siv::siv::Aes128Siv;
+use zerocopy::big_endian::U16;
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use crate::protocol::trailer::{Field, field_header};
+use super::AeadKey;
+use crate::protocol::trailer::{FIELD_ALIGNMENT, FIELD_HEADER_LEN, Field, field_header, split_u16};
 
+/// The Unique Identifier field, which a reply echoes (RFC 8915 section 5.3).
 pub const UNIQUE_ID: u16 = 0x0104;
+/// The NTS Cookie field (RFC 8915 section 5.4).
 pub const COOKIE: u16 = 0x0204;
+/// The NTS Cookie Placeholder field, which makes room in a request for one more cookie in its
+/// reply (RFC 8915 section 5.5).
 pub const PLACEHOLDER: u16 = 0x0304;
+/// The NTS Authenticator and Encrypted Extension Fields field (RFC 8915 section 5.6).
 pub const AUTHENTICATOR: u16 = 0x0404;
 
+/// The shortest unique identifier that RFC 8915 section 5.3 allows.
+pub const MIN_UNIQUE_ID_LEN: usize = 32;
+/// The length of our own nonces, and the least room that a peer's must take with its padding.
 pub const NONCE_LEN: usize = 16;
+/// The length of AES-SIV's authentication tag, which comes before the encrypted bytes.
 pub const TAG_LEN: usize = 16;
-/// The bytes of one of our authenticators that come before its plaintext.
-pub const AUTHENTICATOR_LEN: usize = 8 + NONCE_LEN + TAG_LEN;
+pub const AUTHENTICATOR_HEAD_LEN: usize = size_of::<AuthenticatorHead>();
 
-/// Fills in the authenticator at `start`, whose plaintext is in place and ends the packet.
-pub fn seal(
-    packet: &mut [u8],
-    start: usize,
-    key: &[u8; 32],
-    nonce: &[u8; NONCE_LEN],
-) -> Option<()> {
-    let (covered, field) = packet.split_at_mut_checked(start)?;
+/// An authenticator as we write it, up to its encrypted extension fields.
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct AuthenticatorHead {
+    field_header: [u8; FIELD_HEADER_LEN],
+    nonce_len: U16,
+    /// The length of the tag and the encrypted extension fields together.
+    ciphertext_len: U16,
+    nonce: [u8; NONCE_LEN],
+    tag: [u8; TAG_LEN],
+}
+
+/// Fills in the authenticator at offset `start`, which covers all of `packet` before it.
+///
+/// The caller leaves `AUTHENTICATOR_HEAD_LEN` bytes of room there. Whatever follows that room, to
+/// the end of `packet`, is the plaintext, and is encrypted in place.
+pub fn seal(packet: &mut [u8], start: usize, key: &AeadKey, nonce: &[u8; NONCE_LEN]) -> Option<()> {
+    let (associated_data, field) = packet.split_at_mut_checked(start)?;
     let field_len = field.len();
-    let (head, plaintext) = field.split_first_chunk_mut::<AUTHENTICATOR_LEN>()?;
-    head[..4].copy_from_slice(&field_header(AUTHENTICATOR, field_len - 4));
-    head[4..6].copy_from_slice(&(NONCE_LEN as u16).to_be_bytes());
-    head[6..8].copy_from_slice(&((TAG_LEN + plaintext.len()) as u16).to_be_bytes());
-    head[8..8 + NONCE_LEN].copy_from_slice(nonce);
-    let tag = Aes128Siv::new(key.into())
-        .encrypt_inout_detached([&*covered, nonce], plaintext.into())
-        .ok()?;
-    head[8 + NONCE_LEN..].copy_from_slice(&tag);
+    let (head, plaintext) = AuthenticatorHead::mut_from_prefix(field).ok()?;
+    head.field_header = field_header(AUTHENTICATOR, field_len - FIELD_HEADER_LEN);
+    head.nonce_len = U16::new(NONCE_LEN as u16);
+    head.ciphertext_len = U16::new((TAG_LEN + plaintext.len()) as u16);
+    head.nonce = *nonce;
+    head.tag = Aes128Siv::new(key.into())
+        .encrypt_inout_detached([&*associated_data, nonce], plaintext.into())
+        .ok()?
+        .into();
     Some(())
 }
 
-/// Checks `packet` against its authenticator, and gives the plaintext in `scratch`.
+/// Verifies `packet` against its authenticator field. Returns the encrypted extension fields,
+/// decrypted into `scratch`, or `None` if the field is malformed or the packet is not authentic.
 pub fn open<'a>(
     packet: &[u8],
     authenticator: Field<'_>,
-    key: &[u8; 32],
+    key: &AeadKey,
     scratch: &'a mut [u8],
 ) -> Option<&'a [u8]> {
-    let (&[n0, n1, c0, c1], rest) = authenticator.body.split_first_chunk()?;
-    let nonce_len = usize::from(u16::from_be_bytes([n0, n1]));
-    let sealed_len = usize::from(u16::from_be_bytes([c0, c1]));
-    // Nonce and padding must leave room for the reply's nonce.
-    (nonce_len > 0 && rest.len() >= NONCE_LEN + sealed_len.next_multiple_of(4)).then_some(())?;
-    let sealed = rest
-        .get(nonce_len.next_multiple_of(4)..)?
-        .get(..sealed_len)?;
-    let (tag, ciphertext) = sealed.split_first_chunk::<TAG_LEN>()?;
-    let plaintext = scratch.get_mut(..ciphertext.len())?;
-    plaintext.copy_from_slice(ciphertext);
-    let covered = [packet.get(..authenticator.start)?, rest.get(..nonce_len)?];
+    let (nonce_len, rest) = split_u16(authenticator.body)?;
+    let (ciphertext_len, rest) = split_u16(rest)?;
+    let nonce_len = usize::from(nonce_len);
+    let ciphertext_len = usize::from(ciphertext_len);
+    // RFC 8915 section 5.6: a short nonce must be made up for with padding, so that a reply with
+    // a full nonce is no longer than its request.
+    let min_len = NONCE_LEN + ciphertext_len.next_multiple_of(FIELD_ALIGNMENT);
+    if nonce_len == 0 || rest.len() < min_len {
+        return None;
+    }
+    let nonce = rest.get(..nonce_len)?;
+    let after_nonce = rest.get(nonce_len.next_multiple_of(FIELD_ALIGNMENT)..)?;
+    let ciphertext = after_nonce.get(..ciphertext_len)?;
+    let (tag, encrypted) = ciphertext.split_first_chunk::<TAG_LEN>()?;
+
+    let plaintext = scratch.get_mut(..encrypted.len())?;
+    plaintext.copy_from_slice(encrypted);
+    let associated_data = packet.get(..authenticator.start)?;
+    let buffer = (&mut *plaintext).into();
     Aes128Siv::new(key.into())
-        .decrypt_inout_detached(covered, (&mut *plaintext).into(), tag.into())
+        .decrypt_inout_detached([associated_data, nonce], buffer, tag.into())
         .ok()?;
     Some(plaintext)
 }

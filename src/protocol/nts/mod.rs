@@ -1,4 +1,9 @@
-//! Network Time Security (RFC 8915) with AES-SIV-CMAC-256, free of I/O.
+//! Network Time Security (RFC 8915), free of I/O.
+//!
+//! A client first runs the key exchange (NTS-KE) over TLS, whose messages are in [`records`]. It
+//! comes away with two [`SessionKeys`], and with cookies that hold the same keys encrypted for the
+//! server ([`cookie`]). Each NTP request then carries a cookie and an authenticator, and each reply
+//! carries fresh cookies ([`client`], [`server`]).
 
 pub mod client;
 pub mod cookie;
@@ -6,42 +11,69 @@ mod fields;
 pub mod records;
 pub mod server;
 
+/// The TCP port of the key exchange (RFC 8915 section 4).
 pub const KEY_EXCHANGE_PORT: u16 = 4460;
+/// The TLS application protocol of the key exchange (RFC 8915 section 4).
 pub const ALPN: &[u8] = b"ntske/1";
+/// How many cookies a key exchange grants (RFC 8915 section 4.1.6), and so how many a client keeps.
 pub const MAX_COOKIES: usize = 8;
+
+/// The protocol id of NTPv4, the only protocol that we negotiate.
+const NTPV4: u16 = 0;
+/// The id of the only AEAD algorithm that we use, which every server must support (RFC 8915
+/// section 4.1.5).
 const AES_SIV_CMAC_256: u16 = 15;
+
+const KEY_LEN: usize = 32;
+/// A key for AES-SIV-CMAC-256. It is two AES-128 keys, so the cipher's type is `Aes128Siv`.
+type AeadKey = [u8; KEY_LEN];
 
 #[allow(
     deprecated,
-    reason = "ring lacks a post-quantum key exchange, and these keys guard nothing worth storing up"
+    reason = "ring lacks a post-quantum key exchange, but these keys only authenticate the time, \
+              so a recorded exchange is worth nothing later"
 )]
 pub fn tls_provider() -> std::sync::Arc<rustls::crypto::CryptoProvider> {
     rustls::crypto::ring::default_provider().into()
 }
 
-/// The two keys of one client.
+/// The two keys that a client shares with a server, which RFC 8915 calls C2S and S2C.
 #[derive(Clone, Copy, PartialEq)]
 pub struct SessionKeys {
-    to_server: [u8; 32],
-    to_client: [u8; 32],
+    to_server: AeadKey,
+    to_client: AeadKey,
 }
 
 impl SessionKeys {
+    /// Derives the keys from the TLS session of a key exchange (RFC 8915 section 5.1).
     pub fn export<Data>(tls: &rustls::ConnectionCommon<Data>) -> Result<Self, rustls::Error> {
-        let key = |direction: u8| {
-            let [high, low] = AES_SIV_CMAC_256.to_be_bytes();
-            let context = [0, 0, high, low, direction];
-            tls.export_keying_material([0; 32], b"EXPORTER-network-time-security", Some(&context))
-        };
         Ok(Self {
-            to_server: key(0)?,
-            to_client: key(1)?,
+            to_server: export_key(tls, Direction::ToServer)?,
+            to_client: export_key(tls, Direction::ToClient)?,
         })
     }
 
     #[cfg(any(test, feature = "internals"))]
     pub const EXAMPLE: Self = Self {
-        to_server: [1; 32],
-        to_client: [2; 32],
+        to_server: [1; KEY_LEN],
+        to_client: [2; KEY_LEN],
     };
+}
+
+/// The last byte of the TLS exporter's context.
+enum Direction {
+    ToServer = 0,
+    ToClient = 1,
+}
+
+fn export_key<Data>(
+    tls: &rustls::ConnectionCommon<Data>,
+    direction: Direction,
+) -> Result<AeadKey, rustls::Error> {
+    const LABEL: &[u8] = b"EXPORTER-network-time-security";
+    let mut context = Vec::new();
+    context.extend(NTPV4.to_be_bytes());
+    context.extend(AES_SIV_CMAC_256.to_be_bytes());
+    context.push(direction as u8);
+    tls.export_keying_material([0; KEY_LEN], LABEL, Some(&context))
 }

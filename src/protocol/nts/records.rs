@@ -1,153 +1,239 @@
-//! The records of the key exchange.
+//! The messages of the NTS key exchange (NTS-KE), for both sides (RFC 8915 section 4).
+//!
+//! The client sends one request and the server one response. Each is a series of records, of which
+//! the last is End of Message. A record is a critical bit, a 15-bit type, a 16-bit length and a
+//! body.
 
 use anyhow::{Result, bail, ensure};
 
-use super::AES_SIV_CMAC_256;
+use super::{AES_SIV_CMAC_256, NTPV4};
 use crate::protocol::ntp;
+use crate::protocol::trailer::split_u16;
 
-/// The most bytes of records that either side reads.
-pub const MAX_MESSAGE: usize = 16 * 1024;
+/// The length at which either side stops waiting for the end of a message.
+pub const MAX_MESSAGE_LEN: usize = 16 * 1024;
+/// The longest cookie that we accept from a server. Usual ones have about 100 bytes, and a request
+/// may need room for eight.
+const MAX_COOKIE_LEN: usize = 256;
 
-const CRITICAL: u16 = 0x8000;
-const END: u16 = 0;
-const PROTOCOLS: u16 = 1;
+/// Set in a record's type if a receiver that does not know the type must fail, not skip it.
+const CRITICAL_BIT: u16 = 0x8000;
+
+// The record types, in the order of RFC 8915 sections 4.1.1 to 4.1.8.
+const END_OF_MESSAGE: u16 = 0;
+const NEXT_PROTOCOL: u16 = 1;
 const ERROR: u16 = 2;
 const WARNING: u16 = 3;
-const ALGORITHMS: u16 = 4;
-const COOKIE: u16 = 5;
-const HOST: u16 = 6;
-const PORT: u16 = 7;
-const NTPV4: u16 = 0;
+const AEAD_ALGORITHM: u16 = 4;
+const NEW_COOKIE: u16 = 5;
+const NTP_SERVER: u16 = 6;
+const NTP_PORT: u16 = 7;
+const LAST_KNOWN_TYPE: u16 = NTP_PORT;
+
+/// The records that name our one protocol and our one algorithm, in a request or a response.
+const NTPV4_RECORD: Record<'_> = Record::critical(NEXT_PROTOCOL, &NTPV4.to_be_bytes());
+const AES_SIV_RECORD: Record<'_> =
+    Record::critical(AEAD_ALGORITHM, &AES_SIV_CMAC_256.to_be_bytes());
+
+/// The body of an Error record (RFC 8915 section 4.1.3).
+enum ErrorCode {
+    UnrecognisedCriticalRecord = 0,
+    BadRequest = 1,
+}
 
 #[derive(Clone, Copy)]
 pub struct Record<'a> {
+    /// The record type, without the critical bit.
     kind: u16,
     is_critical: bool,
     body: &'a [u8],
 }
 
-/// The records before the end record, or nothing while that has yet to arrive.
+impl<'a> Record<'a> {
+    const fn critical(kind: u16, body: &'a [u8]) -> Self {
+        Self {
+            kind,
+            is_critical: true,
+            body,
+        }
+    }
+
+    /// Splits one record from the front of `bytes`, if all of it has arrived.
+    fn split_from(bytes: &'a [u8]) -> Option<(Self, &'a [u8])> {
+        let (bit_and_kind, rest) = split_u16(bytes)?;
+        let (body_len, rest) = split_u16(rest)?;
+        let (body, rest) = rest.split_at_checked(body_len.into())?;
+        let record = Self {
+            kind: bit_and_kind & !CRITICAL_BIT,
+            is_critical: bit_and_kind & CRITICAL_BIT != 0,
+            body,
+        };
+        Some((record, rest))
+    }
+
+    fn append_to(&self, message: &mut Vec<u8>) {
+        let critical_bit = if self.is_critical { CRITICAL_BIT } else { 0 };
+        message.extend((critical_bit | self.kind).to_be_bytes());
+        message.extend((self.body.len() as u16).to_be_bytes());
+        message.extend(self.body);
+    }
+}
+
+/// The records of a message before its End of Message, or `None` until that has arrived.
 pub fn parse(mut bytes: &[u8]) -> Option<Vec<Record<'_>>> {
     let mut records = Vec::new();
     loop {
-        let (&[k0, k1, l0, l1], rest) = bytes.split_first_chunk()?;
-        let (body, rest) = rest.split_at_checked(u16::from_be_bytes([l0, l1]).into())?;
-        let kind = u16::from_be_bytes([k0, k1]);
-        if kind & !CRITICAL == END {
+        let (record, rest) = Record::split_from(bytes)?;
+        if record.kind == END_OF_MESSAGE {
             return Some(records);
         }
-        records.push(Record {
-            kind: kind & !CRITICAL,
-            is_critical: kind & CRITICAL != 0,
-            body,
-        });
+        records.push(record);
         bytes = rest;
     }
 }
 
-fn encode<'a>(records: impl IntoIterator<Item = (u16, &'a [u8])>) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    for (kind, body) in records.into_iter().chain([(CRITICAL | END, &[][..])]) {
-        bytes.extend(kind.to_be_bytes());
-        bytes.extend((body.len() as u16).to_be_bytes());
-        bytes.extend(body);
+/// A whole message: `records`, and then End of Message.
+fn encode(records: &[Record<'_>]) -> Vec<u8> {
+    let mut message = Vec::new();
+    for record in records {
+        record.append_to(&mut message);
     }
-    bytes
+    Record::critical(END_OF_MESSAGE, &[]).append_to(&mut message);
+    message
 }
 
-const CHOICE: [(u16, &[u8]); 2] = [
-    (CRITICAL | PROTOCOLS, &NTPV4.to_be_bytes()),
-    (CRITICAL | ALGORITHMS, &AES_SIV_CMAC_256.to_be_bytes()),
-];
-
+/// The request that our client sends.
 pub fn request() -> Vec<u8> {
-    encode(CHOICE)
+    encode(&[NTPV4_RECORD, AES_SIV_RECORD])
 }
 
-/// Whether the one list of `kind` holds `wanted`; nothing if it is missing, repeated or malformed.
-fn offers(records: &[Record<'_>], kind: u16, wanted: u16) -> Option<bool> {
-    let mut lists = records.iter().filter(|record| record.kind == kind);
-    let (ids, rest) = lists.next()?.body.as_chunks();
-    (lists.next().is_none() && !ids.is_empty() && rest.is_empty())
-        .then(|| ids.contains(&wanted.to_be_bytes()))
+/// What a message's list of protocols, or of algorithms, says about the one that we support.
+#[derive(Clone, Copy, PartialEq)]
+enum Offer {
+    Included,
+    Excluded,
+    /// The list is missing, repeated, empty or of an odd length.
+    Malformed,
 }
 
-pub fn bad_request() -> Vec<u8> {
-    encode([(CRITICAL | ERROR, &[0, 1][..])])
-}
-
-/// The response to a request that gets no cookies.
-pub fn refusal(request: &[Record<'_>]) -> Option<Vec<u8>> {
-    if request
-        .iter()
-        .any(|record| record.is_critical && record.kind > PORT)
-    {
-        return Some(encode([(CRITICAL | ERROR, &[0, 0][..])]));
+impl Offer {
+    fn of_ntpv4(message: &[Record<'_>]) -> Self {
+        Self::find(message, NEXT_PROTOCOL, NTPV4)
     }
-    if request
-        .iter()
-        .any(|record| matches!(record.kind, ERROR | WARNING | COOKIE))
-    {
+
+    fn of_aes_siv(message: &[Record<'_>]) -> Self {
+        Self::find(message, AEAD_ALGORITHM, AES_SIV_CMAC_256)
+    }
+
+    fn find(message: &[Record<'_>], kind: u16, wanted_id: u16) -> Self {
+        let mut lists = message.iter().filter(|record| record.kind == kind);
+        let Some(list) = lists.next() else {
+            return Self::Malformed;
+        };
+        let (ids, odd_byte) = list.body.as_chunks();
+        if lists.next().is_some() || ids.is_empty() || !odd_byte.is_empty() {
+            Self::Malformed
+        } else if ids.contains(&wanted_id.to_be_bytes()) {
+            Self::Included
+        } else {
+            Self::Excluded
+        }
+    }
+}
+
+fn error_response(code: ErrorCode) -> Vec<u8> {
+    encode(&[Record::critical(ERROR, &(code as u16).to_be_bytes())])
+}
+
+/// The response to a request that is malformed or incomplete.
+pub fn bad_request() -> Vec<u8> {
+    error_response(ErrorCode::BadRequest)
+}
+
+/// The response that turns `request` down, or `None` if it should get a [`Grant`].
+pub fn refusal(request: &[Record<'_>]) -> Option<Vec<u8>> {
+    let is_unknown_and_critical =
+        |record: &Record<'_>| record.is_critical && record.kind > LAST_KNOWN_TYPE;
+    if request.iter().any(is_unknown_and_critical) {
+        return Some(error_response(ErrorCode::UnrecognisedCriticalRecord));
+    }
+    let is_for_servers_only =
+        |record: &Record<'_>| matches!(record.kind, ERROR | WARNING | NEW_COOKIE);
+    if request.iter().any(is_for_servers_only) {
         return Some(bad_request());
     }
-    match (
-        offers(request, PROTOCOLS, NTPV4),
-        offers(request, ALGORITHMS, AES_SIV_CMAC_256),
-    ) {
-        (Some(true), Some(true)) => None,
-        (Some(false), _) => Some(encode([(CRITICAL | PROTOCOLS, &[][..])])),
-        (Some(true), Some(false)) => Some(encode([CHOICE[0], (CRITICAL | ALGORITHMS, &[])])),
-        _ => Some(bad_request()),
+    // Having nothing in common is not an error: the response has an empty list in place of a
+    // choice (RFC 8915 sections 4.1.2 and 4.1.5).
+    let no_protocol = Record::critical(NEXT_PROTOCOL, &[]);
+    let no_algorithm = Record::critical(AEAD_ALGORITHM, &[]);
+    match (Offer::of_ntpv4(request), Offer::of_aes_siv(request)) {
+        (Offer::Included, Offer::Included) => None,
+        (Offer::Excluded, _) => Some(encode(&[no_protocol])),
+        (Offer::Included, Offer::Excluded) => Some(encode(&[NTPV4_RECORD, no_algorithm])),
+        (Offer::Malformed, _) | (Offer::Included, Offer::Malformed) => Some(bad_request()),
     }
 }
 
-/// What a successful exchange gives the client.
+/// What the response of a successful key exchange gives the client.
 #[derive(Debug, Default, PartialEq)]
 pub struct Grant {
     pub cookies: Vec<Vec<u8>>,
+    /// The NTP server to use, if it is not the key exchange's host (RFC 8915 section 4.1.7).
     pub host: Option<String>,
+    /// The NTP port to use. Without one it is 123 (RFC 8915 section 4.1.8).
     pub port: Option<u16>,
 }
 
 impl Grant {
+    /// The server's whole response.
     pub fn encode(&self) -> Vec<u8> {
-        let port = self
-            .port
-            .filter(|&port| port != ntp::PORT)
-            .map(u16::to_be_bytes);
-        let port = port.iter().map(|port| (CRITICAL | PORT, &port[..]));
-        let host = self
-            .host
-            .iter()
-            .map(|host| (CRITICAL | HOST, host.as_bytes()));
-        let cookies = self.cookies.iter().map(|cookie| (COOKIE, &cookie[..]));
-        encode(CHOICE.into_iter().chain(host).chain(port).chain(cookies))
+        let mut records = vec![NTPV4_RECORD, AES_SIV_RECORD];
+        if let Some(host) = &self.host {
+            records.push(Record::critical(NTP_SERVER, host.as_bytes()));
+        }
+        let port = self.port.unwrap_or(ntp::PORT);
+        let port_bytes = port.to_be_bytes();
+        if port != ntp::PORT {
+            records.push(Record::critical(NTP_PORT, &port_bytes));
+        }
+        for cookie in &self.cookies {
+            records.push(Record {
+                kind: NEW_COOKIE,
+                is_critical: false,
+                body: cookie,
+            });
+        }
+        encode(&records)
     }
 
+    /// Reads a server's response, or says why it is of no use.
     pub fn from_response(response: &[Record<'_>]) -> Result<Self> {
         let mut grant = Self::default();
         for record in response {
             match (record.kind, record.body) {
+                // No warning codes are defined, and RFC 8915 section 4.1.4 makes an unknown
+                // warning an error.
                 (ERROR | WARNING, code) => bail!(
                     "the server refused the request with code {}",
                     hex::encode(code)
                 ),
-                (COOKIE, cookie) if cookie.len() <= 256 => grant.cookies.push(cookie.to_vec()),
-                (HOST, name) if name.iter().all(u8::is_ascii_graphic) => {
+                (NEW_COOKIE, cookie) if cookie.len() <= MAX_COOKIE_LEN => {
+                    grant.cookies.push(cookie.to_vec());
+                }
+                (NTP_SERVER, name) if name.iter().all(u8::is_ascii_graphic) => {
                     grant.host = Some(String::from_utf8_lossy(name).into_owned());
                 }
-                (PORT, &[high, low]) => grant.port = Some(u16::from_be_bytes([high, low])),
-                (PROTOCOLS | ALGORITHMS, _) => {}
+                (NTP_PORT, &[high, low]) => grant.port = Some(u16::from_be_bytes([high, low])),
+                (NEXT_PROTOCOL | AEAD_ALGORITHM, _) => {}
                 (kind, _) => ensure!(
                     !record.is_critical,
                     "the server sent an unusable critical record of type {kind}"
                 ),
             }
         }
-        let is_agreed = offers(response, PROTOCOLS, NTPV4) == Some(true)
-            && offers(response, ALGORITHMS, AES_SIV_CMAC_256) == Some(true);
         ensure!(
-            is_agreed,
+            Offer::of_ntpv4(response) == Offer::Included
+                && Offer::of_aes_siv(response) == Offer::Included,
             "the server does not offer NTPv4 with AES-SIV-CMAC-256"
         );
         ensure!(!grant.cookies.is_empty(), "the server sent no cookies");
@@ -159,29 +245,27 @@ impl Grant {
 mod tests {
     use super::*;
 
-    fn refusal_of(request: &str) -> Option<String> {
-        let bytes = hex::decode(request.replace(' ', "")).unwrap();
-        refusal(&parse(&bytes).unwrap()).map(hex::encode)
+    fn refusal_of(request_hex: &str) -> Option<String> {
+        let request = hex::decode(request_hex.replace(' ', "")).unwrap();
+        refusal(&parse(&request).unwrap()).map(hex::encode)
     }
 
     #[test]
     fn refusals_carry_the_right_code() {
+        let with_unknown_extras = "8001 0002 0000 8004 0004 001e 000f 0400 0000 8000 0000";
+        assert_eq!(refusal_of(with_unknown_extras), None);
+
+        let other_protocol = "8001 0002 8001 8000 0000";
+        assert_eq!(refusal_of(other_protocol).unwrap(), "8001000080000000");
+
+        let unknown_critical = "8123 0000 8000 0000";
         assert_eq!(
-            refusal_of("8001 0002 0000 8004 0004 001e 000f 0400 0000 8000 0000"),
-            None
-        );
-        assert_eq!(
-            refusal_of("8001 0002 8001 8000 0000").unwrap(),
-            "8001000080000000"
-        );
-        assert_eq!(
-            refusal_of("8123 0000 8000 0000").unwrap(),
+            refusal_of(unknown_critical).unwrap(),
             "80020002000080000000"
         );
-        assert_eq!(
-            refusal_of("8001 0002 0000 8000 0000").unwrap(),
-            "80020002000180000000"
-        );
+
+        let no_algorithms = "8001 0002 0000 8000 0000";
+        assert_eq!(refusal_of(no_algorithms).unwrap(), "80020002000180000000");
     }
 
     #[test]
@@ -191,11 +275,11 @@ mod tests {
             host: Some("a.example".into()),
             port: Some(1123),
         };
-        let bytes = grant.encode();
-        assert!((0..bytes.len()).all(|cut| parse(&bytes[..cut]).is_none()));
-        assert_eq!(
-            Grant::from_response(&parse(&bytes).unwrap()).unwrap(),
-            grant
-        );
+        let response = grant.encode();
+        for cut in 0..response.len() {
+            assert!(parse(&response[..cut]).is_none(), "{cut} bytes");
+        }
+        let records = parse(&response).unwrap();
+        assert_eq!(Grant::from_response(&records).unwrap(), grant);
     }
 }

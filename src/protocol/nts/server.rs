@@ -1,4 +1,5 @@
-//! Answers an NTS request in place.
+//! The server's side of NTS: verifies a request, and writes the reply's extension fields over the
+//! request's (RFC 8915 section 5.7).
 
 use std::ops::Range;
 
@@ -6,37 +7,52 @@ use zerocopy::IntoBytes;
 
 use super::cookie::{Cookie, CookieJar};
 use super::fields::{
-    self, AUTHENTICATOR, AUTHENTICATOR_LEN, COOKIE, NONCE_LEN, PLACEHOLDER, UNIQUE_ID,
+    self, AUTHENTICATOR, AUTHENTICATOR_HEAD_LEN, COOKIE, MIN_UNIQUE_ID_LEN, NONCE_LEN, PLACEHOLDER,
+    UNIQUE_ID,
 };
-use super::{MAX_COOKIES, SessionKeys};
+use super::{AeadKey, MAX_COOKIES, SessionKeys};
 use crate::protocol::ntp::HEADER_LEN;
-use crate::protocol::trailer::{self, Field, Trailer, field_header};
+use crate::protocol::trailer::{self, FIELD_HEADER_LEN, Field, Trailer, field_header};
 use crate::time::{Stamp, Utc};
 
-const COOKIE_FIELD_LEN: usize = 4 + size_of::<Cookie>();
+const COOKIE_FIELD_LEN: usize = FIELD_HEADER_LEN + size_of::<Cookie>();
 
-/// A well-formed request, with its keys if its cookie and tag are good.
-pub struct Request {
-    unique_id: Range<usize>,
-    keys: Option<SessionKeys>,
-    cookies_wanted: usize,
-}
-
-/// What is left to do once a reply's stamps are in its header.
-#[derive(Clone, Copy)]
-pub struct Seal {
-    start: usize,
-    key: [u8; 32],
-    nonce: [u8; NONCE_LEN],
-}
-
+/// Whether a packet asks for NTS, however badly.
 pub fn is_nts(trailer: &Trailer<'_>) -> bool {
     trailer
         .fields()
         .any(|field| matches!(field.kind, COOKIE | AUTHENTICATOR))
 }
 
+/// A well-formed NTS request, which may or may not be authentic.
+pub struct Request {
+    /// Where the whole unique identifier field lies in the packet.
+    unique_id: Range<usize>,
+    /// The client's keys, if the cookie opened and the authenticator was right.
+    keys: Option<SessionKeys>,
+    cookies_wanted: usize,
+}
+
+/// A reply whose extension fields are in place.
+pub struct Response {
+    /// The length of the whole packet.
+    pub length: usize,
+    /// `None` if the request was not authentic, and the reply must be the `NTSN` kiss-o'-death.
+    pub seal: Option<Seal>,
+}
+
+/// What it takes to complete a reply's authenticator. That has to wait for the transmit
+/// timestamp, which the authenticator covers.
+#[derive(Clone, Copy)]
+pub struct Seal {
+    authenticator_start: usize,
+    key: AeadKey,
+    nonce: [u8; NONCE_LEN],
+}
+
 impl Request {
+    /// Returns `None` unless `packet` has exactly one authenticator, and before it exactly one
+    /// unique identifier and one cookie. Its encrypted fields are decrypted into `scratch`.
     pub fn check(
         packet: &[u8],
         trailer: &Trailer<'_>,
@@ -44,28 +60,25 @@ impl Request {
         now: Stamp<Utc>,
         scratch: &mut [u8],
     ) -> Option<Self> {
-        let authenticator = only(trailer.fields(), AUTHENTICATOR)?;
-        let covered = || {
-            trailer
-                .fields()
-                .take_while(|field| field.kind != AUTHENTICATOR)
-        };
-        let id = only(covered(), UNIQUE_ID).filter(|id| id.body.len() >= 32)?;
-        let cookie = only(covered(), COOKIE)?;
+        let authenticator = exactly_one(trailer.fields(), AUTHENTICATOR)?;
+        let unique_id = exactly_one(authenticated_fields(trailer), UNIQUE_ID)?;
+        if unique_id.body.len() < MIN_UNIQUE_ID_LEN {
+            return None;
+        }
+        let cookie = exactly_one(authenticated_fields(trailer), COOKIE)?;
         let mut request = Self {
-            unique_id: id.start..id.start + 4 + id.body.len(),
+            unique_id: unique_id.start..unique_id.end(),
             keys: None,
             cookies_wanted: 1,
         };
         if let Some(keys) = jar.open(cookie.body, now)
             && let Some(plaintext) = fields::open(packet, authenticator, &keys.to_server, scratch)
         {
-            let is_placeholder = |field: &Field<'_>| {
-                field.kind == PLACEHOLDER && field.body.len() == cookie.body.len()
-            };
-            let placeholders = covered()
+            // RFC 8915 section 5.5: a placeholder counts only if it is as long as the cookie, so
+            // that the reply is no longer than the request.
+            let placeholders = authenticated_fields(trailer)
                 .chain(trailer::fields(plaintext, 0))
-                .filter(is_placeholder)
+                .filter(|field| field.kind == PLACEHOLDER && field.body.len() == cookie.body.len())
                 .count();
             request.cookies_wanted = (1 + placeholders).min(MAX_COOKIES);
             request.keys = Some(keys);
@@ -73,47 +86,64 @@ impl Request {
         Some(request)
     }
 
-    /// Writes the reply's fields over the request's, and gives its length.
-    /// Without a seal the reply is to be the `NTSN` kiss.
+    /// Writes the reply's fields over the request's: the unique identifier, and for an authentic
+    /// request an authenticator that holds fresh cookies. Returns `None` if they do not fit.
     pub fn rewrite(
         &self,
         packet: &mut [u8],
         jar: &mut CookieJar,
         now: Stamp<Utc>,
-    ) -> Option<(usize, Option<Seal>)> {
-        packet.get(self.unique_id.clone())?;
-        packet.copy_within(self.unique_id.clone(), HEADER_LEN);
-        let start = HEADER_LEN + self.unique_id.len();
-        let Some(keys) = &self.keys else {
-            return Some((start, None));
-        };
-        let end = start + AUTHENTICATOR_LEN + self.cookies_wanted * COOKIE_FIELD_LEN;
-        for field in packet
-            .get_mut(start + AUTHENTICATOR_LEN..end)?
-            .as_chunks_mut::<COOKIE_FIELD_LEN>()
-            .0
-        {
-            field[..4].copy_from_slice(&field_header(COOKIE, size_of::<Cookie>()));
-            field[4..].copy_from_slice(jar.seal(keys, now)?.as_bytes());
+    ) -> Option<Response> {
+        if self.unique_id.end > packet.len() {
+            return None;
         }
-        Some((
-            end,
-            Some(Seal {
-                start,
-                key: keys.to_client,
-                nonce: jar.nonces.next(),
-            }),
-        ))
+        packet.copy_within(self.unique_id.clone(), HEADER_LEN);
+        let unique_id_end = HEADER_LEN + self.unique_id.len();
+        let Some(keys) = &self.keys else {
+            return Some(Response {
+                length: unique_id_end,
+                seal: None,
+            });
+        };
+
+        let cookies_start = unique_id_end + AUTHENTICATOR_HEAD_LEN;
+        let length = cookies_start + self.cookies_wanted * COOKIE_FIELD_LEN;
+        let plaintext = packet.get_mut(cookies_start..length)?;
+        let (cookie_fields, _) = plaintext.as_chunks_mut::<COOKIE_FIELD_LEN>();
+        for field in cookie_fields {
+            let (header, body) = field.split_at_mut(FIELD_HEADER_LEN);
+            header.copy_from_slice(&field_header(COOKIE, size_of::<Cookie>()));
+            body.copy_from_slice(jar.seal(keys, now)?.as_bytes());
+        }
+        let seal = Seal {
+            authenticator_start: unique_id_end,
+            key: keys.to_client,
+            nonce: jar.nonces.next(),
+        };
+        Some(Response {
+            length,
+            seal: Some(seal),
+        })
     }
 }
 
 impl Seal {
+    /// Encrypts the cookies and authenticates `reply`, which must not change afterwards.
     pub fn apply(&self, reply: &mut [u8]) -> Option<()> {
-        fields::seal(reply, self.start, &self.key, &self.nonce)
+        fields::seal(reply, self.authenticator_start, &self.key, &self.nonce)
     }
 }
 
-fn only<'a>(fields: impl Iterator<Item = Field<'a>>, kind: u16) -> Option<Field<'a>> {
+/// The fields before the authenticator. It does not cover any that follow it.
+fn authenticated_fields<'a>(trailer: &Trailer<'a>) -> impl Iterator<Item = Field<'a>> + use<'a> {
+    trailer
+        .fields()
+        .take_while(|field| field.kind != AUTHENTICATOR)
+}
+
+/// The field of type `kind`, unless there is none or more than one.
+fn exactly_one<'a>(fields: impl Iterator<Item = Field<'a>>, kind: u16) -> Option<Field<'a>> {
     let mut matching = fields.filter(|field| field.kind == kind);
-    matching.next().filter(|_| matching.next().is_none())
+    let first = matching.next()?;
+    matching.next().is_none().then_some(first)
 }
