@@ -1,4 +1,12 @@
 //! Time types, the leap table, and the snapshot through which time is published.
+//!
+//! The served clock is a map from the free-running oscillator ([`Raw`]) to a timescale without
+//! leap seconds ([`Steady`]), and from there to [`Utc`]. Timestamps taken on other clocks are first
+//! converted to the oscillator's time, by [`host`] or [`nic_clock`].
+//!
+//! Throughout the crate, an `f64` duration is in seconds and a frequency is fractional, so that
+//! 1e-6 is 1 ppm. A field named `at` is a reading of the oscillator, and a field named `time` is
+//! what another clock read at that instant.
 
 pub mod calendar;
 pub mod host;
@@ -12,5 +20,5 @@ pub mod timescale;
 
 pub use stamp::{Line, Mono, NANOS, Nic, Raw, Real, Stamp, Steady, Utc, nanos};
 
-/// The loom test compiles `seqlock.rs` against its own module of this name.
+/// The atomics of `seqlock.rs`. The loom test compiles that file with loom's under this name.
 use std::sync::atomic;

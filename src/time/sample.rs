@@ -1,36 +1,43 @@
-//! What a source says the time was, and how sure it is.
+//! A sample: one measurement of a source's time against the oscillator, with its error terms.
 
 use super::{Raw, Stamp};
 
-/// Where a source's own time comes from. Durations are in seconds.
+/// What a source says of its own synchronisation: NTP's peer variables (RFC 1305 section 3.2).
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct PeerVariables {
-    /// Zero for a reference clock.
+    /// The source's stratum, which is zero for a reference clock.
     pub stratum: u8,
-    /// What we give as our reference id while following it.
+    /// The reference id that this server gives while it follows the source.
     pub reference_id: [u8; 4],
+    /// The round-trip delay from the source to its reference clock, in seconds.
     pub root_delay: f64,
+    /// The source's maximum error relative to its reference clock, in seconds.
     pub root_dispersion: f64,
-    /// Whether it would lead us if both were orphans.
+    /// Whether the source would lead, and this server follow, if both were in orphan mode.
     pub outranks_us: bool,
 }
 
-/// The source's clock `C` read `time` at `at`. Durations are in seconds.
+/// The source's clock, on timescale `C`, read `time` when the oscillator read `at`.
+///
+/// NTP keeps a sample as an offset from the local clock. This pair of readings has the advantage
+/// that it stays valid when the served clock is stepped or slewed.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Sample<C> {
     pub at: Stamp<Raw>,
     pub time: Stamp<C>,
+    /// The round-trip delay to the source in seconds, which is zero for a reference clock.
     pub delay: f64,
+    /// The measurement's maximum error in seconds, apart from that due to the delay.
     pub dispersion: f64,
-    /// When the next sample is due.
+    /// The seconds until the next sample is due.
     pub interval: f64,
-    /// The sign of a leap second announced for the end of the month.
+    /// The sign of a leap second announced for the end of the month, or zero for none.
     pub leap_warning: i8,
     pub peer_variables: PeerVariables,
 }
 
 impl<C: Copy> Sample<C> {
-    /// A sample from a reference clock that reports every second.
+    /// A sample from a reference clock, which has no round trip and reports every second.
     pub fn direct(at: Stamp<Raw>, time: Stamp<C>, dispersion: f64) -> Self {
         Self {
             at,
@@ -43,29 +50,28 @@ impl<C: Copy> Sample<C> {
         }
     }
 
+    /// Whether the sample was measured over a network. If so, half the delay bounds its error
+    /// (RFC 1305 appendix H). A reference clock's sample has no such hard bound.
+    pub fn has_round_trip(&self) -> bool {
+        self.delay > 0.0
+    }
+
+    /// The same sample with another `time`, which may be on another timescale.
     pub fn with_time<D>(self, time: Stamp<D>) -> Sample<D> {
-        let Self {
-            at,
-            delay,
-            dispersion,
-            interval,
-            leap_warning,
-            peer_variables,
-            ..
-        } = self;
         Sample {
-            at,
+            at: self.at,
             time,
-            delay,
-            dispersion,
-            interval,
-            leap_warning,
-            peer_variables,
+            delay: self.delay,
+            dispersion: self.dispersion,
+            interval: self.interval,
+            leap_warning: self.leap_warning,
+            peer_variables: self.peer_variables,
         }
     }
 }
 
-/// The sign that NTP's leap indicator stands for.
+/// The sign of the leap second that a leap indicator announces (RFC 5905 section 7.3): 1 for an
+/// insertion, -1 for a deletion and 0 for neither.
 pub fn leap_sign(indicator: i32) -> i8 {
     match indicator {
         1 => 1,

@@ -1,4 +1,8 @@
-//! Everything that a worker needs to tell the time, and how it is read.
+//! The snapshot: everything that a worker needs to turn a reading of the oscillator into the time
+//! and the header fields of a reply.
+//!
+//! The timekeeper publishes it through a seqlock, which copies bytes. So its parts hold plain
+//! integers where other types would hold a `Stamp`, an `Option` or a `bool`.
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -6,81 +10,112 @@ use super::calendar::DAY;
 use super::timescale::{Leap, Timescale};
 use super::{Line, NANOS, Raw, Stamp, Steady, Utc};
 
+// The values of the leap indicator (RFC 5905 section 7.3).
+const LEAP_NO_WARNING: u8 = 0;
+const LEAP_INSERT: u8 = 1;
+const LEAP_DELETE: u8 = 2;
 pub const LEAP_UNSYNCHRONISED: u8 = 3;
 
-/// The served clock: a line, plus a correction that is fed in evenly so that time never jumps.
+/// The root dispersion of an unsynchronised server, in seconds: NTP.MAXDISPERSE of RFC 1305.
+const MAX_DISPERSION: f64 = 16.0;
+
+/// The served clock: a [`Line`], plus a phase correction that is slewed in at a constant rate so
+/// that time never jumps.
 #[derive(Clone, Copy, Debug, Default, PartialEq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub struct Course {
-    at: i64,
-    time: i64,
+pub struct SlewedLine {
+    /// The oscillator's reading at the start of the slew.
+    start_raw_nanos: i64,
+    /// The steady time at the start of the slew.
+    start_time_nanos: i64,
     frequency: f64,
+    /// The seconds that the slew adds in all.
     correction: f64,
-    span: f64,
+    /// The seconds that the slew takes.
+    slew_time: f64,
 }
 
-impl Course {
-    pub fn new(line: Line, correction: f64, span: f64) -> Self {
-        let (at, time) = (line.at.nanos(), line.time.nanos());
+// BRIDGE: the old name of `SlewedLine`.
+#[allow(dead_code)]
+pub type Course = SlewedLine;
+
+impl SlewedLine {
+    /// A clock that starts on `line`, and is `correction` seconds ahead of it `slew_time` later.
+    pub fn new(line: Line, correction: f64, slew_time: f64) -> Self {
         Self {
-            at,
-            time,
+            start_raw_nanos: line.at.nanos(),
+            start_time_nanos: line.time.nanos(),
             frequency: line.frequency,
             correction,
-            span,
+            slew_time,
         }
     }
 
+    /// A clock that follows `line` exactly.
+    pub fn without_slew(line: Line) -> Self {
+        Self::new(line, 0.0, 0.0)
+    }
+
     pub fn start(&self) -> Stamp<Raw> {
-        Stamp::new(self.at)
+        Stamp::new(self.start_raw_nanos)
     }
 
     pub fn time_at(&self, raw: Stamp<Raw>) -> Stamp<Steady> {
         let elapsed = raw.since(self.start());
-        let share = if elapsed >= self.span {
+        let slew_progress = if elapsed >= self.slew_time {
             1.0
         } else {
-            (elapsed / self.span).max(0.0)
+            (elapsed / self.slew_time).max(0.0)
         };
-        let free = Stamp::new(self.time).plus_nanos(raw.nanos_since(self.start()));
-        free.plus(elapsed * self.frequency + share * self.correction)
+        let nominal = Stamp::new(self.start_time_nanos).plus_nanos(raw.nanos_since(self.start()));
+        nominal.plus(elapsed * self.frequency + slew_progress * self.correction)
     }
 }
 
-/// What replies say of the time's origin and quality. Durations are in seconds.
+/// What replies say of the time's origin and quality: NTP's system variables (RFC 1305 section
+/// 3.2). Durations are in seconds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct SystemVariables {
     pub root_delay: f64,
-    /// At the start of the course; it grows by `growth` each second.
+    /// The root dispersion at [`SlewedLine::start`].
     pub root_dispersion: f64,
+    /// The growth of the root dispersion each second, which takes the place of NTP's skew rate φ.
     pub growth: f64,
-    /// Unix nanoseconds of the last correction.
+    /// The reference time, in Unix nanoseconds: when the clock was last corrected.
     pub updated: i64,
+    /// The stratum, or zero if the clock is not synchronised.
     pub stratum: u32,
     pub reference_id: [u8; 4],
 }
 
-/// The default is unsynchronised.
+/// The state of the served clock, as the timekeeper publishes it. The default is unsynchronised.
 #[derive(Clone, Copy, Debug, Default, PartialEq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Snapshot {
-    course: Course,
+    clock: SlewedLine,
     system_variables: SystemVariables,
+    /// The oscillator's reading, in nanoseconds, from which the snapshot reads as unsynchronised.
+    /// This keeps a dead timekeeper from serving wrong time with confidence.
     expires: i64,
+    /// The fields of the [`Timescale`]. A `leap_sign` of zero stands for no leap second.
     leaps_passed: i64,
     leap_midnight: i64,
     leap_sign: i32,
+    /// Nonzero if the leap second is to be smeared.
     smear: u32,
 }
 
-/// What a client is told at one instant.
+/// What a client is told at one instant: the time, and the header fields of RFC 5905 section 7.3.
+/// Durations are in seconds.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Reading {
     pub time: Stamp<Utc>,
+    /// The leap indicator.
     pub leap: u8,
     pub stratum: u8,
     pub reference_id: [u8; 4],
+    /// The reference timestamp.
     pub updated: Stamp<Utc>,
     pub root_delay: f64,
     pub root_dispersion: f64,
@@ -91,16 +126,18 @@ impl Reading {
         self.leap != LEAP_UNSYNCHRONISED
     }
 
-    /// The root distance: true time is promised to be no further away than this.
+    /// The root distance: true time is promised to be within this many seconds of `time`
+    /// (RFC 1305 appendix H).
     pub fn bound(&self) -> f64 {
         self.root_delay / 2.0 + self.root_dispersion
     }
 }
 
 impl Snapshot {
-    pub fn unsynchronised(course: Course, scale: Timescale, smear: bool) -> Self {
+    /// A snapshot that tells the time by `clock`, but marks it as unsynchronised.
+    pub fn unsynchronised(clock: SlewedLine, scale: Timescale, smear: bool) -> Self {
         Self {
-            course,
+            clock,
             leaps_passed: scale.passed,
             leap_midnight: scale.leap.map_or(0, |leap| leap.midnight),
             leap_sign: scale.leap.map_or(0, |leap| leap.sign as i32),
@@ -109,7 +146,8 @@ impl Snapshot {
         }
     }
 
-    pub fn vouched(self, system_variables: SystemVariables, expires: Stamp<Raw>) -> Self {
+    /// The same clock, marked as synchronised until `expires`.
+    pub fn synchronised(self, system_variables: SystemVariables, expires: Stamp<Raw>) -> Self {
         Self {
             system_variables,
             expires: expires.nanos(),
@@ -117,19 +155,26 @@ impl Snapshot {
         }
     }
 
-    pub fn frequency(&self) -> f64 {
-        self.course.frequency
+    // BRIDGE: the old name of `synchronised`.
+    pub fn vouched(self, system_variables: SystemVariables, expires: Stamp<Raw>) -> Self {
+        self.synchronised(system_variables, expires)
     }
 
-    /// How far `frequency` may be off, if the clock is synchronised.
+    /// The seconds that the served clock gains on the oscillator each second, apart from any slew.
+    pub fn frequency(&self) -> f64 {
+        self.clock.frequency
+    }
+
+    /// The maximum error of [`Self::frequency`], or `None` if the clock is not synchronised.
     pub fn growth(&self) -> Option<f64> {
         (self.system_variables.stratum > 0).then_some(self.system_variables.growth)
     }
 
+    /// What a client is told when the oscillator reads `raw`.
     pub fn read(&self, raw: Stamp<Raw>) -> Reading {
-        let (time, leap) = self.utc(self.course.time_at(raw));
-        let system_variables = &self.system_variables;
-        if system_variables.stratum == 0 || raw.nanos() >= self.expires {
+        let (time, leap) = self.utc_and_leap_indicator(self.clock.time_at(raw));
+        let system = &self.system_variables;
+        if system.stratum == 0 || raw.nanos() >= self.expires {
             return Reading {
                 time,
                 leap: LEAP_UNSYNCHRONISED,
@@ -137,45 +182,62 @@ impl Snapshot {
                 reference_id: [0; 4],
                 updated: Stamp::new(0),
                 root_delay: 0.0,
-                root_dispersion: 16.0,
+                root_dispersion: MAX_DISPERSION,
             };
         }
-        let age = raw.since(self.course.start()).abs();
+        let age = raw.since(self.clock.start()).abs();
+        // The reference timestamp is put back by a second, so that it precedes the transmit
+        // timestamp even if a leap second begins in between.
+        let updated = Stamp::new(system.updated).min(time).plus_nanos(-NANOS);
         Reading {
             time,
             leap,
-            stratum: system_variables.stratum as u8,
-            reference_id: system_variables.reference_id,
-            // A second back, so that it precedes the transmit time even as a leap second begins.
-            updated: Stamp::new(system_variables.updated)
-                .min(time)
-                .plus_nanos(-NANOS),
-            root_delay: system_variables.root_delay,
-            root_dispersion: system_variables.root_dispersion + system_variables.growth * age,
+            stratum: system.stratum as u8,
+            reference_id: system.reference_id,
+            updated,
+            root_delay: system.root_delay,
+            root_dispersion: system.root_dispersion + system.growth * age,
         }
     }
 
-    fn utc(&self, steady: Stamp<Steady>) -> (Stamp<Utc>, u8) {
+    fn utc_and_leap_indicator(&self, steady: Stamp<Steady>) -> (Stamp<Utc>, u8) {
         let mut scale = Timescale {
             passed: self.leaps_passed,
             leap: None,
         };
-        let before_leap = scale.utc(steady);
+        let without_leap = scale.utc(steady);
         if self.leap_sign == 0 {
-            return (before_leap, 0);
+            return (without_leap, LEAP_NO_WARNING);
         }
-        let (midnight, sign) = (self.leap_midnight, i64::from(self.leap_sign));
+        let leap = Leap {
+            midnight: self.leap_midnight,
+            sign: i64::from(self.leap_sign),
+        };
         if self.smear != 0 {
-            let noon = Stamp::from_parts(midnight - DAY / 2, 0);
-            let share = (before_leap.since(noon) / (DAY + sign) as f64).clamp(0.0, 1.0);
-            return (before_leap.plus(-share * sign as f64), 0);
+            return (smeared(without_leap, leap), LEAP_NO_WARNING);
         }
-        scale.leap = Some(Leap { midnight, sign });
+        scale.leap = Some(leap);
         let time = scale.utc(steady);
-        // Old clients act at the next midnight, so the warning waits for the last day.
-        let is_last_day = (midnight - DAY..midnight).contains(&time.whole_seconds());
-        let warning = if sign > 0 { 1 } else { 2 };
-        (time, if is_last_day { warning } else { 0 })
+        (time, leap_indicator(time, leap))
+    }
+}
+
+/// Spreads a leap second linearly over the 24 hours from the noon before it to the noon after.
+fn smeared(without_leap: Stamp<Utc>, leap: Leap) -> Stamp<Utc> {
+    let noon = Stamp::from_parts(leap.midnight - DAY / 2, 0);
+    let progress = (without_leap.since(noon) / (DAY + leap.sign) as f64).clamp(0.0, 1.0);
+    without_leap.plus(-progress * leap.sign as f64)
+}
+
+/// Warns of a leap second only on its own day, because old clients act at the next midnight.
+fn leap_indicator(time: Stamp<Utc>, leap: Leap) -> u8 {
+    let last_day = leap.midnight - DAY..leap.midnight;
+    if !last_day.contains(&time.whole_seconds()) {
+        LEAP_NO_WARNING
+    } else if leap.sign > 0 {
+        LEAP_INSERT
+    } else {
+        LEAP_DELETE
     }
 }
 
@@ -183,10 +245,8 @@ impl Snapshot {
 impl Snapshot {
     /// A stratum-1 snapshot that reads `unix` at raw time zero and never expires.
     pub fn example(unix: i64, leap: Option<Leap>, smear: bool) -> Snapshot {
-        let line = Line {
-            time: Stamp::from_parts(unix, 0),
-            ..Line::default()
-        };
+        let line = Line::nominal(Stamp::new(0), Stamp::from_parts(unix, 0));
+        let scale = Timescale { passed: 0, leap };
         let system_variables = SystemVariables {
             root_dispersion: 2e-6,
             growth: 15e-6,
@@ -195,12 +255,8 @@ impl Snapshot {
             reference_id: *b"GPS\0",
             ..SystemVariables::default()
         };
-        Snapshot::unsynchronised(
-            Course::new(line, 0.0, 0.0),
-            Timescale { passed: 0, leap },
-            smear,
-        )
-        .vouched(system_variables, Stamp::new(i64::MAX))
+        Snapshot::unsynchronised(SlewedLine::without_slew(line), scale, smear)
+            .synchronised(system_variables, Stamp::new(i64::MAX))
     }
 }
 
@@ -208,50 +264,48 @@ impl Snapshot {
 mod tests {
     use super::*;
 
-    fn at(snapshot: &Snapshot, seconds: i64) -> (i64, u8) {
-        let reading = snapshot.read(Stamp::from_parts(seconds, 0));
-        (reading.time.nanos(), reading.leap)
+    fn read(snapshot: &Snapshot, seconds: i64) -> Reading {
+        snapshot.read(Stamp::from_parts(seconds, 0))
     }
 
     #[test]
     fn an_expired_snapshot_is_unsynchronised() {
         let mut snapshot = Snapshot::example(1000, None, false);
         snapshot.expires = 4 * NANOS;
-        assert_eq!((at(&snapshot, 3).1, at(&snapshot, 4).1), (0, 3));
-        assert_eq!(snapshot.read(Stamp::from_parts(4, 0)).stratum, 0);
+        assert_eq!(read(&snapshot, 3).leap, 0);
+        assert_eq!(read(&snapshot, 4).leap, 3);
+        assert_eq!(read(&snapshot, 4).stratum, 0);
     }
 
     #[test]
     fn the_warning_covers_the_last_day_and_the_leap_second() {
-        let snapshot = Snapshot::example(
-            0,
-            Some(Leap {
-                midnight: 2 * DAY,
-                sign: 1,
-            }),
-            false,
-        );
-        assert_eq!((at(&snapshot, DAY - 1).1, at(&snapshot, DAY).1), (0, 1));
-        assert_eq!(at(&snapshot, 2 * DAY), ((2 * DAY - 1) * NANOS, 1));
-        assert_eq!(at(&snapshot, 2 * DAY + 1), (2 * DAY * NANOS, 0));
+        let midnight = 2 * DAY;
+        let snapshot = Snapshot::example(0, Some(Leap { midnight, sign: 1 }), false);
+        assert_eq!(read(&snapshot, midnight - DAY - 1).leap, 0);
+        assert_eq!(read(&snapshot, midnight - DAY).leap, 1);
+
+        let during = read(&snapshot, midnight);
+        assert_eq!(during.time, Stamp::from_parts(midnight - 1, 0));
+        assert_eq!(during.leap, 1);
+
+        let after = read(&snapshot, midnight + 1);
+        assert_eq!(after.time, Stamp::from_parts(midnight, 0));
+        assert_eq!(after.leap, 0);
     }
 
     #[test]
     fn a_smear_runs_from_noon_to_noon_without_a_warning() {
         for sign in [1, -1] {
-            let snapshot = Snapshot::example(
-                0,
-                Some(Leap {
-                    midnight: DAY,
-                    sign,
-                }),
-                true,
-            );
-            let lag = |seconds: i64| (seconds * NANOS - at(&snapshot, seconds).0) as f64 * 1e-9;
+            let leap = Leap {
+                midnight: DAY,
+                sign,
+            };
+            let snapshot = Snapshot::example(0, Some(leap), true);
+            let lag = |seconds| Stamp::from_parts(seconds, 0).since(read(&snapshot, seconds).time);
             assert_eq!(lag(DAY / 2), 0.0);
             assert!((lag(DAY) - 0.5 * sign as f64).abs() < 1e-5);
             assert_eq!(lag(DAY * 3 / 2 + sign).round(), sign as f64);
-            assert_eq!(at(&snapshot, DAY - 1).1, 0);
+            assert_eq!(read(&snapshot, DAY - 1).leap, 0);
         }
     }
 }
