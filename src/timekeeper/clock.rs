@@ -1,49 +1,81 @@
-//! The served clock and its state machine: when to set, slew, wait, step or give up.
+//! The served clock and its state machine, which decides when to set, slew, wait, step or give up.
+//!
+//! This is the clock-update procedure of RFC 1305 section 3.4, with NTPv4's step, stepout and panic
+//! thresholds (RFC 5905 section 11.3). Three things are kept apart:
+//!
+//! - the [`Discipline`] makes the best estimate of true time;
+//! - the served clock slews towards that estimate, so that it is continuous;
+//! - the [`SyncState`] holds an interval that must contain true time, and judges each sample by it.
 
-use super::allan::Allan;
+use super::allan::AllanDeviation;
 use super::discipline::{self, Discipline, Measurement};
 use super::error_bound::{MAX_FREQUENCY, TimeInterval};
 use super::event::Notice;
-use super::filter::{Estimate, Yardstick};
+use super::filter::{Baseline, Estimate, STAGES};
 use super::report::State;
-use super::sync_state::{Ruling, Selection, SyncState};
+use super::sync_state::{Circumstances, Judgement, Selection, SyncState};
 use crate::config;
 use crate::text::duration;
 use crate::time::sample::Sample;
-use crate::time::snapshot::Course;
+use crate::time::snapshot::SlewedLine;
 use crate::time::{Line, Raw, Stamp, Steady};
 
-/// Corrections are spread over at least this long, so that a reader of a slightly old snapshot
-/// and a reader of the new one agree.
+/// The least time over which a correction is slewed, in seconds. It keeps a reader of a slightly
+/// old snapshot in agreement with a reader of the new one.
 const MIN_SLEW_TIME: f64 = 0.2;
+/// The fastest slew, in seconds a second: 500 ppm, the limit of NTP's frequency corrections.
 const MAX_SLEW_RATE: f64 = 500e-6;
-/// An offset that is slewed away within two seconds.
-const BRIEF_SLEW: f64 = 2.0 * MAX_SLEW_RATE;
-/// A source has gone quiet once it has missed this many samples.
+/// The step threshold, in seconds, when a precise source takes over from a coarse one: the offset
+/// that could be slewed away within two seconds.
+const STEP_THRESHOLD_AFTER_COARSE: f64 = 2.0 * MAX_SLEW_RATE;
+/// A source is coarse, next to another, if its radius is this many times greater.
+const COARSE_RADIUS_RATIO: f64 = 10.0;
+/// A source counts as silent this many sample intervals after its last sample. The half interval
+/// lets the third sample be late.
 pub const MISSED_SAMPLES: f64 = 3.5;
+
+/// The most that the served clock can differ from true time.
+#[derive(Clone, Copy)]
+pub struct MaxError {
+    pub seconds: f64,
+    /// The growth of `seconds` each second.
+    pub growth: f64,
+}
+
+/// When the samples that have been offered were taken. Selection often offers a sample again.
+struct OfferedSamples {
+    last: Stamp<Raw>,
+    newest: Stamp<Raw>,
+}
 
 pub struct Clock {
     settings: config::Clock,
     discipline: Box<dyn Discipline>,
-    pub course: Course,
-    lock: Option<SyncState>,
-    /// The time of the last sample that was offered, and of the newest.
-    heard: Option<[Stamp<Raw>; 2]>,
-    pub allan: Allan,
-    /// The last accepted sample's offset from the served clock.
+    /// The served clock, as of the last call of `steer`.
+    pub course: SlewedLine,
+    /// `None` until a source has set the clock.
+    sync_state: Option<SyncState>,
+    offered: OfferedSamples,
+    pub allan: AllanDeviation,
+    /// The last accepted sample's offset from the served clock, in seconds.
     pub offset: f64,
+    /// The number of steps, not counting those that set an unsynchronised clock.
     pub steps: u64,
 }
 
 impl Clock {
     pub fn new(settings: &config::Clock) -> Self {
+        let never = Stamp::new(i64::MIN);
         Self {
             settings: settings.clone(),
             discipline: discipline::new(settings),
-            course: Course::default(),
-            lock: None,
-            heard: None,
-            allan: Allan::default(),
+            course: SlewedLine::default(),
+            sync_state: None,
+            offered: OfferedSamples {
+                last: never,
+                newest: never,
+            },
+            allan: AllanDeviation::default(),
             offset: 0.0,
             steps: 0,
         }
@@ -53,228 +85,235 @@ impl Clock {
         &*self.discipline
     }
 
+    /// Takes the frequency that an earlier run saved, if it is plausible and the clock is not set.
     pub fn warm_start(&mut self, frequency: f64) {
-        if self.lock.is_none() && frequency.abs() <= MAX_FREQUENCY {
+        if self.sync_state.is_none() && frequency.abs() <= MAX_FREQUENCY {
             self.discipline.warm_start(frequency);
         }
     }
 
-    /// Gives the clock a time to show until it has a real one.
-    pub fn guess(&mut self, at: Stamp<Raw>, time: Stamp<Steady>) {
-        if self.lock.is_none() {
-            self.course = Course::new(
-                Line {
-                    at,
-                    time,
-                    frequency: 0.0,
-                },
-                0.0,
-                0.0,
-            );
+    /// Gives the clock a time to show, marked as unsynchronised, until a source sets it.
+    pub fn set_provisional_time(&mut self, at: Stamp<Raw>, time: Stamp<Steady>) {
+        if self.sync_state.is_none() {
+            self.course = SlewedLine::without_slew(Line::nominal(at, time));
         }
     }
 
-    pub fn forget(&mut self) {
-        self.lock = None;
+    /// Makes the clock unsynchronised, so that the next sample sets it whatever its offset.
+    pub fn unsynchronise(&mut self) {
+        self.sync_state = None;
     }
 
-    pub fn verdict(&self) -> Option<&Selection> {
-        self.lock.as_ref().map(|lock| &lock.verdict)
+    /// The selection that last updated the clock.
+    pub fn selection(&self) -> Option<&Selection> {
+        Some(&self.sync_state.as_ref()?.selection)
     }
 
+    /// Whether several sources have agreed with the clock since it was set.
     pub fn is_corroborated(&self) -> bool {
-        self.lock.as_ref().is_some_and(|lock| lock.is_corroborated)
-    }
-
-    /// The offset of the samples that have contradicted the clock more than once.
-    pub fn disputed_offset(&self) -> Option<f64> {
-        let dispute = self.lock.as_ref()?.dispute?;
-        (dispute.last > dispute.since).then_some(dispute.offset)
-    }
-
-    pub fn yardstick(&self, now: Stamp<Raw>) -> Yardstick {
-        let frequency = self.discipline.target(now).frequency;
-        let growth = self
-            .lock
+        self.sync_state
             .as_ref()
-            .map_or(MAX_FREQUENCY + frequency.abs(), |lock| {
-                lock.error_bound.growth_from(frequency)
-            });
-        Yardstick {
+            .is_some_and(|sync_state| sync_state.is_corroborated)
+    }
+
+    /// The offset, in seconds, of samples that contradict the clock. A lone spike gives `None`.
+    pub fn disputed_offset(&self) -> Option<f64> {
+        let dispute = self.sync_state.as_ref()?.dispute?;
+        (dispute.last_at > dispute.first_at).then_some(dispute.offset)
+    }
+
+    /// The served clock at `now`, without its slew, against which the sources' offsets are taken.
+    pub fn baseline(&self, now: Stamp<Raw>) -> Baseline {
+        let frequency = self.discipline.target(now).frequency;
+        let max_frequency_error = match &self.sync_state {
+            Some(sync_state) => sync_state.error_bound.max_frequency_error(frequency),
+            None => MAX_FREQUENCY + frequency.abs(),
+        };
+        let time = self.course.time_at(now);
+        Baseline {
             line: Line {
                 at: now,
-                time: self.course.time_at(now),
+                time,
                 frequency,
             },
-            growth,
+            max_frequency_error,
         }
     }
 
     pub fn state(&self, now: Stamp<Raw>) -> State {
-        let Some(lock) = &self.lock else {
+        let Some(sync_state) = &self.sync_state else {
             return State::Acquiring;
         };
-        // A network filter may rightly keep an old sample for eight polls.
-        let Sample {
-            at,
-            interval,
-            delay,
-            ..
-        } = lock.verdict.estimate.sample;
-        let overdue =
-            now.since(at) - interval * (MISSED_SAMPLES + if delay > 0.0 { 8.0 } else { 0.0 });
-        match lock.dispute {
-            Some(dispute)
-                if dispute.last.since(dispute.since) >= self.settings.stepout.0
-                    && dispute.offset.abs() > self.settings.panic.0 =>
-            {
-                State::Panic
-            }
-            _ if overdue > self.settings.holdover.0 => State::Expired,
-            _ if self.disputed_offset().is_some() => State::Disputed,
-            _ if overdue > 0.0 => State::Holdover,
-            _ => State::Locked,
+        let time_in_holdover = time_in_holdover(&sync_state.selection.estimate.sample, now);
+        if sync_state.is_in_panic(&self.settings) {
+            State::Panic
+        } else if time_in_holdover > self.settings.holdover.0 {
+            State::Expired
+        } else if self.disputed_offset().is_some() {
+            State::Disputed
+        } else if time_in_holdover > 0.0 {
+            State::Holdover
+        } else {
+            State::Locked
         }
     }
 
-    pub fn offer(&mut self, verdict: Selection, now: Stamp<Raw>, notices: &mut Vec<Notice>) {
-        let Estimate {
-            sample,
-            radius,
-            deviation,
-            offset,
-            ..
-        } = verdict.estimate;
-        let fix = TimeInterval {
-            at: sample.at,
-            time: sample.time,
-            radius,
-        };
-        if !self.hear(&fix) {
+    /// Offers the result of source selection to the clock, which may ignore it. A step takes effect
+    /// at once and adds to `notices`; a slew begins at the next call of [`Self::steer`].
+    pub fn offer(&mut self, selection: Selection, now: Stamp<Raw>, notices: &mut Vec<Notice>) {
+        let estimate = selection.estimate;
+        let interval = estimate.time_interval();
+        if !self.is_new(&interval) {
             return;
         }
-        let measurement = Measurement {
-            at: sample.at,
-            time: sample.time,
-            deviation,
-            interval: sample.interval,
-        };
-        let (needs_step, is_expired) = (
-            self.needs_step(offset, radius),
-            self.state(now) == State::Expired,
-        );
-        let ruling = self
-            .lock
-            .as_mut()
-            .map(|lock| lock.weigh(fix, verdict, needs_step, is_expired, &self.settings));
-        let is_first = ruling.is_none();
-        let is_jump = match ruling {
-            None => false,
-            Some(Ruling::Unused) => return,
-            Some(Ruling::Joins { is_jump }) => is_jump,
-            Some(Ruling::Overthrows) => {
-                self.lock = None;
-                true
-            }
-        };
-        self.lock
-            .get_or_insert_with(|| SyncState::new(fix, verdict, &self.settings));
+        self.offered.last = interval.at;
+        self.offered.newest = self.offered.newest.max(interval.at);
 
-        self.offset = offset;
-        if is_first || needs_step {
+        let measurement = Measurement::from(&estimate);
+        let circumstances = Circumstances {
+            needs_step: self.needs_step(&estimate),
+            is_holdover_expired: self.state(now) == State::Expired,
+        };
+        let Some(sync_state) = &mut self.sync_state else {
+            // The first sample always steps the clock, by any amount.
+            self.sync_state = Some(SyncState::new(selection, &self.settings));
             self.step(measurement, now);
-            self.steps += u64::from(!is_first);
-            notices.extend((!is_first).then(|| {
-                Notice::Warning(format!("stepped the served clock by {}", duration(offset)))
-            }));
-        } else if is_jump {
-            self.discipline.jump(measurement);
-            self.allan.skip();
-        } else {
+            self.allan.add(measurement.at, measurement.time);
+            return;
+        };
+        let judgement = sync_state.judge(selection, circumstances, &self.settings);
+        match judgement {
+            Judgement::Ignore => return,
+            Judgement::Resynchronise => *sync_state = SyncState::new(selection, &self.settings),
+            Judgement::Accept | Judgement::AcceptAsJump => {}
+        }
+
+        self.offset = estimate.offset;
+        if circumstances.needs_step {
+            self.step(measurement, now);
+            self.steps += 1;
+            let text = format!("stepped the served clock by {}", duration(estimate.offset));
+            notices.push(Notice::Warning(text));
+        } else if judgement == Judgement::Accept {
             self.discipline.update(measurement);
+        } else {
+            self.discipline.jump(measurement);
+            self.allan.restart_intervals();
         }
-        self.allan.add(sample.at, sample.time);
+        self.allan.add(measurement.at, measurement.time);
     }
 
-    /// Notes a sample, and says whether it is news.
-    fn hear(&mut self, fix: &TimeInterval) -> bool {
-        let [last, newest] = self.heard.unwrap_or([Stamp::new(i64::MIN); 2]);
-        // An older sample, from a source that has just taken over, is news only if it contradicts the clock.
-        if fix.at == last
-            || (fix.at <= newest
-                && self
-                    .lock
-                    .as_ref()
-                    .is_some_and(|lock| lock.error_bound.admits(fix)))
-        {
-            return false;
-        }
-        self.heard = Some([fix.at, newest.max(fix.at)]);
-        true
+    /// Whether a sample tells the clock anything new. An old one, from a source that has just taken
+    /// over, does so only if it contradicts the clock.
+    fn is_new(&self, interval: &TimeInterval) -> bool {
+        let is_repeat = interval.at == self.offered.last;
+        let is_old = interval.at <= self.offered.newest;
+        let agrees = self
+            .sync_state
+            .as_ref()
+            .is_some_and(|sync_state| sync_state.error_bound.overlaps(interval));
+        !(is_repeat || (is_old && agrees))
     }
 
-    fn needs_step(&self, offset: f64, radius: f64) -> bool {
-        // A clock that was set only by a timecode would take minutes to slew to its pulse.
+    /// Whether the offset exceeds both the step threshold and the sample's own possible error.
+    fn needs_step(&self, estimate: &Estimate) -> bool {
+        // A clock that was set by a timecode alone would take minutes to slew to its PPS.
+        let coarse_radius = self
+            .settings
+            .step
+            .0
+            .max(COARSE_RADIUS_RATIO * estimate.radius);
         let was_coarse = self
-            .verdict()
-            .is_some_and(|last| last.estimate.radius > self.settings.step.0.max(10.0 * radius));
-        offset.abs()
-            > radius.max(if was_coarse {
-                BRIEF_SLEW
-            } else {
-                self.settings.step.0
-            })
+            .selection()
+            .is_some_and(|last| last.estimate.radius > coarse_radius);
+        let threshold = if was_coarse {
+            STEP_THRESHOLD_AFTER_COARSE
+        } else {
+            self.settings.step.0
+        };
+        estimate.offset.abs() > estimate.radius.max(threshold)
     }
 
     fn step(&mut self, measurement: Measurement, now: Stamp<Raw>) {
         self.discipline.step(measurement);
         let target = self.discipline.target(now);
-        self.course = Course::new(
-            Line {
-                at: now,
-                time: target.time_at(now),
-                ..target
-            },
-            0.0,
-            0.0,
-        );
-        self.allan.skip();
+        let line = Line {
+            at: now,
+            time: target.time_at(now),
+            ..target
+        };
+        self.course = SlewedLine::without_slew(line);
+        self.allan.restart_intervals();
         self.offset = 0.0;
     }
 
-    /// Sets a course from where the served clock stands to where the discipline wants it.
+    /// Starts a new slew, from the served clock's time at `now` to the discipline's estimate.
     pub fn steer(&mut self, now: Stamp<Raw>) {
         let time = self.course.time_at(now);
         let target = self.discipline.target(now);
-        let correction = if self.lock.is_some() {
+        let correction = if self.sync_state.is_some() {
             target.time_at(now).since(time)
         } else {
             0.0
         };
-        let span = (correction.abs() / MAX_SLEW_RATE).max(MIN_SLEW_TIME);
-        self.course = Course::new(
-            Line {
-                at: now,
-                time,
-                frequency: target.frequency,
-            },
-            correction,
-            span,
-        );
+        let slew_time = (correction.abs() / MAX_SLEW_RATE).max(MIN_SLEW_TIME);
+        let line = Line {
+            at: now,
+            time,
+            frequency: target.frequency,
+        };
+        self.course = SlewedLine::new(line, correction, slew_time);
     }
 
-    /// How far true time can be from the course that was set at `now`, and how fast that grows.
-    pub fn bound(&self, now: Stamp<Raw>) -> Option<(f64, f64)> {
-        let SyncState {
-            error_bound,
-            dispute,
-            ..
-        } = self.lock.as_ref()?;
+    /// The served clock's maximum error throughout the slew that began at `now`, or `None` if the
+    /// clock is not set. This is the basis of the root distance.
+    pub fn max_error(&self, now: Stamp<Raw>) -> Option<MaxError> {
+        let sync_state = self.sync_state.as_ref()?;
+        let error_bound = &sync_state.error_bound;
         let target = self.discipline.target(now);
+        // The served clock is furthest from the bound's centre at one end of the slew or the other.
         let from_centre = |time| error_bound.centre().offset_of(now, time).abs();
-        let straying = from_centre(self.course.time_at(now)).max(from_centre(target.time_at(now)));
-        let bound =
-            straying + error_bound.radius_at(now) + dispute.map_or(0.0, |dispute| dispute.reach);
-        Some((bound, error_bound.growth_from(target.frequency)))
+        let at_slew_start = from_centre(self.course.time_at(now));
+        let at_slew_end = from_centre(target.time_at(now));
+        let disputed = sync_state.dispute.map_or(0.0, |dispute| dispute.max_offset);
+        Some(MaxError {
+            seconds: at_slew_start.max(at_slew_end) + error_bound.radius_at(now) + disputed,
+            growth: error_bound.max_frequency_error(target.frequency),
+        })
     }
+}
+
+// BRIDGE: the old names of the methods that these call.
+impl Clock {
+    pub fn guess(&mut self, at: Stamp<Raw>, time: Stamp<Steady>) {
+        self.set_provisional_time(at, time);
+    }
+
+    pub fn forget(&mut self) {
+        self.unsynchronise();
+    }
+
+    pub fn verdict(&self) -> Option<&Selection> {
+        self.selection()
+    }
+
+    pub fn yardstick(&self, now: Stamp<Raw>) -> Baseline {
+        self.baseline(now)
+    }
+
+    pub fn bound(&self, now: Stamp<Raw>) -> Option<(f64, f64)> {
+        self.max_error(now)
+            .map(|error| (error.seconds, error.growth))
+    }
+}
+
+/// The seconds since the sample after `last` became overdue. They are negative until it does.
+fn time_in_holdover(last: &Sample<Steady>, now: Stamp<Raw>) -> f64 {
+    // The clock filter may rightly prefer one network sample for as long as it holds it.
+    let intervals_in_filter = if last.has_round_trip() {
+        STAGES as f64
+    } else {
+        0.0
+    };
+    now.since(last.at) - last.interval * (MISSED_SAMPLES + intervals_in_filter)
 }

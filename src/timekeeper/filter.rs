@@ -1,41 +1,83 @@
-//! RFC 1305's clock filter: of a source's last eight samples, the one that is least in doubt.
+//! NTP's clock filter: it picks, of a source's last eight samples, the one with the least possible
+//! error (RFC 1305 appendix I).
+//!
+//! That is the sample with the least sum of half its delay and the error that the oscillator may
+//! have added since. A reference clock's samples have no delay, so its newest always wins. Unlike
+//! the RFC's filter, this one adds no dispersion for empty stages or for the spread of the samples.
 
 use std::collections::VecDeque;
 
-use super::noise::Noise;
+use super::error_bound::TimeInterval;
+use super::noise::NoiseEstimator;
 use crate::time::sample::Sample;
 use crate::time::{Line, Raw, Stamp, Steady};
 
-const STAGES: usize = 8;
-/// How many standard deviations of scatter the bound allows for.
-const SIGMAS: f64 = 5.0;
+/// The number of samples in the filter: NTP.SHIFT of RFC 1305.
+pub const STAGES: usize = 8;
+/// The standard deviations of noise that a reference clock's radius allows for. Normal noise
+/// exceeds five in fewer than one sample in a million.
+const NOISE_SIGMAS: f64 = 5.0;
+/// Converts a sample's excess delay to a likely error. Queueing shifts the offset by up to half the
+/// excess delay, and the likely error is taken as half of that.
+const EXCESS_DELAY_DIVISOR: f64 = 4.0;
 
-/// The line against which sources are compared, and how fast true time can leave it.
+/// The local clock against which every source's offset is taken, so that they can be compared.
 #[derive(Clone, Copy, Debug)]
-pub struct Yardstick {
+pub struct Baseline {
     pub line: Line,
-    pub growth: f64,
+    /// How fast true time can diverge from `line`, in seconds a second: NTP's skew rate φ.
+    pub max_frequency_error: f64,
 }
 
-/// What a source has to offer. Durations are in seconds.
+// BRIDGE: the old name of `Baseline`.
+pub type Yardstick = Baseline;
+
+impl Baseline {
+    fn offset_of(&self, sample: &Sample<Steady>) -> f64 {
+        self.line.offset_of(sample.at, sample.time)
+    }
+
+    /// The error, in seconds, that a sample may have gained with age by `now`.
+    fn ageing(&self, sample: &Sample<Steady>, now: Stamp<Raw>) -> f64 {
+        self.max_frequency_error * now.since(sample.at).abs()
+    }
+}
+
+/// The clock filter's output for one source. Durations are in seconds.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Estimate {
+    /// The best sample, with the newest one's leap warning and interval.
     pub sample: Sample<Steady>,
+    /// How far the sample is ahead of the [`Baseline`].
     pub offset: f64,
-    /// The synchronisation distance when the sample was taken, and now.
+    /// The sample's maximum error when it was taken: its root distance then.
     pub radius: f64,
+    /// The root distance now, which RFC 1305 calls the synchronisation distance: `radius` plus
+    /// ageing.
     pub distance: f64,
-    /// The RMS difference of the other stages from this one.
+    /// The RMS difference between the other samples' offsets and `offset`.
     pub jitter: f64,
-    /// The likely error of this sample.
+    /// The sample's likely error, as a standard deviation. The discipline weighs it by this.
     pub deviation: f64,
 }
 
+impl Estimate {
+    /// The interval that contained true time when the sample was taken, if the source is right.
+    pub fn time_interval(&self) -> TimeInterval {
+        TimeInterval {
+            at: self.sample.at,
+            time: self.sample.time,
+            radius: self.radius,
+        }
+    }
+}
+
+/// One source's clock filter.
 #[derive(Default)]
 pub struct Filter {
-    /// Newest first.
+    /// The shift register of samples, newest first.
     stages: VecDeque<Sample<Steady>>,
-    noise: Noise,
+    noise: NoiseEstimator,
 }
 
 impl Filter {
@@ -47,50 +89,32 @@ impl Filter {
         self.stages.front()
     }
 
+    /// Shifts a sample in, unless it is out of order. After a gap in which every stage would have
+    /// been shifted out, the filter starts afresh.
     pub fn add(&mut self, sample: Sample<Steady>) {
-        match self.newest() {
-            Some(newest) if sample.at <= newest.at => return,
-            Some(newest) if sample.at.since(newest.at) > STAGES as f64 * newest.interval => {
-                *self = Self::default()
+        if let Some(newest) = self.newest() {
+            if sample.at <= newest.at {
+                return;
             }
-            _ => {}
+            if sample.at.since(newest.at) > STAGES as f64 * newest.interval {
+                *self = Self::default();
+            }
         }
         self.noise.add(sample.at, sample.time);
         self.stages.truncate(STAGES - 1);
         self.stages.push_front(sample);
     }
 
-    pub fn estimate(&self, yardstick: &Yardstick, now: Stamp<Raw>) -> Option<Estimate> {
-        let aging = |sample: &Sample<Steady>| yardstick.growth * now.since(sample.at).abs();
-        let doubt = |sample: &Sample<Steady>| sample.delay / 2.0 + aging(sample);
+    /// The best sample and its statistics as of `now`, or `None` if the filter is empty.
+    pub fn estimate(&self, baseline: &Baseline, now: Stamp<Raw>) -> Option<Estimate> {
+        let error = |sample: &Sample<Steady>| sample.delay / 2.0 + baseline.ageing(sample, now);
         let best = self
             .stages
             .iter()
-            .min_by(|a, b| doubt(a).total_cmp(&doubt(b)))?;
+            .min_by(|a, b| error(a).total_cmp(&error(b)))?;
         let newest = self.newest()?;
-        let offset_of = |sample: &Sample<Steady>| yardstick.line.offset_of(sample.at, sample.time);
-        let offset = offset_of(best);
-        let squares: f64 = self
-            .stages
-            .iter()
-            .map(|sample| (offset_of(sample) - offset).powi(2))
-            .sum();
-        let least_delay = self
-            .stages
-            .iter()
-            .map(|sample| sample.delay)
-            .fold(best.delay, f64::min);
-        // Half a round trip bounds a network sample outright; only scatter bounds a direct one.
-        let scatter = if best.delay > 0.0 {
-            0.0
-        } else {
-            SIGMAS * self.noise.upper_deviation()
-        };
-        let peer_variables = best.peer_variables;
-        let radius = (best.delay + peer_variables.root_delay) / 2.0
-            + best.dispersion
-            + peer_variables.root_dispersion
-            + scatter;
+        let offset = baseline.offset_of(best);
+        let radius = self.radius(best);
         Some(Estimate {
             sample: Sample {
                 leap_warning: newest.leap_warning,
@@ -99,13 +123,39 @@ impl Filter {
             },
             offset,
             radius,
-            distance: radius + aging(best),
-            jitter: (squares / (self.len() - 1).max(1) as f64).sqrt(),
-            deviation: self
-                .noise
-                .deviation()
-                .hypot((best.delay - least_delay) / 4.0),
+            distance: radius + baseline.ageing(best, now),
+            jitter: self.jitter(baseline, offset),
+            deviation: self.deviation(best),
         })
+    }
+
+    /// Half the total delay to the reference clock, plus the dispersions (RFC 1305 appendix H).
+    fn radius(&self, sample: &Sample<Steady>) -> f64 {
+        // Half the round trip already covers a network sample's noise. A reference clock's sample
+        // has only a statistical bound.
+        let noise = if sample.has_round_trip() {
+            0.0
+        } else {
+            NOISE_SIGMAS * self.noise.upper_deviation()
+        };
+        let peer = sample.peer_variables;
+        (sample.delay + peer.root_delay) / 2.0 + sample.dispersion + peer.root_dispersion + noise
+    }
+
+    fn jitter(&self, baseline: &Baseline, best_offset: f64) -> f64 {
+        let squared_difference = |sample| (baseline.offset_of(sample) - best_offset).powi(2);
+        let sum_of_squares: f64 = self.stages.iter().map(squared_difference).sum();
+        let other_stages = (self.len() - 1).max(1);
+        (sum_of_squares / other_stages as f64).sqrt()
+    }
+
+    /// The source's usual noise, and in quadrature the likely error from this sample's queueing.
+    fn deviation(&self, sample: &Sample<Steady>) -> f64 {
+        let delays = self.stages.iter().map(|stage| stage.delay);
+        let excess_delay = sample.delay - delays.fold(sample.delay, f64::min);
+        self.noise
+            .deviation()
+            .hypot(excess_delay / EXCESS_DELAY_DIVISOR)
     }
 }
 
@@ -115,24 +165,23 @@ mod tests {
 
     #[test]
     fn the_least_delay_wins_until_it_is_shifted_out() {
-        let yardstick = Yardstick {
+        let baseline = Baseline {
             line: Line::default(),
-            growth: 15e-6,
+            max_frequency_error: 15e-6,
         };
         let mut filter = Filter::default();
-        let chosen: Vec<_> = (0..10)
-            .map(|second| {
-                let at = Stamp::from_parts(second, 0);
-                let delay = if second == 1 { 0.01 } else { 0.02 };
-                filter.add(Sample {
-                    delay,
-                    ..Sample::direct(at, Stamp::from_parts(second, 0), 1e-6)
-                });
-                let estimate = filter.estimate(&yardstick, at).unwrap();
-                assert!(estimate.distance > estimate.sample.delay / 2.0);
-                estimate.sample.at.whole_seconds()
-            })
-            .collect();
+        let mut chosen = Vec::new();
+        for second in 0..10 {
+            let at = Stamp::from_parts(second, 0);
+            let delay = if second == 1 { 0.01 } else { 0.02 };
+            filter.add(Sample {
+                delay,
+                ..Sample::direct(at, Stamp::from_parts(second, 0), 1e-6)
+            });
+            let estimate = filter.estimate(&baseline, at).unwrap();
+            assert!(estimate.distance > estimate.sample.delay / 2.0);
+            chosen.push(estimate.sample.at.whole_seconds());
+        }
         assert_eq!(chosen, [0, 1, 1, 1, 1, 1, 1, 1, 1, 9]);
     }
 }

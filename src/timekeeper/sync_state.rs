@@ -1,165 +1,223 @@
-//! The clock's hold on true time, and whether a new sample joins it or contests it.
+//! The state of a synchronised clock, and the rules by which it accepts or ignores a new sample.
+//!
+//! A sample whose interval overlaps the clock's error bound is accepted. One that does not opens a
+//! [`Dispute`], which corresponds to the SPIK state of RFC 5905 section 11.3: the clock ignores
+//! such samples until they have persisted for the stepout, and then starts again from them.
+
+use std::ops::Range;
 
 use super::error_bound::{ErrorBound, MAX_FREQUENCY, TimeInterval};
 use super::filter::Estimate;
 use crate::config;
 use crate::time::{Raw, Stamp};
 
-/// How long a jump too small for a step must last before it is followed.
-const SMALL_JUMP_WAIT: f64 = 30.0;
+/// The stepout, in seconds, for a jump below the step threshold. It is short because the jump will
+/// only be slewed.
+const SMALL_JUMP_STEPOUT: f64 = 30.0;
+/// Two radii with a ratio in this range are of the same quality.
+const SIMILAR_RADIUS_RATIO: Range<f64> = 0.5..2.0;
+/// Two radii with a ratio outside this range come from different classes of source, such as a PPS
+/// and a timecode, which have different systematic errors.
+const SAME_CLASS_RADIUS_RATIO: Range<f64> = 0.1..10.0;
 
-/// What the sources have agreed on.
+/// The result of source selection: the time on which the sources agree.
 #[derive(Clone, Copy, Debug)]
 pub struct Selection {
+    /// The index of the selected source, NTP's system peer.
     pub source: usize,
+    /// The selected source's estimate, combined with the other survivors'.
     pub estimate: Estimate,
-    /// More than one source stands behind it.
+    /// Whether there is more than one truechimer, and none of them contradicts the estimate.
     pub is_corroborated: bool,
-    /// How far from it the sources reach that contradict it without being outvoted.
+    /// The greatest offset from the estimate, in seconds, that is allowed by a source that
+    /// contradicts it and has not been outvoted. It is zero if there is no such source.
     pub dissent: f64,
-    /// It comes from a clock that is not known to be UTC.
+    /// Whether the time is not known to be UTC, as with the local clock or an orphan leader.
     pub is_arbitrary: bool,
 }
 
-/// Samples that contradict the clock. Either may be right, so the bound covers both.
+/// A run of samples that contradict the clock. Either side may be right, so the root distance
+/// covers both for as long as the dispute lasts.
 #[derive(Clone, Copy)]
 pub struct Dispute {
-    pub since: Stamp<Raw>,
-    pub last: Stamp<Raw>,
+    /// When the samples began to agree on the present `offset`.
+    pub first_at: Stamp<Raw>,
+    pub last_at: Stamp<Raw>,
+    /// The last sample's offset from the centre of the error bound, and its radius, in seconds.
     pub offset: f64,
     radius: f64,
-    pub reach: f64,
+    /// The greatest offset, in seconds, that any sample in the dispute allows true time to have.
+    pub max_offset: f64,
 }
 
-/// What a sample comes to.
-pub enum Ruling {
-    Unused,
-    /// A jump is a change of fixed error, which the discipline must not take for drift.
-    Joins {
-        is_jump: bool,
-    },
-    /// The lock is void, and a new one is to start from this sample.
-    Overthrows,
+impl Dispute {
+    /// The seconds for which the samples have agreed on the present offset.
+    fn duration(&self) -> f64 {
+        self.last_at.since(self.first_at)
+    }
+
+    /// Whether this dispute's offset is the same as an earlier one's, given the samples' radii and
+    /// that the oscillator and the measured frequency may each be off by the most possible.
+    fn continues(&self, earlier: &Self) -> bool {
+        let max_drift = 2.0 * MAX_FREQUENCY * self.last_at.since(earlier.last_at);
+        (self.offset - earlier.offset).abs() <= earlier.radius + self.radius + max_drift
+    }
+}
+
+/// What the clock knows, beyond its [`SyncState`], that bears on a new sample.
+#[derive(Clone, Copy)]
+pub struct Circumstances {
+    /// Following the sample would take a step rather than a slew.
+    pub needs_step: bool,
+    pub is_holdover_expired: bool,
+}
+
+/// What the clock is to do with a sample.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Judgement {
+    Ignore,
+    /// Use the sample, which continues the earlier ones.
+    Accept,
+    /// Use the sample, but its offset is a change of systematic error, which the discipline must
+    /// not take for drift.
+    AcceptAsJump,
+    /// Discard the [`SyncState`], and start a new one from the sample.
+    Resynchronise,
 }
 
 pub struct SyncState {
     pub error_bound: ErrorBound,
-    pub verdict: Selection,
-    /// Several sources have agreed with the clock since it was set.
+    /// The last selection that was accepted.
+    pub selection: Selection,
+    /// Whether several sources have agreed with the clock since it was set.
     pub is_corroborated: bool,
     pub dispute: Option<Dispute>,
 }
 
 impl SyncState {
-    pub fn new(fix: TimeInterval, verdict: Selection, settings: &config::Clock) -> Self {
-        let error_bound = ErrorBound::new(fix, settings.tolerance_ppm * 1e-6);
+    pub fn new(selection: Selection, settings: &config::Clock) -> Self {
+        let tolerance = settings.tolerance_ppm * 1e-6;
         Self {
-            error_bound,
-            verdict,
-            is_corroborated: verdict.is_corroborated,
+            error_bound: ErrorBound::new(selection.estimate.time_interval(), tolerance),
+            selection,
+            is_corroborated: selection.is_corroborated,
             dispute: None,
         }
     }
 
-    pub fn weigh(
+    /// Whether the sources have been beyond the panic threshold for the whole stepout.
+    pub fn is_in_panic(&self, settings: &config::Clock) -> bool {
+        self.dispute.is_some_and(|dispute| {
+            dispute.duration() >= settings.stepout.0 && dispute.offset.abs() > settings.panic.0
+        })
+    }
+
+    /// Decides what to do with a new selection, and updates the error bound or the dispute with it.
+    pub fn judge(
         &mut self,
-        fix: TimeInterval,
-        verdict: Selection,
-        needs_step: bool,
-        is_expired: bool,
+        selection: Selection,
+        circumstances: Circumstances,
         settings: &config::Clock,
-    ) -> Ruling {
-        let is_same_source = self.verdict.source == verdict.source;
-        if (self.verdict.is_arbitrary || verdict.is_arbitrary) && !is_same_source {
-            return Ruling::Overthrows;
+    ) -> Judgement {
+        let interval = selection.estimate.time_interval();
+        let is_same_source = self.selection.source == selection.source;
+        // A time that is not UTC cannot be compared with any other source's.
+        if (self.selection.is_arbitrary || selection.is_arbitrary) && !is_same_source {
+            return Judgement::Resynchronise;
         }
-        // A vague source can jump by a whole second and still overlap what it said a moment ago.
-        let radii = [
-            self.error_bound.radius_at(fix.at),
-            self.verdict.estimate.radius,
-        ];
-        let has_leapt = needs_step
-            && is_same_source
-            && radii
-                .iter()
-                .all(|radius| (0.5..2.0).contains(&(radius / fix.radius)));
-        if self.error_bound.admits(&fix) && !has_leapt {
-            self.take_in(fix, verdict, is_expired)
-        } else if self.concedes(&fix, &verdict, settings) {
-            Ruling::Overthrows
+        // A coarse source can jump by a whole second and still overlap what it said a moment ago.
+        // The sign of that is a step with no change of source or of quality to explain it.
+        let has_source_jumped =
+            circumstances.needs_step && is_same_source && self.has_similar_radius(&interval);
+        if self.error_bound.overlaps(&interval) && !has_source_jumped {
+            return self.judge_agreeing(selection, circumstances);
+        }
+        let dispute = self.extended_dispute(&interval);
+        self.dispute = Some(dispute);
+        if self.should_give_way(&dispute, &selection, settings) {
+            Judgement::Resynchronise
         } else {
-            Ruling::Unused
+            Judgement::Ignore
         }
     }
 
-    /// For a sample that agrees with the clock.
-    fn take_in(&mut self, fix: TimeInterval, verdict: Selection, is_expired: bool) -> Ruling {
-        let (
-            Estimate {
-                sample,
-                radius,
-                offset,
-                ..
-            },
-            last_radius,
-        ) = (verdict.estimate, self.verdict.estimate.radius);
+    /// Whether `interval` is about as wide as both the error bound and the last accepted sample.
+    fn has_similar_radius(&self, interval: &TimeInterval) -> bool {
+        let is_similar = |radius: f64| SIMILAR_RADIUS_RATIO.contains(&(radius / interval.radius));
+        is_similar(self.error_bound.radius_at(interval.at))
+            && is_similar(self.selection.estimate.radius)
+    }
+
+    /// Judges a sample that agrees with the clock, which ends any dispute.
+    fn judge_agreeing(&mut self, selection: Selection, circumstances: Circumstances) -> Judgement {
+        let estimate = selection.estimate;
+        let interval = estimate.time_interval();
+        let last_radius = self.selection.estimate.radius;
         self.dispute = None;
-        self.is_corroborated |= verdict.is_corroborated;
-        let is_worse_than_holdover =
-            radius > 2.0 * last_radius && radius > self.error_bound.radius_at(fix.at);
-        if is_worse_than_holdover && !is_expired {
-            return Ruling::Unused;
+        self.is_corroborated |= selection.is_corroborated;
+
+        let is_worse_than_holdover = interval.radius > SIMILAR_RADIUS_RATIO.end * last_radius
+            && interval.radius > self.error_bound.radius_at(interval.at);
+        if is_worse_than_holdover && !circumstances.is_holdover_expired {
+            return Judgement::Ignore;
         }
-        // Nothing but its scatter bounds a direct sample, so one that surprises may be an outlier.
-        let surprise = if sample.delay > 0.0 {
+
+        // A reference clock's radius is only statistical, so a sample that is far from the
+        // prediction may be an outlier. Its interval is widened to cover the prediction too.
+        let outlier_allowance = if estimate.sample.has_round_trip() {
             0.0
         } else {
-            self.error_bound.centre().offset_of(fix.at, fix.time).abs()
+            self.error_bound.offset_of(&interval).abs()
         };
-        self.error_bound.update(TimeInterval {
-            radius: radius + surprise,
-            ..fix
-        });
-        self.verdict = verdict;
-        // A much better or worse source has a different fixed error.
-        Ruling::Joins {
-            is_jump: !(0.1..10.0).contains(&(radius / last_radius))
-                && offset.abs() > radius.min(last_radius),
+        let radius = interval.radius + outlier_allowance;
+        self.error_bound.update(TimeInterval { radius, ..interval });
+        self.selection = selection;
+
+        let is_same_class = SAME_CLASS_RADIUS_RATIO.contains(&(interval.radius / last_radius));
+        if !is_same_class && estimate.offset.abs() > interval.radius.min(last_radius) {
+            Judgement::AcceptAsJump
+        } else {
+            Judgement::Accept
         }
     }
 
-    /// Records a sample that contradicts the clock, and says whether the clock should give way.
-    fn concedes(
-        &mut self,
-        fix: &TimeInterval,
-        verdict: &Selection,
-        settings: &config::Clock,
-    ) -> bool {
-        let offset = self.error_bound.centre().offset_of(fix.at, fix.time);
+    /// The dispute with one more contradicting sample. Its stepout restarts if the offset changed.
+    fn extended_dispute(&self, interval: &TimeInterval) -> Dispute {
+        let offset = self.error_bound.offset_of(interval);
         let mut dispute = Dispute {
-            since: fix.at,
-            last: fix.at,
+            first_at: interval.at,
+            last_at: interval.at,
             offset,
-            radius: fix.radius,
-            reach: offset.abs() + fix.radius,
+            radius: interval.radius,
+            max_offset: offset.abs() + interval.radius,
         };
         if let Some(earlier) = self.dispute {
-            dispute.reach = dispute.reach.max(earlier.reach);
-            let leeway =
-                earlier.radius + fix.radius + 2.0 * MAX_FREQUENCY * fix.at.since(earlier.last);
-            if (offset - earlier.offset).abs() <= leeway {
-                dispute.since = earlier.since;
+            dispute.max_offset = dispute.max_offset.max(earlier.max_offset);
+            if dispute.continues(&earlier) {
+                dispute.first_at = earlier.first_at;
             }
         }
-        self.dispute = Some(dispute);
-        let wait = if offset.abs() > settings.step.0 {
+        dispute
+    }
+
+    /// Whether the clock should abandon its own time for that of the samples that dispute it.
+    fn should_give_way(
+        &self,
+        dispute: &Dispute,
+        selection: &Selection,
+        settings: &config::Clock,
+    ) -> bool {
+        let exceeds_step = dispute.offset.abs() > settings.step.0;
+        // Several sources outvote a clock that only one has set, with neither stepout nor panic.
+        if exceeds_step && selection.is_corroborated && !self.is_corroborated {
+            return true;
+        }
+        let stepout = if exceeds_step {
             settings.stepout.0
         } else {
-            settings.stepout.0.min(SMALL_JUMP_WAIT)
+            settings.stepout.0.min(SMALL_JUMP_STEPOUT)
         };
-        let is_outvoted =
-            verdict.is_corroborated && !self.is_corroborated && offset.abs() > settings.step.0;
-        let is_bearable = offset.abs() <= settings.panic.0 || verdict.is_arbitrary;
-        is_outvoted || (is_bearable && fix.at.since(dispute.since) >= wait)
+        let may_follow = dispute.offset.abs() <= settings.panic.0 || selection.is_arbitrary;
+        may_follow && dispute.duration() >= stepout
     }
 }
