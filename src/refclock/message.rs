@@ -1,22 +1,25 @@
-//! What decoders say, and what drivers make of it.
+//! The types that pass from a timecode decoder to a reference clock's driver ([`Message`]), and
+//! from the driver to the timekeeper ([`DriverEvent`]).
 
 use crate::time::Steady;
 use crate::time::calendar::Second;
 use crate::time::sample::Sample;
 use crate::time::timescale::{Leap, Timescale};
 
-/// A time that the receiver calls valid.
+/// The time in a message that the receiver marks as valid.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Label {
     pub second: Second,
-    /// How far into the second the epoch lies.
+    /// The fraction of a second by which the instant that is named follows `second`.
     pub fraction: f64,
-    /// False while the time is only coasting, estimated or simulated.
+    /// False while the receiver's time is only coasting, estimated or simulated.
     pub has_fix: bool,
-    /// The receiver's own estimate of its error, in seconds.
+    /// The receiver's own estimate of its error in seconds, or zero if it gives none.
     pub error: f64,
+    /// Whether the message warns of a leap second at the end of the month.
     pub leap_warning: bool,
-    /// Tells one kind of message from the others that name the same second.
+    /// The message's type: NMEA's talker and sentence type, or UBX's class and id. It tells a
+    /// repeated second from another message about the same second.
     pub kind: [u8; 5],
 }
 
@@ -33,56 +36,67 @@ impl Label {
     }
 }
 
+/// One decoded message from a receiver.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Message {
     Time(Label),
-    /// The receiver has no valid time, for this reason.
+    /// The receiver has no valid time. The text tells the operator why.
     Unusable(&'static str),
-    /// Seconds to add to the next pulse's stamp.
+    /// The sawtooth correction: the seconds to add to the next pulse's timestamp, because the
+    /// receiver can send a pulse only on a tick of its own clock.
     Sawtooth(f64),
+    /// What a GPS receiver knows of leap seconds.
     Leaps {
-        /// False while GPS-UTC is the firmware's guess.
+        /// False while GPS-UTC is the firmware's default, which may be out of date.
         is_count_known: bool,
         /// The sign of a coming leap second, and the seconds until it.
         coming: Option<(i64, i64)>,
     },
-    /// Well formed, which proves the baud rate, and of no other use.
+    /// A well-formed message that is of no use, except to prove the baud rate.
     Other,
 }
 
-/// What a driver needs to know of the calendar.
+/// What a driver needs to know to turn a receiver's dates into steady time.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Context {
+pub struct CalendarContext {
     pub scale: Timescale,
-    /// Unix time before which no date can be right.
+    /// The Unix time before which no date can be right: `clock.earliest`.
     pub earliest: i64,
-    /// A guess at Unix time, used only for a timecode that has no year.
+    /// A guess at the Unix time, which is used only for a timecode that has no year.
     pub guess: Option<i64>,
 }
 
+// BRIDGE: the old name of `CalendarContext`.
+pub type Context = CalendarContext;
+
+/// What a reference clock's driver tells the timekeeper.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Finding {
+pub enum DriverEvent {
     Sample(Sample<Steady>),
-    /// Later samples do not continue the earlier ones.
+    /// Later samples do not continue the earlier ones, so the clock filter must be cleared.
     Break,
-    /// What the receiver has said so far was not UTC after all.
+    /// The samples so far were not UTC after all, so a clock that they alone have set is wrong.
     Retraction,
+    /// The receiver announces this leap second, or that there is none.
     LeapComing(Option<Leap>),
-    /// The labels have just gone through this leap second.
+    /// The receiver's timecodes have just gone through this leap second.
     LeapSeen(Leap),
-    /// Dates are being moved on by this many weeks.
+    /// The receiver's dates are being advanced by this many weeks, for a GPS week rollover.
     Rollover(i64),
 }
 
-/// The number that is all of `digits`.
-pub(super) fn number(digits: &[u8]) -> Option<u32> {
-    let push = |value: u32, digit: &u8| {
-        value
-            .checked_mul(10)?
-            .checked_add(char::from(*digit).to_digit(10)?)
-    };
-    digits
-        .iter()
-        .try_fold(0, push)
-        .filter(|_| !digits.is_empty())
+// BRIDGE: the old name of `DriverEvent`.
+pub type Finding = DriverEvent;
+
+/// Parses one or more decimal digits. Anything else, such as a sign or a space, gives `None`.
+pub(super) fn parse_decimal(digits: &[u8]) -> Option<u32> {
+    if digits.is_empty() {
+        return None;
+    }
+    let mut value: u32 = 0;
+    for &digit in digits {
+        let digit = char::from(digit).to_digit(10)?;
+        value = value.checked_mul(10)?.checked_add(digit)?;
+    }
+    Some(value)
 }

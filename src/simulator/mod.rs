@@ -4,18 +4,23 @@ pub mod encode;
 mod options;
 mod player;
 mod receiver;
+mod signals;
+mod trace;
 
 use std::io::{BufWriter, Write};
 
 use anyhow::{Context, Result};
 pub use options::Options;
 pub use player::Player;
+#[cfg(test)]
+pub use receiver::Format;
 pub use receiver::Receiver;
 #[cfg(test)]
-pub use receiver::{Format, Signal};
+pub use signals::Signal;
 
 use crate::sys::clock;
 
+/// Runs `tockd-sim`: prints a trace, or else plays the receiver in real time.
 pub fn run(options: Options) -> Result<()> {
     let receiver = options.receiver;
     receiver.validate(options.pps.is_some() || options.trace)?;
@@ -24,9 +29,7 @@ pub fn run(options: Options) -> Result<()> {
             .duration
             .context("a trace needs an end; add --duration")?;
         let mut out = BufWriter::new(std::io::stdout().lock());
-        receiver.trace(clock::real(), seconds as i64, |line| {
-            writeln!(out, "{line}")
-        })?;
+        trace::write(&receiver, clock::real(), seconds as i64, &mut out)?;
         return Ok(out.flush()?);
     }
     let mut player = Player::new(receiver, options.pps)?;
