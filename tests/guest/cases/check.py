@@ -13,7 +13,7 @@ def case_finds_the_pps_device_and_the_card(bench):
     expect_in(f"{hardware.ptp}: can stamp pulses and has 2 pins", findings)
     expect_in(f"--source gps:{pty},baud=9600,pps={hardware.pps}", findings)
     offer = f"the card offers hardware stamps, by {hardware.ptp}"
-    expect_in(offer if XDP_READS_STAMPS else "XDP cannot read stamps before Linux 6.3", findings)
+    expect_in(offer if XDP_READS_STAMPS else "XDP cannot read hardware timestamps before Linux 6.3", findings)
 
 
 def case_finds_the_serial_port_and_its_carrier_pulse(bench):

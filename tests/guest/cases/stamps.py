@@ -45,6 +45,7 @@ def expect_to_report_lost_stamps(bench, server, path):
     with server.counting(stamps={path: 20}):
         client.expect_right_time(count=20)
     wait_for("the alarm", lambda: "hardware_stamps" in server.alarms(), deadline=5)
+    expect_equal(server.status()["missed_hardware_stamps"], {CARD: 20}, "the missed stamps")
     bench.hardware.lose_stamps(False)
     client.timely_reply()
     wait_for("the alarm to end", lambda: "hardware_stamps" not in server.alarms(), deadline=5)
@@ -57,6 +58,31 @@ def expect_to_follow_by(bench, method):
     server = bench.serve_locked(ON_SOCKETS, pulse=hardware.pps)
     expect_in(f"by {method} cross-timestamps", server.log())
     expect_equal(hardware.stamping(), (TX_ON, FILTER_ALL), "the card's settings")
+    return expect_hardware_arrivals(server, bench.client(ON_CARD), "socket")
+
+
+def expect_wire_corrections(bench, path, *settings):
+    """At 5 Mb/s the 94 bytes of a request take 150 us, which the card's clock can well resolve."""
+    hardware = bench.plug_in()
+    hardware.set_speed(5)
+    latencies = ("timestamps.receive_latency=40us", f"timestamps.transmit_latency={{ {CARD} = '60us' }}")
+    server, client = bench.serve_locked(*settings, *latencies, pulse=hardware.pps), bench.client(ON_CARD)
+    with server.counting(stamps={"hardware": 10}, paths={path: 10}):
+        arrivals = client.expect_true_arrivals(later=94 * 8 / 5e6 - 40e-6)
+    return f"{arrivals}, {client.expect_true_departures(later=60e-6)}"
+
+
+def case_stamps_are_moved_to_the_wire(bench):
+    return expect_wire_corrections(bench, "socket", ON_SOCKETS)
+
+
+def case_a_card_whose_settings_are_right_is_left_alone(bench):
+    hardware = bench.plug_in()
+    hardware.set_stamping(TX_ON, FILTER_ALL)
+    server = bench.serve_locked(ON_SOCKETS)
+    network.add_vlan()
+    time.sleep(6)
+    expect_equal(hardware.programmings(), 1, "the calls that programmed the card, the test's own included")
     return expect_hardware_arrivals(server, bench.client(ON_CARD), "socket")
 
 

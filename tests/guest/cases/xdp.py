@@ -11,6 +11,7 @@ from .stamps import (
     expect_hardware_departures,
     expect_to_report_lost_stamps,
     expect_to_survive_steps,
+    expect_wire_corrections,
 )
 
 ON_XDP, IN_KERNEL = f"interface={CARD}", "xdp.answer_in_kernel=true"
@@ -57,10 +58,27 @@ def case_lost_stamps(bench):
     return expect_to_report_lost_stamps(bench, server, "xdp")
 
 
+@only_if(XDP_READS_STAMPS)
+def case_stamps_are_moved_to_the_wire_in_workers(bench):
+    return expect_wire_corrections(bench, "xdp", ON_XDP)
+
+
+@only_if(XDP_READS_STAMPS)
+def case_stamps_are_moved_to_the_wire_in_kernel(bench):
+    return expect_wire_corrections(bench, "kernel", ON_XDP, IN_KERNEL)
+
+
+@only_if(not XDP_READS_STAMPS)
+def case_required_stamps_that_xdp_cannot_read_go_by_the_sockets(bench):
+    server = bench.serve_locked(ON_XDP, "timestamps.hardware=required", pulse=bench.plug_in().pps)
+    expect_in("before Linux 6.3", server.status()["interfaces"][0]["reason"])
+    return expect_hardware_arrivals(server, bench.client(ON_CARD), "socket")
+
+
 @only_if(not XDP_READS_STAMPS)
 def case_old_kernel_in_workers(bench):
     server, client = serve_on_card(bench)
-    expect_in("XDP cannot read stamps on this kernel", server.log())
+    expect_in("XDP cannot read hardware timestamps before Linux 6.3", server.log())
     return expect_software_stamps(server, client, "xdp")
 
 

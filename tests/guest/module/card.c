@@ -23,6 +23,14 @@ static bool loses_stamps;
 module_param(loses_stamps, bool, 0644);
 MODULE_PARM_DESC(loses_stamps, "Stamp no arrivals, although the clock runs and the settings say otherwise");
 
+static uint speed;
+module_param(speed, uint, 0644);
+MODULE_PARM_DESC(speed, "The link speed to report, in Mb/s; zero is unknown");
+
+static uint programmings;
+module_param(programmings, uint, 0444);
+MODULE_PARM_DESC(programmings, "How often SIOCSHWTSTAMP has been called");
+
 static struct net_device *card, *wire;
 static struct hwtstamp_config stamping;
 static struct bpf_prog __rcu *program;
@@ -141,6 +149,7 @@ static int stamping_ioctl(struct net_device *device, struct ifreq *request, int 
 		return -EOPNOTSUPP;
 	if (command == SIOCSHWTSTAMP && copy_from_user(&stamping, request->ifr_data, sizeof(stamping)))
 		return -EFAULT;
+	programmings += command == SIOCSHWTSTAMP;
 	return copy_to_user(request->ifr_data, &stamping, sizeof(stamping)) ? -EFAULT : 0;
 }
 
@@ -169,7 +178,17 @@ static int stamp_for_xdp(const struct xdp_md *context, u64 *stamp)
 static const struct xdp_metadata_ops metadata_ops = { .xmo_rx_timestamp = stamp_for_xdp };
 #endif
 
-static const struct ethtool_ops card_ethtool_ops = { .get_ts_info = describe_stamping };
+static int describe_link(struct net_device *device, struct ethtool_link_ksettings *settings)
+{
+	settings->base.speed = speed ?: SPEED_UNKNOWN;
+	settings->base.duplex = DUPLEX_FULL;
+	return 0;
+}
+
+static const struct ethtool_ops card_ethtool_ops = {
+	.get_ts_info = describe_stamping,
+	.get_link_ksettings = describe_link,
+};
 static const struct net_device_ops wire_ops = {
 	.ndo_start_xmit = wire_transmit,
 	.ndo_set_mac_address = eth_mac_addr,

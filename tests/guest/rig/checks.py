@@ -3,7 +3,8 @@
 import os
 import time
 
-XDP_READS_STAMPS = tuple(map(int, os.uname().release.split(".")[:2])) >= (6, 3)
+KERNEL = tuple(map(int, os.uname().release.split(".")[:2]))
+XDP_READS_STAMPS = KERNEL >= (6, 3)
 
 
 def expect(condition, complaint):

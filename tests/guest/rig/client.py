@@ -71,12 +71,12 @@ class Client:
         offset = (seconds_after(best.receive, best.sent) + seconds_after(best.transmit, best.returned)) / 2
         return f"offset {micros(offset)} in a round trip of {micros(trip)}"
 
-    def expect_true_arrivals(self, count=10):
-        """Each receive stamp must be the instant at which the request really reached the card."""
-        errors = [seconds_after(self.timely_reply().receive, self.hardware.last_arrival()) for _ in range(count)]
+    def expect_true_arrivals(self, count=10, later=0):
+        """Each receive stamp must be `later` than the instant at which the request began to reach the card."""
+        errors = [seconds_after(self.timely_reply().receive, self.hardware.last_arrival()) - later for _ in range(count)]
         return _expect_exact("arrivals", errors)
 
-    def expect_true_departures(self, count=10):
+    def expect_true_departures(self, count=10, later=0):
         """Each interleaved reply must carry the instant at which the one before really left the card."""
         errors, reply = [], self.timely_reply()
         for turn in range(count + 1):
@@ -86,7 +86,7 @@ class Client:
             # The first such request only tells the server to keep departures.
             if turn > 0:
                 expect_equal(reply.origin, mark, "an interleaved reply's origin")
-                errors.append(seconds_after(reply.transmit, left))
+                errors.append(seconds_after(reply.transmit, left) - later)
         return _expect_exact("departures", errors)
 
 

@@ -49,6 +49,12 @@ class Hardware:
     def lose_stamps(self, loses):
         (PARAMETERS / "loses_stamps").write_text(str(int(loses)))
 
+    def set_speed(self, megabits):
+        (PARAMETERS / "speed").write_text(str(megabits))
+
+    def programmings(self):
+        return int((PARAMETERS / "programmings").read_text())
+
     def switch_pins_off(self):
         """As a reset of the card does."""
         for channel in range(CHANNELS):

@@ -38,12 +38,12 @@ def wait_for_e1000e():
     wait_for("the far end's link", lambda: "state UP" in _client_ip("link show eth1"))
 
 
-def client_socket(server):
+def client_socket(server, kind=socket.SOCK_DGRAM):
     """A socket stays in the namespace where it was made."""
     home = "/proc/1/ns/net"
     _enter(home if server == LOOPBACK else f"/run/netns/{CLIENT}")
     try:
-        return socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        return socket.socket(socket.AF_INET, kind)
     finally:
         _enter(home)
 

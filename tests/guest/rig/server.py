@@ -1,9 +1,11 @@
 """A running `tockd serve`, seen through its monitoring port."""
 
 import json
+import re
 import socket
 import time
 from contextlib import contextmanager
+from pathlib import Path
 
 from .checks import expect, expect_equal, wait_for
 from .processes import Daemon, cache_mapped_files
@@ -45,6 +47,10 @@ class Server(Daemon):
 
     def alarms(self):
         return {alarm["kind"]: alarm["text"] for alarm in self.status()["alarms"]}
+
+    def peak_megabytes(self):
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return int(re.search(r"VmHWM:\s*(\d+)", status)[1]) * 1024 / 1e6
 
     def wait_for_lock(self, bound=PULSE_GRADE):
         def locked():

@@ -1,0 +1,1 @@
+"""Cases on the real igb and virtio-net drivers, in zero copy. Times here are real and coarse."""
