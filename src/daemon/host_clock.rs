@@ -1,6 +1,7 @@
 //! Steers the host's clock to the served one, for `clock.steer_host`.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -14,53 +15,79 @@ use crate::time::calendar::DAY;
 use crate::time::nanos;
 use crate::time::sample::leap_sign;
 
-/// The time in which an offset is slewed away, and the fastest that it may be.
+const UPDATE_INTERVAL: Duration = Duration::from_millis(500);
+/// The time constant, in seconds, with which an offset is slewed away.
 const TIME_CONSTANT: f64 = 4.0;
+/// The fastest slew, as a fraction of the clock's rate.
 const MAX_SLEW: f64 = 400e-6;
 
+/// Starts the thread that steers. An offset above `step_threshold` seconds is stepped, not slewed.
 pub fn spawn(live: &Arc<Live>, step_threshold: f64) -> Result<()> {
-    let (live, heartbeat) = (live.clone(), live.watchdog.watch("host-clock"));
+    let heartbeat = live.watchdog.watch("host-clock");
+    let mut host_clock = HostClock {
+        live: live.clone(),
+        step_threshold,
+        is_steering: false,
+    };
     let run = move || {
-        let mut is_steering = false;
         loop {
-            std::thread::sleep(Duration::from_millis(500));
+            std::thread::sleep(UPDATE_INTERVAL);
             heartbeat.beat();
-            steer(&live, step_threshold, &mut is_steering)
+            host_clock
+                .update()
                 .context("cannot steer the host's clock")?;
         }
     };
-    threads::spawn("host-clock", &[Capability::CAP_SYS_TIME], run).map(drop)
+    threads::spawn("host-clock", &[Capability::CAP_SYS_TIME], run)?;
+    Ok(())
 }
 
-fn steer(live: &Live, step_threshold: f64, is_steering: &mut bool) -> std::io::Result<()> {
-    let (snapshot, report, now) = (live.snapshot.current(), live.report.load(), clock::read());
-    let reading = snapshot.read(now.raw);
-    if !reading.is_synchronised() || live.is_stopping.load(std::sync::atomic::Ordering::Relaxed) {
-        // A slew that was left running would carry the clock off.
-        return if std::mem::take(is_steering) {
-            clock::let_go(snapshot.frequency())
-        } else {
-            Ok(())
-        };
-    }
-    let mut offset = reading.time.since(now.real.as_utc());
-    if offset.abs() > step_threshold {
-        // The kernel applies a leap second a tick late, which is no reason to step.
-        if (reading.time.whole_seconds() + 1).rem_euclid(DAY) <= 2 {
+struct HostClock {
+    live: Arc<Live>,
+    step_threshold: f64,
+    /// Whether the kernel is running at a rate of ours that includes a slew.
+    is_steering: bool,
+}
+
+impl HostClock {
+    fn update(&mut self) -> std::io::Result<()> {
+        let snapshot = self.live.snapshot.current();
+        let report = self.live.report.load();
+        let now = clock::read();
+        let reading = snapshot.read(now.raw);
+        if !reading.is_synchronised() || self.live.is_stopping.load(Relaxed) {
+            // A slew that was left running would carry the clock off.
+            if self.is_steering {
+                self.is_steering = false;
+                clock::stop_steering(snapshot.frequency())?;
+            }
             return Ok(());
         }
-        clock::step(nanos(offset))?;
-        log::warn!(
-            "stepped the host's clock by {}",
-            duration(std::mem::take(&mut offset))
-        );
+
+        let mut offset = reading.time.since(now.real.as_utc());
+        if offset.abs() > self.step_threshold {
+            // The kernel applies a leap second a tick late, which is no reason to step.
+            if is_around_midnight(reading.time.whole_seconds()) {
+                return Ok(());
+            }
+            clock::step(nanos(offset))?;
+            log::warn!("stepped the host's clock by {}", duration(offset));
+            offset = 0.0;
+        }
+
+        self.is_steering = true;
+        let slew = (offset / TIME_CONSTANT).clamp(-MAX_SLEW, MAX_SLEW);
+        clock::steer(&Steering {
+            frequency: snapshot.frequency() + slew,
+            max_error: reading.bound() + offset.abs(),
+            estimated_error: report.clock.jitter + offset.abs(),
+            leap: leap_sign(reading.leap.into()),
+            tai_offset: report.clock.tai_offset,
+        })
     }
-    *is_steering = true;
-    clock::steer(&Steering {
-        frequency: snapshot.frequency() + (offset / TIME_CONSTANT).clamp(-MAX_SLEW, MAX_SLEW),
-        max_error: reading.bound() + offset.abs(),
-        likely_error: report.clock.jitter + offset.abs(),
-        leap: leap_sign(reading.leap.into()),
-        tai_offset: report.clock.tai_offset,
-    })
+}
+
+/// Whether a Unix time is from 23:59:59 to 00:00:01 UTC, where a leap second can fall.
+fn is_around_midnight(unix_seconds: i64) -> bool {
+    (unix_seconds + 1).rem_euclid(DAY) <= 2
 }

@@ -1,6 +1,7 @@
 //! Hints to the processor's cache.
 
-/// Starts loading the cache line that holds `value`, and does not wait for it. Only on x86-64.
+/// Starts loading the cache line that holds `value`, and does not wait for it. This does nothing
+/// on processors other than x86-64.
 #[inline(always)]
 pub fn prefetch<T>(value: &T) {
     let address = std::ptr::from_ref(value);

@@ -1,25 +1,28 @@
-//! Batches of datagrams through `recvmmsg` and `sendmmsg`, with no allocation after the first.
+//! Batches of datagrams through `recvmmsg` and `sendmmsg`. Only `Datagrams::new` allocates.
+
+mod address;
+mod control;
 
 use std::io;
 use std::mem::zeroed;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV6, UdpSocket};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 
 use nix::errno::Errno;
-use zerocopy::{FromBytes, IntoBytes};
 
+use self::address::RawAddress;
+use self::control::ControlBuffer;
 use crate::time::{Nic, Real, Stamp};
 
-/// Room for a jumbo frame's payload; the pages behind it are touched only if one comes.
+/// Room for a jumbo frame's payload. The pages behind it are touched only if one comes.
 const MAX_DATAGRAM: usize = 9216 + 64;
-const CONTROL_WORDS: usize = 32;
-const CONTROL_HEADER: usize = size_of::<libc::cmsghdr>();
 
-/// Which stamps the kernel is to report when a datagram leaves.
+/// Which transmit timestamps the kernel is to report for a datagram.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Departure {
     Unstamped,
     Software,
+    /// The software timestamp and the NIC's.
     Both,
 }
 
@@ -27,11 +30,14 @@ pub enum Departure {
 #[derive(Clone, Copy, Debug)]
 pub struct Envelope {
     pub peer: SocketAddr,
+    /// The address that the datagram reached, and so the source address for a reply.
     pub local: IpAddr,
     pub is_unicast: bool,
+    /// The index of the interface that the datagram came in on.
     pub interface: u32,
+    /// The kernel's timestamp.
     pub software: Option<Stamp<Real>>,
-    /// Zero if there is none.
+    /// The NIC's timestamp, or zero if there is none.
     pub hardware: Stamp<Nic>,
 }
 
@@ -39,13 +45,15 @@ pub struct Envelope {
 #[derive(Clone, Copy)]
 pub struct Route {
     pub peer: SocketAddr,
+    /// The source address. With `None` the kernel chooses it.
     pub source: Option<IpAddr>,
-    /// Zero leaves it to the routing table.
+    /// The index of the outgoing interface. With zero the routing table chooses it.
     pub interface: u32,
     pub departure: Departure,
 }
 
 impl Route {
+    /// A route that leaves every choice to the kernel, and asks for no timestamp.
     pub fn to(peer: SocketAddr) -> Self {
         Self {
             peer,
@@ -56,17 +64,36 @@ impl Route {
     }
 }
 
+/// All that one `msghdr` points to, apart from the payload.
 struct Slot {
-    name: [u8; size_of::<libc::sockaddr_in6>()],
-    control: [u64; CONTROL_WORDS],
-    vector: libc::iovec,
+    name: RawAddress,
+    control: ControlBuffer,
+    iovec: libc::iovec,
 }
 
+/// How many bytes of each of a slot's buffers the kernel may use.
+struct Lengths {
+    payload: usize,
+    name: usize,
+    control: usize,
+}
+
+impl Lengths {
+    const FULL: Self = Self {
+        payload: MAX_DATAGRAM,
+        name: size_of::<RawAddress>(),
+        control: control::CAPACITY,
+    };
+}
+
+/// The buffers for one batch. A reply can be written over its request, and sent from that slot.
 pub struct Datagrams {
+    /// `MAX_DATAGRAM` bytes for each slot.
     payloads: Vec<u8>,
     slots: Box<[Slot]>,
-    /// Of received datagrams, by slot.
-    headers: Box<[libc::mmsghdr]>,
+    /// The headers of the received datagrams, by slot.
+    incoming: Box<[libc::mmsghdr]>,
+    /// The headers of the datagrams that wait for `send`, in the order of queueing.
     outgoing: Vec<libc::mmsghdr>,
 }
 
@@ -77,182 +104,110 @@ impl Datagrams {
     pub fn new(capacity: usize) -> Self {
         Self {
             payloads: vec![0; capacity * MAX_DATAGRAM],
-            // SAFETY: these are integers and pointers, for which zero is valid.
+            // SAFETY: a `Slot` is integers and pointers, for which zero is valid.
             slots: (0..capacity).map(|_| unsafe { zeroed() }).collect(),
-            // SAFETY: as above.
-            headers: (0..capacity).map(|_| unsafe { zeroed() }).collect(),
+            // SAFETY: an `mmsghdr` is integers and pointers, for which zero is valid.
+            incoming: (0..capacity).map(|_| unsafe { zeroed() }).collect(),
             outgoing: Vec::with_capacity(capacity),
         }
     }
 
-    fn header(
-        &mut self,
-        index: usize,
-        length: usize,
-        name_length: usize,
-        control_length: usize,
-    ) -> libc::mmsghdr {
+    /// A header that points to the buffers of slot `index`.
+    fn header(&mut self, index: usize, lengths: Lengths) -> libc::mmsghdr {
         let slot = &mut self.slots[index];
-        slot.vector = libc::iovec {
-            iov_base: self
-                .payloads
-                .as_mut_ptr()
-                .wrapping_add(index * MAX_DATAGRAM)
-                .cast(),
-            iov_len: length,
+        let payloads = self.payloads.as_mut_ptr();
+        slot.iovec = libc::iovec {
+            iov_base: payloads.wrapping_add(index * MAX_DATAGRAM).cast(),
+            iov_len: lengths.payload,
         };
-        // SAFETY: integers and pointers, for which zero is valid.
+        // SAFETY: an `mmsghdr` is integers and pointers, for which zero is valid.
         let mut header: libc::mmsghdr = unsafe { zeroed() };
         header.msg_hdr.msg_name = (&raw mut slot.name).cast();
-        header.msg_hdr.msg_namelen = name_length as u32;
-        header.msg_hdr.msg_iov = &raw mut slot.vector;
+        header.msg_hdr.msg_namelen = lengths.name as u32;
+        header.msg_hdr.msg_iov = &raw mut slot.iovec;
         header.msg_hdr.msg_iovlen = 1;
         header.msg_hdr.msg_control = (&raw mut slot.control).cast();
-        header.msg_hdr.msg_controllen = control_length;
+        header.msg_hdr.msg_controllen = lengths.control;
         header
     }
 
-    /// Fills slots from the first on with what is waiting, and gives their number.
+    /// Fills slots, from the first on, with the datagrams that are waiting, and returns their
+    /// number. It never blocks, and it drops whatever was queued but not sent.
     pub fn receive(&mut self, socket: &UdpSocket) -> io::Result<usize> {
         self.receive_with(socket, 0)
     }
 
-    /// The same for frames that were sent, which come back with their departure stamps.
+    /// Like `receive`, but from the socket's error queue, where sent frames come back with their
+    /// transmit timestamps (Documentation/networking/timestamping.rst, section 2.1.1).
     pub fn receive_departures(&mut self, socket: &UdpSocket) -> usize {
         self.receive_with(socket, libc::MSG_ERRQUEUE).unwrap_or(0)
     }
 
     fn receive_with(&mut self, socket: &UdpSocket, flags: i32) -> io::Result<usize> {
         self.outgoing.clear();
-        for index in 0..self.headers.len() {
-            self.headers[index] = self.header(
-                index,
-                MAX_DATAGRAM,
-                size_of::<libc::sockaddr_in6>(),
-                8 * CONTROL_WORDS,
-            );
+        for index in 0..self.incoming.len() {
+            self.incoming[index] = self.header(index, Lengths::FULL);
         }
-        let (headers, count) = (self.headers.as_mut_ptr(), self.headers.len() as u32);
         // SAFETY: each header points to live buffers of ours, of the lengths that it states.
         let received = unsafe {
             libc::recvmmsg(
                 socket.as_raw_fd(),
-                headers,
-                count,
+                self.incoming.as_mut_ptr(),
+                self.incoming.len() as u32,
                 flags | libc::MSG_DONTWAIT,
                 std::ptr::null_mut(),
             )
         };
         match Errno::result(received) {
+            Ok(count) => Ok(count as usize),
             Err(Errno::EAGAIN | Errno::EINTR) => Ok(0),
-            other => Ok(other? as usize),
+            Err(error) => Err(error.into()),
         }
     }
 
-    /// A received datagram; empty if it was too long to hold.
+    /// The payload received in slot `index`. It is empty if the datagram was too long to hold.
     pub fn payload(&mut self, index: usize) -> &mut [u8] {
-        let header = &self.headers[index];
-        let length = if header.msg_hdr.msg_flags & libc::MSG_TRUNC == 0 {
-            header.msg_len as usize
-        } else {
-            0
-        };
-        &mut self.payloads[index * MAX_DATAGRAM..][..length.min(MAX_DATAGRAM)]
+        let header = &self.incoming[index];
+        let is_truncated = header.msg_hdr.msg_flags & libc::MSG_TRUNC != 0;
+        let length = if is_truncated { 0 } else { header.msg_len };
+        &mut self.payloads[index * MAX_DATAGRAM..][..MAX_DATAGRAM.min(length as usize)]
     }
 
     pub fn peer(&self, index: usize) -> SocketAddr {
-        read_name(&self.slots[index].name)
+        self.slots[index].name.get()
     }
 
     pub fn envelope(&self, index: usize) -> Envelope {
-        let slot = &self.slots[index];
-        let mut envelope = Envelope {
-            peer: self.peer(index),
-            local: Ipv4Addr::UNSPECIFIED.into(),
-            is_unicast: true,
-            interface: 0,
-            software: None,
-            hardware: Stamp::new(0),
-        };
-        let mut control = slot
-            .control
-            .as_bytes()
-            .get(..self.headers[index].msg_hdr.msg_controllen)
-            .unwrap_or_default();
-        while let Ok((length, rest)) = usize::read_from_prefix(control)
-            && let Ok(([level, kind], data)) = <[i32; 2]>::read_from_prefix(rest)
-            && length >= CONTROL_HEADER
-        {
-            envelope.note(level, kind, data);
-            control = control
-                .get(length.next_multiple_of(8)..)
-                .unwrap_or_default();
-        }
-        envelope
+        let length = self.incoming[index].msg_hdr.msg_controllen;
+        self.slots[index].control.envelope(length, self.peer(index))
     }
 
-    /// Queues the first `length` bytes of a slot to be sent.
+    /// Queues the first `length` bytes of slot `index`. This overwrites the slot's envelope.
     pub fn queue(&mut self, index: usize, length: usize, route: &Route) {
         let slot = &mut self.slots[index];
-        let name_length = write_name(&mut slot.name, route.peer);
-        let control = slot.control.as_mut_bytes();
-        let mut used = 0;
-        let mut push = |level: i32, kind: i32, parts: &[&[u8]]| {
-            let length = CONTROL_HEADER + parts.iter().map(|part| part.len()).sum::<usize>();
-            let mut at = used;
-            for part in [length.as_bytes(), [level, kind].as_bytes()]
-                .iter()
-                .chain(parts)
-            {
-                control[at..at + part.len()].copy_from_slice(part);
-                at += part.len();
-            }
-            used += length.next_multiple_of(8);
+        let lengths = Lengths {
+            payload: length.min(MAX_DATAGRAM),
+            name: slot.name.set(route.peer),
+            control: slot.control.set_route(route),
         };
-        let interface = route.interface.as_bytes();
-        match route
-            .source
-            .or((route.interface != 0).then(|| super::udp::wildcard_for(route.peer).ip()))
-        {
-            Some(IpAddr::V4(source)) => push(
-                libc::IPPROTO_IP,
-                libc::IP_PKTINFO,
-                &[interface, &source.octets(), &[0; 4]],
-            ),
-            Some(IpAddr::V6(source)) => push(
-                libc::IPPROTO_IPV6,
-                libc::IPV6_PKTINFO,
-                &[&source.octets(), interface],
-            ),
-            None => {}
-        }
-        if route.departure != Departure::Unstamped {
-            let hardware = if route.departure == Departure::Both {
-                libc::SOF_TIMESTAMPING_TX_HARDWARE
-            } else {
-                0
-            };
-            push(
-                libc::SOL_SOCKET,
-                libc::SO_TIMESTAMPING,
-                &[(libc::SOF_TIMESTAMPING_TX_SOFTWARE | hardware).as_bytes()],
-            );
-        }
-        let header = self.header(index, length.min(MAX_DATAGRAM), name_length, used);
+        let header = self.header(index, lengths);
         self.outgoing.push(header);
     }
 
     /// Queues a copy of `payload` in the next free slot.
     pub fn queue_copy(&mut self, payload: &[u8], route: &Route) {
-        let (index, length) = (self.outgoing.len(), payload.len().min(MAX_DATAGRAM));
+        let index = self.outgoing.len();
+        let length = payload.len().min(MAX_DATAGRAM);
         self.payloads[index * MAX_DATAGRAM..][..length].copy_from_slice(&payload[..length]);
         self.queue(index, length, route);
     }
 
-    /// Sends the queue, and tells `failed` the place in it of each datagram that the kernel refuses.
-    pub fn send(&mut self, socket: &UdpSocket, mut failed: impl FnMut(usize, Errno)) {
-        let mut done = 0;
-        while let Some(rest @ [_, ..]) = self.outgoing.get_mut(done..) {
+    /// Sends and empties the queue. For each datagram that the kernel refuses, `on_failure` is
+    /// called with its position in the queue, and the rest are still sent.
+    pub fn send(&mut self, socket: &UdpSocket, mut on_failure: impl FnMut(usize, Errno)) {
+        let mut position = 0;
+        while position < self.outgoing.len() {
+            let rest = &mut self.outgoing[position..];
             // SAFETY: each header points to live buffers of ours, of the lengths that it states.
             let sent = unsafe {
                 libc::sendmmsg(
@@ -262,10 +217,14 @@ impl Datagrams {
                     libc::MSG_DONTWAIT,
                 )
             };
-            done += Errno::result(sent)
-                .inspect_err(|&error| failed(done, error))
-                .unwrap_or(1)
-                .max(1) as usize;
+            match Errno::result(sent) {
+                Ok(count) => position += count.max(1) as usize,
+                // `sendmmsg` reports an error only for the first datagram that it is given.
+                Err(error) => {
+                    on_failure(position, error);
+                    position += 1;
+                }
+            }
         }
         self.outgoing.clear();
     }
@@ -281,70 +240,4 @@ impl Datagrams {
         self.send(socket, |_, error| result = Err(error.into()));
         result
     }
-}
-
-impl Envelope {
-    fn note(&mut self, level: i32, kind: i32, data: &[u8]) -> Option<()> {
-        match (level, kind) {
-            (libc::SOL_SOCKET, libc::SCM_TIMESTAMPING) => {
-                let [[seconds, nanos], _, [card_seconds, card_nanos]] =
-                    <[[i64; 2]; 3]>::read_from_prefix(data).ok()?.0;
-                self.software =
-                    ((seconds, nanos) != (0, 0)).then(|| Stamp::from_parts(seconds, nanos));
-                self.hardware = Stamp::from_parts(card_seconds, card_nanos);
-            }
-            (libc::IPPROTO_IP, libc::IP_PKTINFO) => {
-                let [interface, local, destination] =
-                    <[[u8; 4]; 3]>::read_from_prefix(data).ok()?.0;
-                (self.interface, self.local, self.is_unicast) = (
-                    u32::from_ne_bytes(interface),
-                    local.into(),
-                    local == destination,
-                );
-            }
-            (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO) => {
-                let (destination, rest) = <[u8; 16]>::read_from_prefix(data).ok()?;
-                (self.interface, self.local) =
-                    (u32::read_from_prefix(rest).ok()?.0, destination.into());
-                self.is_unicast = !self.local.is_multicast();
-            }
-            _ => {}
-        }
-        Some(())
-    }
-}
-
-fn read_name(name: &[u8; 28]) -> SocketAddr {
-    fn part<const N: usize>(name: &[u8; 28], start: usize) -> [u8; N] {
-        std::array::from_fn(|index| name[start + index])
-    }
-    let port = u16::from_be_bytes(part(name, 2));
-    match i32::from(u16::from_ne_bytes(part(name, 0))) {
-        libc::AF_INET6 => SocketAddrV6::new(
-            part::<16>(name, 8).into(),
-            port,
-            0,
-            u32::from_ne_bytes(part(name, 24)),
-        )
-        .into(),
-        _ => (part::<4>(name, 4), port).into(),
-    }
-}
-
-fn write_name(name: &mut [u8; 28], address: SocketAddr) -> usize {
-    *name = [0; 28];
-    name[2..4].copy_from_slice(&address.port().to_be_bytes());
-    let (family, length) = match address {
-        SocketAddr::V4(address) => {
-            name[4..8].copy_from_slice(&address.ip().octets());
-            (libc::AF_INET, size_of::<libc::sockaddr_in>())
-        }
-        SocketAddr::V6(address) => {
-            name[8..24].copy_from_slice(&address.ip().octets());
-            name[24..].copy_from_slice(&address.scope_id().to_ne_bytes());
-            (libc::AF_INET6, size_of::<libc::sockaddr_in6>())
-        }
-    };
-    name[..2].copy_from_slice(&(family as u16).to_ne_bytes());
-    length
 }

@@ -1,10 +1,13 @@
-//! Giving up root and capabilities. Capabilities belong to each thread.
+//! Gives up root and capabilities. Each thread has its own capabilities: see capabilities(7).
+
+use std::ffi::CString;
 
 use anyhow::{Context, Result};
 use caps::{CapSet, Capability};
 use nix::sys::prctl;
 use nix::unistd::{self, Gid, User};
 
+/// A user, with its supplementary groups.
 #[derive(Clone, Debug)]
 pub struct Account {
     pub user: User,
@@ -12,28 +15,37 @@ pub struct Account {
 }
 
 impl Account {
+    /// Looks a user up by name. `None` if there is no such user, or if the lookup fails.
     pub fn find(name: &str) -> Option<Self> {
-        let user = User::from_name(name).ok()??;
-        let groups = unistd::getgrouplist(&std::ffi::CString::new(name).ok()?, user.gid).ok()?;
+        let user = User::from_name(name).ok().flatten()?;
+        let name = CString::new(name).ok()?;
+        let groups = unistd::getgrouplist(&name, user.gid).ok()?;
         Some(Self { user, groups })
     }
 
-    /// Switches the whole process to this user. The calling thread keeps its permitted capabilities.
+    /// Switches the whole process to this user. The calling thread keeps its permitted
+    /// capabilities, for `keep_only` to choose from.
     pub fn assume(&self) -> Result<()> {
-        let Self { user, groups } = self;
-        let switch = || {
-            prctl::set_keepcaps(true)?;
-            unistd::setgroups(groups)?;
-            unistd::setresgid(user.gid, user.gid, user.gid)?;
-            unistd::setresuid(user.uid, user.uid, user.uid)?;
-            prctl::set_keepcaps(false)
-        };
-        switch().with_context(|| {
-            format!("cannot become the user {}; grant CAP_SETUID and CAP_SETGID, or set user = \"root\"", user.name)
+        self.set_ids().with_context(|| {
+            format!(
+                "cannot become the user {}; grant CAP_SETUID and CAP_SETGID, \
+                 or set user = \"root\"",
+                self.user.name
+            )
         })
+    }
+
+    fn set_ids(&self) -> nix::Result<()> {
+        let User { uid, gid, .. } = self.user;
+        prctl::set_keepcaps(true)?;
+        unistd::setgroups(&self.groups)?;
+        unistd::setresgid(gid, gid, gid)?;
+        unistd::setresuid(uid, uid, uid)?;
+        prctl::set_keepcaps(false)
     }
 }
 
+/// Whether `capability` is in the calling thread's permitted set.
 pub fn has(capability: Capability) -> bool {
     caps::has_cap(None, CapSet::Permitted, capability).unwrap_or(false)
 }
@@ -47,15 +59,16 @@ pub fn keep_only(wanted: &[Capability]) -> Result<()> {
         .collect();
     caps::clear(None, CapSet::Inheritable)?;
     caps::set(None, CapSet::Effective, &kept)?;
-    Ok(caps::set(None, CapSet::Permitted, &kept)?)
+    caps::set(None, CapSet::Permitted, &kept)?;
+    Ok(())
 }
 
+/// Drops all but `wanted` from the calling thread's bounding set, so that no `exec` regains them.
 pub fn keep_only_in_bounding_set(wanted: &[Capability]) {
-    for capability in caps::all()
-        .into_iter()
-        .filter(|capability| !wanted.contains(capability))
-    {
-        // It fails only for a capability that this kernel has never heard of.
-        let _ = caps::drop(None, CapSet::Bounding, capability);
+    for capability in caps::all() {
+        if !wanted.contains(&capability) {
+            // The drop fails for a capability that this kernel has never heard of.
+            let _ = caps::drop(None, CapSet::Bounding, capability);
+        }
     }
 }

@@ -1,168 +1,223 @@
-//! A PTP hardware clock: read against the host's, and stamping edges on its pins. Never steered.
+//! A PTP hardware clock (PHC), `/dev/ptpN`, through the ioctls of `linux/ptp_clock.h`.
+//!
+//! tockd reads the clock against the host's, and has it timestamp the edges on its pins. It never
+//! steers the clock.
 
 use std::fs::File;
 use std::io::{self, Read};
+use std::mem::zeroed;
 use std::os::fd::{AsFd, AsRawFd};
 use std::time::Duration;
 
+use libc::{
+    ptp_clock_caps, ptp_clock_time, ptp_extts_request, ptp_pin_desc, ptp_sys_offset,
+    ptp_sys_offset_extended, ptp_sys_offset_precise,
+};
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
 use super::clock;
 use crate::time::nic_clock::CrossStamp;
 use crate::time::{Nic, Real, Stamp};
 
-const READINGS: usize = 9;
-const PIN_STAMPS_EDGES: u32 = 1;
-const ENABLE: u32 = 1;
-const RISING: u32 = 2;
-const FALLING: u32 = 4;
+/// How many readings are asked for at once. Only the quickest is used.
+const READINGS: u32 = 9;
+/// The uncertainty, in seconds, that is assumed of a cross-timestamp taken by the hardware.
+const PRECISE_UNCERTAINTY: f64 = 10e-9;
 
-#[derive(Clone, Copy, FromBytes, IntoBytes)]
+// The flags of a `ptp_extts_request`, which libc lacks.
+const PTP_ENABLE_FEATURE: u32 = 1 << 0;
+const PTP_RISING_EDGE: u32 = 1 << 1;
+const PTP_FALLING_EDGE: u32 = 1 << 2;
+
+/// `struct ptp_extts_event`, with its time written out. libc's keeps `index` private.
+#[derive(FromBytes, IntoBytes)]
 #[repr(C)]
-struct Time {
-    seconds: i64,
-    nanos: u32,
+struct PtpExttsEvent {
+    sec: i64,
+    nsec: u32,
     reserved: u32,
+    index: u32,
+    flags: u32,
+    rsv: [u32; 2],
 }
 
-impl Time {
-    fn stamp<C: Copy>(self) -> Stamp<C> {
-        Stamp::from_parts(self.seconds, self.nanos.into())
-    }
-}
-
-#[derive(FromBytes)]
-#[repr(C)]
-struct Readings<const TIMES: usize> {
-    count: u32,
-    reserved: [u32; 3],
-    times: [Time; TIMES],
-}
-
-#[derive(Clone, Copy, FromBytes, IntoBytes)]
-#[repr(C)]
-struct PinEvent {
-    time: Time,
-    channel: u32,
-    reserved: [u32; 3],
-}
-
-nix::ioctl_read!(get_abilities, b'=', 1, [u32; 20]);
-nix::ioctl_write_ptr!(request_edges_loosely, b'=', 2, [u32; 4]);
-nix::ioctl_write_ptr!(read_basic, b'=', 5, Readings<51>);
-nix::ioctl_write_ptr!(set_pin, b'=', 7, [u32; 24]);
-nix::ioctl_readwrite!(read_precise, b'=', 8, [Time; 4]);
-nix::ioctl_readwrite!(read_extended, b'=', 9, Readings<75>);
-nix::ioctl_write_ptr!(request_edges, b'=', 11, [u32; 4]);
+nix::ioctl_read_bad!(get_caps, libc::PTP_CLOCK_GETCAPS, ptp_clock_caps);
+nix::ioctl_write_ptr_bad!(pin_setfunc, libc::PTP_PIN_SETFUNC, ptp_pin_desc);
+nix::ioctl_write_ptr_bad!(extts_request, libc::PTP_EXTTS_REQUEST, ptp_extts_request);
+nix::ioctl_write_ptr_bad!(extts_request2, libc::PTP_EXTTS_REQUEST2, ptp_extts_request);
+nix::ioctl_readwrite_bad!(sys_offset, libc::PTP_SYS_OFFSET, ptp_sys_offset);
+nix::ioctl_readwrite_bad!(
+    sys_offset_extended,
+    libc::PTP_SYS_OFFSET_EXTENDED,
+    ptp_sys_offset_extended
+);
+nix::ioctl_readwrite_bad!(
+    sys_offset_precise,
+    libc::PTP_SYS_OFFSET_PRECISE,
+    ptp_sys_offset_precise
+);
 
 pub struct PtpClock {
     file: File,
+    /// The number of channels for external timestamps.
     pub channels: u32,
+    /// The number of programmable pins.
     pub pins: u32,
 }
 
 impl PtpClock {
+    /// Fails if `file` is not a PTP clock.
     pub fn new(file: File) -> io::Result<Self> {
-        let mut abilities = [0; 20];
-        // SAFETY: the pointer is to a live array of the size that the ioctl writes.
-        unsafe { get_abilities(file.as_raw_fd(), &mut abilities) }?;
+        // SAFETY: the structure is plain integers, for which zero is valid.
+        let mut capabilities: ptp_clock_caps = unsafe { zeroed() };
+        // SAFETY: the pointer is to a live value of the type that the ioctl writes.
+        unsafe { get_caps(file.as_raw_fd(), &mut capabilities) }?;
         Ok(Self {
             file,
-            channels: abilities[2],
-            pins: abilities[5],
+            channels: capabilities.n_ext_ts as u32,
+            pins: capabilities.n_pins as u32,
         })
     }
 
-    /// By the best method that the driver has, whose name comes with it.
+    /// Reads the PHC and the host's clock together, by the best method that the driver has.
+    /// Returns the name of that method too.
     pub fn cross_stamp(&self) -> io::Result<(CrossStamp, &'static str)> {
-        let fd = self.file.as_raw_fd();
-        let mut times = <[Time; 4]>::new_zeroed();
-        // SAFETY: the pointer is to a live array of the size that the ioctl writes.
-        if unsafe { read_precise(fd, &mut times) }.is_ok() {
-            return Ok((
-                CrossStamp {
-                    nic: times[0].stamp(),
-                    raw: times[2].stamp(),
-                    doubt: 10e-9,
-                },
-                "precise",
-            ));
+        if let Ok(reading) = self.read_precise() {
+            return Ok((reading, "precise"));
         }
-        let mut extended = Readings {
-            count: READINGS as u32,
-            ..Readings::new_zeroed()
-        };
-        // SAFETY: as above.
-        if unsafe { read_extended(fd, &mut extended) }.is_ok() {
-            return Ok((quickest(extended.times.chunks(3))?, "extended"));
+        if let Ok(readings) = self.read_extended() {
+            return Ok((quickest(readings.ts.into_iter())?, "extended"));
         }
-        let mut basic = Readings {
-            count: READINGS as u32,
-            ..Readings::new_zeroed()
-        };
-        // SAFETY: as above; this ioctl writes although its number says that it only reads.
-        unsafe { read_basic(fd, &raw mut basic) }?;
-        Ok((quickest(basic.times.windows(3).step_by(2))?, "basic"))
+        // Here the host's and the PHC's times alternate, so neighbours share a time of the host's.
+        let times = self.read_basic()?.ts;
+        let readings = times.windows(3).step_by(2).flat_map(<[_; 3]>::try_from);
+        Ok((quickest(readings)?, "basic"))
     }
 
-    /// Has the clock stamp one kind of edge on `pin`, or both where the card insists. Gives the channel.
-    pub fn stamp_edges(&self, pin: u32, edges: [bool; 2], taken: &[u32]) -> io::Result<u32> {
-        let fd = self.file.as_raw_fd();
-        let wanted = if edges[0] { RISING } else { 0 } | if edges[1] { FALLING } else { 0 };
-        let mut result = Err(io::Error::other("the clock has no free channel for it"));
-        // Some cards tie each pin to one channel, and those without pins number their channels.
-        for channel in (0..self.channels)
-            .filter(|channel| !taken.contains(channel) && (self.pins > 0 || *channel == pin))
-        {
-            let mut function = [0; 24];
-            function[16..19].copy_from_slice(&[pin, PIN_STAMPS_EDGES, channel]);
-            let request = |edges| [channel, ENABLE | edges, 0, 0];
-            // SAFETY: each pointer is to a live array of the size that its ioctl reads.
-            let attempt = unsafe {
-                if self.pins > 0 {
-                    set_pin(fd, &function)
-                } else {
-                    Ok(0)
-                }
-                .and_then(|_| {
-                    request_edges(fd, &request(wanted))
-                        .or_else(|_| request_edges(fd, &request(RISING | FALLING)))
-                        .or_else(|_| request_edges_loosely(fd, &request(wanted)))
-                })
-            };
-            result = attempt.map(|_| channel).map_err(Into::into);
-            if result.is_ok() {
-                break;
+    /// The hardware latches both clocks at one instant.
+    fn read_precise(&self) -> nix::Result<CrossStamp> {
+        // SAFETY: the structure is plain integers, for which zero is valid.
+        let mut reading: ptp_sys_offset_precise = unsafe { zeroed() };
+        // SAFETY: the pointer is to a live value of the type that the ioctl takes.
+        unsafe { sys_offset_precise(self.file.as_raw_fd(), &mut reading) }?;
+        Ok(CrossStamp {
+            nic: to_stamp(reading.device),
+            raw: to_stamp(reading.sys_monoraw),
+            doubt: PRECISE_UNCERTAINTY,
+        })
+    }
+
+    /// The driver reads the host's clock just before and after it latches the PHC.
+    fn read_extended(&self) -> nix::Result<ptp_sys_offset_extended> {
+        // SAFETY: the structure is plain integers, for which zero is valid.
+        let mut readings: ptp_sys_offset_extended = unsafe { zeroed() };
+        readings.n_samples = READINGS;
+        // SAFETY: the pointer is to a live value of the type that the ioctl takes.
+        unsafe { sys_offset_extended(self.file.as_raw_fd(), &mut readings) }?;
+        Ok(readings)
+    }
+
+    /// The kernel reads the host's clock before and after each whole call to the driver.
+    fn read_basic(&self) -> nix::Result<ptp_sys_offset> {
+        // SAFETY: the structure is plain integers, for which zero is valid.
+        let mut readings: ptp_sys_offset = unsafe { zeroed() };
+        readings.n_samples = READINGS;
+        // SAFETY: the pointer is to a live value of the type that the ioctl takes. It is mutable
+        // because this ioctl writes, although its number says that it only reads.
+        unsafe { sys_offset(self.file.as_raw_fd(), &mut readings) }?;
+        Ok(readings)
+    }
+
+    /// Has the clock timestamp the chosen edges on `pin`, or both edges where the NIC insists.
+    /// Returns the channel that will report them, which is none of those `taken`.
+    pub fn stamp_edges(
+        &self,
+        pin: u32,
+        [rising, falling]: [bool; 2],
+        taken: &[u32],
+    ) -> io::Result<u32> {
+        let mut edges = 0;
+        if rising {
+            edges |= PTP_RISING_EDGE;
+        }
+        if falling {
+            edges |= PTP_FALLING_EDGE;
+        }
+        let mut last_error = io::Error::other("the clock has no free channel for it");
+        // Some NICs tie each pin to one channel, so every free channel is tried.
+        for channel in 0..self.channels {
+            // On a NIC without programmable pins, `pin` is the number of the channel itself.
+            let can_serve_pin = self.pins > 0 || channel == pin;
+            if taken.contains(&channel) || !can_serve_pin {
+                continue;
+            }
+            match self.enable_channel(pin, channel, edges) {
+                Ok(()) => return Ok(channel),
+                Err(error) => last_error = error.into(),
             }
         }
-        result
+        Err(last_error)
     }
 
-    /// The channel and time of the next edge.
+    fn enable_channel(&self, pin: u32, channel: u32, edges: u32) -> nix::Result<()> {
+        let fd = self.file.as_raw_fd();
+        if self.pins > 0 {
+            // SAFETY: the structure is plain integers, for which zero is valid.
+            let mut description: ptp_pin_desc = unsafe { zeroed() };
+            description.index = pin;
+            description.func = libc::PTP_PF_EXTTS;
+            description.chan = channel;
+            // SAFETY: the pointer is to a live value of the type that the ioctl reads.
+            unsafe { pin_setfunc(fd, &description) }?;
+        }
+        let request = |edges| ptp_extts_request {
+            index: channel,
+            flags: PTP_ENABLE_FEATURE | edges,
+            rsv: [0; 2],
+        };
+        // PTP_EXTTS_REQUEST2 is strict: a driver refuses edges that it cannot deliver exactly.
+        // The older request is the last resort, since with it a driver may ignore the choice.
+        // SAFETY: each pointer is to a live value of the type that its ioctl reads.
+        unsafe {
+            extts_request2(fd, &request(edges))
+                .or_else(|_| extts_request2(fd, &request(PTP_RISING_EDGE | PTP_FALLING_EDGE)))
+                .or_else(|_| extts_request(fd, &request(edges)))
+        }?;
+        Ok(())
+    }
+
+    /// Waits up to `timeout` for an edge, and returns its channel and its time.
     pub fn next_edge(&mut self, timeout: Duration) -> io::Result<Option<(u32, Stamp<Nic>)>> {
         if !super::wait_readable(self.file.as_fd(), timeout) {
             return Ok(None);
         }
-        let mut event = PinEvent::new_zeroed();
+        let mut event = PtpExttsEvent::new_zeroed();
         self.file.read_exact(event.as_mut_bytes())?;
-        Ok(Some((event.channel, event.time.stamp())))
+        let time = Stamp::from_parts(event.sec, event.nsec.into());
+        Ok(Some((event.index, time)))
     }
 }
 
-/// Of readings that go host, card, host.
-fn quickest<'a>(readings: impl Iterator<Item = &'a [Time]>) -> io::Result<CrossStamp> {
+fn to_stamp<Clock: Copy>(time: ptp_clock_time) -> Stamp<Clock> {
+    Stamp::from_parts(time.sec, time.nsec.into())
+}
+
+/// The reading that took least time, and so is the most certain. Each reading is three times: the
+/// host's CLOCK_REALTIME, the PHC, and CLOCK_REALTIME again.
+fn quickest(readings: impl Iterator<Item = [ptp_clock_time; 3]>) -> io::Result<CrossStamp> {
     let now = clock::read();
-    let cross = |times: &[Time]| {
-        let [before, after] = [times[0], times[2]].map(Time::stamp::<Real>);
+    let to_cross_stamp = |[before, phc, after]: [ptp_clock_time; 3]| {
+        let before = to_stamp::<Real>(before);
+        let after = to_stamp::<Real>(after);
         CrossStamp {
             raw: now.raw_of_real(before.midpoint(after)),
-            nic: times[1].stamp(),
+            nic: to_stamp(phc),
             doubt: after.since(before).abs() / 2.0,
         }
     };
-    let best = readings
-        .take(READINGS)
-        .map(cross)
-        .min_by(|a, b| a.doubt.total_cmp(&b.doubt));
-    best.ok_or_else(|| io::Error::other("the clock gave no reading"))
+    readings
+        .take(READINGS as usize)
+        .map(to_cross_stamp)
+        .min_by(|a, b| a.doubt.total_cmp(&b.doubt))
+        .ok_or_else(|| io::Error::other("the clock gave no reading"))
 }

@@ -1,4 +1,4 @@
-//! Serial ports, and the line discipline that makes a PPS device of their carrier line.
+//! Serial ports, and the line discipline that makes a PPS device of their DCD (carrier) line.
 
 use std::fs::File;
 use std::io;
@@ -8,12 +8,31 @@ use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::sys::termios::{self, ControlFlags, FlushArg, SetArg};
 use serialport::TTYPort;
 
+/// The number of the PPS line discipline, from `linux/tty.h`.
 const N_PPS: i32 = 18;
 
-nix::ioctl_write_ptr_bad!(set_discipline, libc::TIOCSETD, i32);
-nix::ioctl_read_bad!(get_counts, libc::TIOCGICOUNT, [i32; 20]);
+/// `struct serial_icounter_struct` of `linux/serial.h`: a port's counts of interrupts, by cause.
+#[derive(Default)]
+#[repr(C)]
+struct SerialIcounter {
+    cts: i32,
+    dsr: i32,
+    rng: i32,
+    dcd: i32,
+    rx: i32,
+    tx: i32,
+    frame: i32,
+    overrun: i32,
+    parity: i32,
+    brk: i32,
+    buf_overrun: i32,
+    reserved: [i32; 9],
+}
 
-/// Makes a raw 8N1 port of an open tty. What it held is dropped, since its timing is unknown.
+nix::ioctl_write_ptr_bad!(set_line_discipline, libc::TIOCSETD, i32);
+nix::ioctl_read_bad!(get_interrupt_counts, libc::TIOCGICOUNT, SerialIcounter);
+
+/// Makes a raw 8N1 port of an open tty. Buffered input is dropped, since nobody knows when it came.
 pub fn raw_port(file: File) -> io::Result<TTYPort> {
     let mut settings = termios::tcgetattr(&file)?;
     termios::cfmakeraw(&mut settings);
@@ -32,26 +51,27 @@ pub fn raw_port(file: File) -> io::Result<TTYPort> {
     Ok(port)
 }
 
+/// Has the kernel timestamp the edges on DCD, which it reports through a new `/dev/ppsN`.
 pub fn stamp_carrier(port: &TTYPort) -> io::Result<()> {
     // SAFETY: the pointer is to a live integer.
-    unsafe { set_discipline(port.as_raw_fd(), &N_PPS) }?;
+    unsafe { set_line_discipline(port.as_raw_fd(), &N_PPS) }?;
     Ok(())
 }
 
-/// How often the carrier line has changed, where the driver counts that.
+/// How many times DCD has changed, where the driver counts that.
 pub fn carrier_changes(port: &TTYPort) -> Option<i32> {
-    let mut counts = [0; 20];
-    // SAFETY: the pointer is to a live array of the size that the ioctl writes.
-    unsafe { get_counts(port.as_raw_fd(), &mut counts) }.ok()?;
-    Some(counts[3])
+    let mut counts = SerialIcounter::default();
+    // SAFETY: the pointer is to a live value of the type that the ioctl writes.
+    unsafe { get_interrupt_counts(port.as_raw_fd(), &mut counts) }.ok()?;
+    Some(counts.dcd)
 }
 
-/// For reading and writing without blocking. The port's own calls unblock every signal while they
-/// wait, which would let SIGTERM kill the process.
+/// A second handle on the port, for non-blocking reads and writes. `TTYPort`'s own calls unblock
+/// every signal while they wait, which would let SIGTERM kill the process.
 pub fn plain_file(port: &TTYPort) -> io::Result<File> {
     // SAFETY: the port keeps its descriptor open while it is borrowed.
-    let file =
-        File::from(unsafe { BorrowedFd::borrow_raw(port.as_raw_fd()) }.try_clone_to_owned()?);
+    let descriptor = unsafe { BorrowedFd::borrow_raw(port.as_raw_fd()) };
+    let file = File::from(descriptor.try_clone_to_owned()?);
     fcntl(&file, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
     Ok(file)
 }
