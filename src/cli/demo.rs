@@ -1,7 +1,8 @@
-//! `tockd demo`
+//! `tockd demo`: the real server with a simulated receiver, on loopback and without root.
 
 use std::io::Write;
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::path::Path;
 use std::thread::sleep;
 use std::time::Duration;
 
@@ -10,6 +11,7 @@ use anyhow::Result;
 use super::flags::ServeFlags;
 use super::query;
 use crate::association::exchange::Credentials;
+use crate::config::Settings;
 use crate::daemon::Daemon;
 use crate::host::tcp;
 use crate::live::Live;
@@ -17,8 +19,13 @@ use crate::simulator::{Player, Receiver};
 use crate::sources::Task;
 use crate::sys::opener::Opener;
 
+/// The demo's NTP port. Port 123 would need root.
 const NTP_PORT: u16 = 1123;
 const METRICS_PORT: u16 = 9123;
+const LOCK_POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// The wait between lock and the first query. The bound narrows once the frequency is measured.
+const SETTLING_TIME: Duration = Duration::from_secs(2);
+const QUERY_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 pub struct Demo {
@@ -35,26 +42,7 @@ impl Demo {
         let folder = tempfile::Builder::new().prefix("tockd-demo-").tempdir()?;
         let pulses = folder.path().join("pps.sock");
         let mut player = Player::new(Receiver::demo(), Some(pulses.clone()))?;
-        let loopback = |port| SocketAddr::from((Ipv4Addr::LOCALHOST, port));
-        let usual_or_free =
-            |port, is_free: bool| loopback(if is_free { port } else { 0 }).to_string();
-        let flags = ServeFlags {
-            source: vec![format!(
-                "gps:{},pps=sock:{},name=a simulated receiver,refid=SIM",
-                player.tty().display(),
-                pulses.display()
-            )],
-            listen: vec![self.listen.unwrap_or_else(|| {
-                usual_or_free(NTP_PORT, UdpSocket::bind(loopback(NTP_PORT)).is_ok())
-            })],
-            metrics: Some(self.metrics.unwrap_or_else(|| {
-                usual_or_free(METRICS_PORT, tcp::listen(loopback(METRICS_PORT)).is_ok())
-            })),
-            state_dir: Some(folder.path().display().to_string()),
-            // Simulated time has no use for the real leap seconds, nor for warnings about them.
-            set: vec!["clock.leap_file=".into()],
-            ..ServeFlags::default()
-        };
+        let flags = self.serve_flags(player.tty(), &pulses, folder.path());
         let settings = flags.settings(&Opener::default(), None)?;
         let daemon = Daemon::open(
             settings,
@@ -66,34 +54,68 @@ impl Demo {
             std::io::stdout(),
             "tockd demo: the time here is simulated from this host's clock. Waiting for lock..."
         )?;
-        let (live, server, metrics) = (daemon.live.clone(), daemon.listening[0], daemon.metrics);
+        let live = daemon.live.clone();
+        let server = daemon.listening[0];
+        let metrics = daemon.metrics;
         daemon.run(vec![
             Task::new("receiver".into(), move || player.play()),
-            Task::new("guide".into(), move || guide(&live, server, metrics)),
+            Task::new("guide".into(), move || print_guide(&live, server, metrics)),
         ])
+    }
+
+    /// The flags with which `tockd serve` would read the simulated receiver.
+    fn serve_flags(self, tty: &Path, pulses: &Path, state_dir: &Path) -> ServeFlags {
+        let source = format!(
+            "gps:{},pps=sock:{},name=a simulated receiver,refid=SIM",
+            tty.display(),
+            pulses.display()
+        );
+        let listen = self
+            .listen
+            .unwrap_or_else(|| loopback_address(NTP_PORT, UdpSocket::bind));
+        let metrics = self
+            .metrics
+            .unwrap_or_else(|| loopback_address(METRICS_PORT, tcp::listen));
+        ServeFlags {
+            source: vec![source],
+            listen: vec![listen],
+            metrics: Some(metrics),
+            state_dir: Some(state_dir.display().to_string()),
+            // Simulated time has no use for the real leap seconds, nor for warnings about them.
+            set: vec!["clock.leap_file=".into()],
+            ..ServeFlags::default()
+        }
     }
 }
 
-fn guide(live: &Live, server: SocketAddr, metrics: SocketAddr) -> Result<()> {
-    while !live.reading().is_synchronised() {
-        sleep(Duration::from_millis(100));
+/// The loopback address with `usual_port` if `bind` finds that free, and otherwise with port 0,
+/// for the kernel to choose one.
+fn loopback_address<Socket>(
+    usual_port: u16,
+    bind: impl FnOnce(SocketAddr) -> std::io::Result<Socket>,
+) -> String {
+    let mut address = SocketAddr::from((Ipv4Addr::LOCALHOST, usual_port));
+    if bind(address).is_err() {
+        address.set_port(0);
     }
-    // The bound narrows once the frequency has been measured.
-    sleep(Duration::from_secs(2));
-    let answer = query::ask(
-        server,
-        &mut Credentials::None,
-        false,
-        Duration::from_secs(2),
-    )?;
-    let address_flag = if metrics == crate::config::Settings::default().metrics {
+    address.to_string()
+}
+
+/// Waits for lock, then prints a first answer and some commands to try.
+fn print_guide(live: &Live, server: SocketAddr, metrics: SocketAddr) -> Result<()> {
+    while !live.reading().is_synchronised() {
+        sleep(LOCK_POLL_INTERVAL);
+    }
+    sleep(SETTLING_TIME);
+    let answer = query::ask(server, &mut Credentials::None, false, QUERY_TIMEOUT)?;
+    let address_flag = if metrics == Settings::default().metrics {
         String::new()
     } else {
         format!(" --metrics {metrics}")
     };
-    // After `make demo` the programs are not on the path.
+    // After `make demo` the programs are not on the path, so the commands name their folder.
     let started_as = std::env::args().next().unwrap_or_default();
-    let folder = &started_as[..started_as.rfind('/').map_or(0, |slash| slash + 1)];
+    let folder = started_as.trim_end_matches(|c| c != '/');
     let _ = writeln!(
         std::io::stdout(),
         "\nLocked. The first answer:\n\n{answer}\n\

@@ -1,4 +1,4 @@
-//! The flags that say how to serve, and how they combine with the file.
+//! The server's flags, which several commands share, and how they override the configuration file.
 
 use std::path::{Path, PathBuf};
 
@@ -37,55 +37,63 @@ pub struct ServeFlags {
 }
 
 impl ServeFlags {
+    /// The configuration file to read: that of `--config`, or else the default one if it exists.
     pub fn file(&self) -> Option<PathBuf> {
-        self.config.clone().or_else(|| {
-            Path::new(DEFAULT_FILE)
-                .try_exists()
-                .unwrap_or(true)
-                .then(|| DEFAULT_FILE.into())
-        })
+        if self.config.is_some() {
+            return self.config.clone();
+        }
+        // If its existence cannot be told, the attempt to read the file will report why.
+        let may_exist = Path::new(DEFAULT_FILE).try_exists().unwrap_or(true);
+        may_exist.then(|| DEFAULT_FILE.into())
     }
 
+    /// Reads `file`, overrides it with each `--set`, and overrides those with the other flags.
     pub fn layers(&self, opener: &Opener, file: Option<&Path>) -> Result<Layers> {
-        let mut layers = file
-            .map(|path| files::parse(opener, path, Layers::from_file))
-            .transpose()?
-            .unwrap_or_default();
+        let mut layers = match file {
+            Some(path) => files::parse(opener, path, Layers::from_file)?,
+            None => Layers::default(),
+        };
         assign(&mut layers, &self.set)?;
-        let lists = [
+        for (key, values) in [
             ("source", &self.source),
             ("interface", &self.interface),
             ("listen", &self.listen),
-        ];
-        let lists = lists
-            .into_iter()
-            .filter(|(_, list)| !list.is_empty())
-            .map(|(key, list)| (key, list.clone().into()));
-        let singles = [
+        ] {
+            if !values.is_empty() {
+                set_from_flag(&mut layers, key, values.clone().into())?;
+            }
+        }
+        for (key, value) in [
             ("metrics", &self.metrics),
             ("state_dir", &self.state_dir),
             ("record", &self.record),
-        ];
-        let singles = singles
-            .into_iter()
-            .filter_map(|(key, value)| Some((key, value.clone()?.into())));
-        for (key, value) in lists.chain(singles) {
-            layers
-                .set(key, value)
-                .with_context(|| format!("--{}", key.replace('_', "-")))?;
+        ] {
+            if let Some(value) = value {
+                set_from_flag(&mut layers, key, value.clone().into())?;
+            }
         }
         Ok(layers)
     }
 
+    /// The validated settings that `file` and these flags make together.
     pub fn settings(&self, opener: &Opener, file: Option<&Path>) -> Result<Settings> {
         self.layers(opener, file)?.finish()
     }
 }
 
+/// Sets `key`, and names the flag of the same name in any error.
+fn set_from_flag(layers: &mut Layers, key: &str, value: toml::Value) -> Result<()> {
+    layers
+        .set(key, value)
+        .with_context(|| format!("--{}", key.replace('_', "-")))
+}
+
+/// Applies the `KEY=VALUE` arguments of `--set`, in order.
 pub fn assign(layers: &mut Layers, assignments: &[String]) -> Result<()> {
-    assignments.iter().try_for_each(|assignment| {
+    for assignment in assignments {
         layers
             .assign(assignment)
-            .with_context(|| format!("--set {assignment}"))
-    })
+            .with_context(|| format!("--set {assignment}"))?;
+    }
+    Ok(())
 }

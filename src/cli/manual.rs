@@ -1,4 +1,4 @@
-//! `tockd manual`
+//! `tockd manual`: writes the man pages and shell completions that the package installs.
 
 use std::fs;
 use std::path::PathBuf;
@@ -14,7 +14,8 @@ pub struct Manual {
 
 impl Manual {
     pub fn write(self, programs: [clap::Command; 3]) -> Result<()> {
-        let (pages, completions) = (self.folder.join("man"), self.folder.join("completions"));
+        let pages = self.folder.join("man");
+        let completions = self.folder.join("completions");
         fs::create_dir_all(&pages)?;
         fs::create_dir_all(&completions)?;
         for mut program in programs {

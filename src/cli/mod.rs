@@ -1,4 +1,4 @@
-//! The command lines, one file to a command.
+//! The entry points of the three programs, and the commands of `tockd`, one file to a command.
 
 mod check;
 mod decode;
@@ -30,7 +30,7 @@ enum Command {
     /// Ask any NTP server for its offset, delay and error bound
     Query(query::Query),
     /// Show the running server's sources, clock and traffic
-    Status(status::Show),
+    Status(status::ShowStatus),
     /// Validate the configuration, and say what this host's cards, kernel and devices allow
     Check(check::Check),
     /// Print the distinct valid UTC seconds in a receiver's capture
@@ -47,7 +47,7 @@ pub fn tockd() -> ExitCode {
         Command::Demo(demo) => demo.run(),
         Command::Serve(flags) => serve::run(flags),
         Command::Query(query) => query.run(),
-        Command::Status(show) => show.run(),
+        Command::Status(status) => status.run(),
         Command::Check(check) => check.run(),
         Command::Decode(decode) => decode.run(),
         Command::Replay(replay) => replay.run(),
@@ -67,28 +67,34 @@ pub fn tockd_sim() -> ExitCode {
     run(simulator::run)
 }
 
+/// Parses the command line, runs `work`, and turns its result into a message and an exit code.
 fn run<Arguments: Parser>(work: impl FnOnce(Arguments) -> Result<()>) -> ExitCode {
     logging::start();
-    // A thread that panics must not leave the others serving.
-    let report_panic = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| {
-        report_panic(panic);
-        std::process::abort();
-    }));
+    abort_on_panic();
     match work(Arguments::parse()) {
         Ok(()) => ExitCode::SUCCESS,
-        // The reader has seen enough, as with `| head`.
-        Err(error)
-            if error
-                .downcast_ref::<std::io::Error>()
-                .is_some_and(|error| error.kind() == std::io::ErrorKind::BrokenPipe)
-                && error.chain().count() == 1 =>
-        {
-            ExitCode::SUCCESS
-        }
+        Err(error) if is_closed_output(&error) => ExitCode::SUCCESS,
         Err(error) => {
             log::error!("{error:#}");
             ExitCode::FAILURE
         }
     }
+}
+
+/// Makes a panic on any thread end the process, so that the other threads do not go on serving.
+fn abort_on_panic() {
+    let report_panic = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report_panic(panic);
+        std::process::abort();
+    }));
+}
+
+/// Whether `error` only means that the reader of our output has seen enough, as with `| head`. A
+/// broken pipe that has been given context came from somewhere else, and is a real failure.
+fn is_closed_output(error: &anyhow::Error) -> bool {
+    let is_broken_pipe = error
+        .downcast_ref::<std::io::Error>()
+        .is_some_and(|error| error.kind() == std::io::ErrorKind::BrokenPipe);
+    is_broken_pipe && error.chain().count() == 1
 }

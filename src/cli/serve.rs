@@ -1,4 +1,4 @@
-//! `tockd serve`
+//! `tockd serve`: runs the server in the foreground.
 
 use anyhow::Result;
 
@@ -9,10 +9,8 @@ use crate::sys::opener::Opener;
 pub fn run(flags: ServeFlags) -> Result<()> {
     let file = flags.file();
     let settings = flags.settings(&Opener::default(), file.as_deref())?;
-    Daemon::open(
-        settings,
-        file.clone(),
-        Box::new(move |opener| flags.settings(opener, file.as_deref())),
-    )?
-    .run(Vec::new())
+    let reload_file = file.clone();
+    let reread_settings = move |opener: &Opener| flags.settings(opener, reload_file.as_deref());
+    let daemon = Daemon::open(settings, file, Box::new(reread_settings))?;
+    daemon.run(Vec::new())
 }

@@ -1,4 +1,4 @@
-//! `tockd status`
+//! `tockd status`: fetches a running server's `/status.json`, and shows it.
 
 use std::io::{IsTerminal, Write};
 use std::net::SocketAddr;
@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use serde::Deserialize;
 
 use super::flags::ServeFlags;
 use crate::client::http::fetch;
@@ -15,9 +16,10 @@ use crate::sys::opener::Opener;
 use crate::text::printable;
 
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
+const WATCH_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
-pub struct Show {
+pub struct ShowStatus {
     /// Print /status.json
     #[arg(long)]
     json: bool,
@@ -32,57 +34,61 @@ pub struct Show {
     config: Option<PathBuf>,
 }
 
-impl Show {
+impl ShowStatus {
     pub fn run(self) -> Result<()> {
-        let (address, mut out) = (self.address()?, std::io::stdout());
+        let address = self.metrics_address()?;
+        let mut out = std::io::stdout();
         if !self.watch {
-            return Ok(out.write_all(self.render(address)?.as_bytes())?);
+            out.write_all(self.render(address)?.as_bytes())?;
+            return Ok(());
         }
+        let clear = if out.is_terminal() && !self.json {
+            CLEAR_SCREEN
+        } else {
+            ""
+        };
         loop {
-            // A server that is restarting is worth waiting for.
+            // An error is shown in place of the status, since the server may only be restarting.
             let text = self
                 .render(address)
                 .unwrap_or_else(|error| printable(&format!("{error:#}")) + "\n");
-            write!(
-                out,
-                "{}{text}",
-                if out.is_terminal() && !self.json {
-                    CLEAR_SCREEN
-                } else {
-                    ""
-                }
-            )?;
+            write!(out, "{clear}{text}")?;
             out.flush()?;
-            std::thread::sleep(Duration::from_secs(1));
+            std::thread::sleep(WATCH_INTERVAL);
         }
     }
 
-    fn address(&self) -> Result<SocketAddr> {
+    fn metrics_address(&self) -> Result<SocketAddr> {
+        if let Some(address) = self.metrics {
+            return Ok(address);
+        }
         let flags = ServeFlags {
             config: self.config.clone(),
             ..ServeFlags::default()
         };
-        let configured = || match flags.settings(&Opener::default(), flags.file().as_deref()) {
+        match flags.settings(&Opener::default(), flags.file().as_deref()) {
+            Ok(settings) => Ok(settings.metrics),
+            // The default file may be missing, or closed to this user.
             Err(_) if self.config.is_none() => Ok(Settings::default().metrics),
-            settings => Ok(settings?.metrics),
-        };
-        self.metrics.map_or_else(configured, Ok)
+            Err(error) => Err(error),
+        }
     }
 
     fn render(&self, address: SocketAddr) -> Result<String> {
-        let json =
-            serde_json::from_slice::<serde_json::Value>(&fetch(address, "/status.json")?).ok();
-        let status = json
-            .as_ref()
-            .and_then(|json| <Status as serde::Deserialize>::deserialize(json).ok());
-        let status = status.with_context(|| {
-            format!("what answers on {address} is not this version of tockd; check --metrics")
-        })?;
-        Ok(match (self.json, self.watch) {
-            (true, true) => serde_json::to_string(&json)? + "\n",
-            (true, false) => serde_json::to_string_pretty(&json)? + "\n",
-            (false, true) => format!("{status}{}", status.latency_bars()),
-            (false, false) => status.to_string(),
-        })
+        let body = fetch(address, "/status.json")?;
+        let not_tockd =
+            || format!("what answers on {address} is not this version of tockd; check --metrics");
+        let json: serde_json::Value = serde_json::from_slice(&body).ok().with_context(not_tockd)?;
+        let status = Status::deserialize(&json).ok().with_context(not_tockd)?;
+        let text = if self.json && self.watch {
+            serde_json::to_string(&json)? + "\n"
+        } else if self.json {
+            serde_json::to_string_pretty(&json)? + "\n"
+        } else if self.watch {
+            format!("{status}{}", status.latency_bars())
+        } else {
+            status.to_string()
+        };
+        Ok(text)
     }
 }

@@ -1,4 +1,5 @@
-//! Everything that a reload replaces. It is read whole before any of it is used.
+//! Everything that a reload replaces. All of it is read before any of it is used, so a reload that
+//! fails changes nothing.
 
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -23,7 +24,8 @@ pub struct Reloadable {
 }
 
 impl Reloadable {
-    /// `own_secret` seals cookies unless the settings name a shared one.
+    /// Reads the files that `settings` name. NTS cookies are sealed with `own_secret`, unless the
+    /// settings name a secret that several servers share.
     pub fn load(opener: &Opener, settings: &Settings, own_secret: Option<Secret>) -> Result<Self> {
         let shared_secret = settings
             .nts
@@ -33,27 +35,14 @@ impl Reloadable {
             .transpose()?;
         let certificate = load_certificate(opener, &settings.nts)?;
         let leap_table = match load_leap_table(opener, settings) {
-            // Nobody asked for the system's copy, so it cannot stop the server.
+            // The operator did not ask for the system's leap file, so a bad one is only a warning.
             Err(error) if settings.clock.leap_file.is_none() => {
                 log::warn!("{error:#}");
                 None
             }
             other => other?,
         };
-        for path in [&settings.keys.file, &settings.nts.key, &settings.nts.secret]
-            .into_iter()
-            .flatten()
-        {
-            if path
-                .metadata()
-                .is_ok_and(|file| file.permissions().mode() & 0o004 != 0)
-            {
-                log::warn!(
-                    "{0} holds secrets that every user can read; run `chmod o-r {0}`",
-                    path.display()
-                );
-            }
-        }
+        warn_of_readable_secrets(settings);
         let secret = shared_secret
             .or(own_secret)
             .filter(|_| certificate.is_some());
@@ -65,35 +54,45 @@ impl Reloadable {
     }
 }
 
-/// The files that `load` may read.
+fn warn_of_readable_secrets(settings: &Settings) {
+    let secret_files = [&settings.keys.file, &settings.nts.key, &settings.nts.secret];
+    for path in secret_files.into_iter().flatten() {
+        if let Ok(metadata) = path.metadata()
+            && metadata.permissions().mode() & libc::S_IROTH != 0
+        {
+            log::warn!(
+                "{0} holds secrets that every user can read; run `chmod o-r {0}`",
+                path.display()
+            );
+        }
+    }
+}
+
+/// The files that `settings` name for `Reloadable::load` to read.
 pub fn paths(settings: &Settings) -> Vec<PathBuf> {
-    let Settings {
-        nts, keys, clock, ..
-    } = settings;
-    [
-        &nts.cert,
-        &nts.key,
-        &nts.secret,
-        &keys.file,
-        &clock.leap_file,
-    ]
-    .into_iter()
-    .flatten()
-    .cloned()
-    .collect()
+    let paths = [
+        &settings.nts.cert,
+        &settings.nts.key,
+        &settings.nts.secret,
+        &settings.keys.file,
+        &settings.clock.leap_file,
+    ];
+    paths.into_iter().flatten().cloned().collect()
 }
 
+/// Reads the configured leap file, or else the system's if there is one. An empty
+/// `clock.leap_file` means that no file is read.
 pub fn load_leap_table(opener: &Opener, settings: &Settings) -> Result<Option<LeapTable>> {
-    let path = settings
-        .clock
-        .leap_file
-        .as_deref()
-        .or(Some(Path::new(DEFAULT_LEAP_FILE)).filter(|path| path.exists()));
-    path.filter(|path| !path.as_os_str().is_empty())
-        .map(|path| files::parse(opener, path, LeapTable::parse))
-        .transpose()
+    let system_file = Path::new(DEFAULT_LEAP_FILE);
+    let path = match settings.clock.leap_file.as_deref() {
+        Some(path) if !path.as_os_str().is_empty() => path,
+        None if system_file.exists() => system_file,
+        _ => return Ok(None),
+    };
+    files::parse(opener, path, LeapTable::parse).map(Some)
 }
 
+/// Reads the trusted symmetric keys, and checks that they include every key that the settings name.
 fn load_keys(opener: &Opener, settings: &Settings) -> Result<Keys> {
     let Some(path) = &settings.keys.file else {
         return Ok(Keys::new());
@@ -103,27 +102,29 @@ fn load_keys(opener: &Opener, settings: &Settings) -> Result<Keys> {
             !text.trim().is_empty(),
             "the file is empty; restore it, or remove keys.file"
         );
-        let (mut keys, trusted) = (
-            parse_keys(text, settings.keys.format)?,
-            &settings.keys.trusted,
-        );
+        let mut keys = parse_keys(text, settings.keys.format)?;
+        let trusted = &settings.keys.trusted;
         keys.retain(|id, _| trusted.is_empty() || trusted.contains(id));
-        let of_sources = settings
-            .source
-            .iter()
-            .filter_map(|source| match source.authentication {
-                Authentication::Key(id) => Some(id),
-                _ => None,
-            });
-        for id in of_sources
-            .chain(settings.broadcast.key)
-            .chain(settings.keys.peers.iter().chain(trusted).copied())
-        {
+        for id in named_key_ids(settings) {
             ensure!(
                 keys.contains_key(&id),
-                "key {id} is named in the settings; add it to this file, and to keys.trusted if that is set"
+                "key {id} is named in the settings; add it to this file, \
+                 and to keys.trusted if that is set"
             );
         }
         Ok(keys)
     })
+}
+
+fn named_key_ids(settings: &Settings) -> Vec<u32> {
+    let mut ids = Vec::new();
+    for source in &settings.source {
+        if let Authentication::Key(id) = source.authentication {
+            ids.push(id);
+        }
+    }
+    ids.extend(settings.broadcast.key);
+    ids.extend(&settings.keys.peers);
+    ids.extend(&settings.keys.trusted);
+    ids
 }

@@ -1,10 +1,11 @@
-//! Reads the files that people write. Every error names the file.
+//! Opens devices, and reads configuration, key and certificate files. Every error names the file.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 
@@ -17,6 +18,7 @@ pub fn open(opener: &Opener, path: &Path, access: Access) -> Result<File> {
         .map_err(|error| explain(path, &error))
 }
 
+/// Words a failure to open `path`, with the remedy if it is a common one.
 fn explain(path: &Path, error: &io::Error) -> anyhow::Error {
     let cause = match error.kind() {
         io::ErrorKind::NotFound if path.starts_with("/dev") => {
@@ -24,19 +26,19 @@ fn explain(path: &Path, error: &io::Error) -> anyhow::Error {
         }
         io::ErrorKind::NotFound => "there is no such file; check the path".into(),
         io::ErrorKind::PermissionDenied => {
-            "permission denied; give the server's user or its group access, or start it afresh as root".into()
+            "permission denied; give the server's user or its group access, \
+             or start it afresh as root"
+                .into()
         }
         _ => error.to_string(),
     };
     anyhow!("{}: {cause}", path.display())
 }
 
+/// Reads a whole text file of up to `MAX_FILE_BYTES`, in any encoding that `text::decode` knows.
 pub fn read_text(file: File) -> Result<String> {
-    // It was opened without blocking, which would cut short a pipe that is still being written.
-    nix::fcntl::fcntl(
-        &file,
-        nix::fcntl::FcntlArg::F_SETFL(nix::fcntl::OFlag::empty()),
-    )?;
+    // The file was opened non-blocking, which would cut short a pipe that is still being written.
+    fcntl(&file, FcntlArg::F_SETFL(OFlag::empty()))?;
     let mut bytes = Vec::new();
     file.take(MAX_FILE_BYTES as u64 + 1)
         .read_to_end(&mut bytes)?;
@@ -47,6 +49,7 @@ pub fn read_text(file: File) -> Result<String> {
     text::decode(&bytes)
 }
 
+/// Reads the text file at `path`, and returns what `parser` makes of it.
 pub fn parse<T>(opener: &Opener, path: &Path, parser: impl FnOnce(&str) -> Result<T>) -> Result<T> {
     let file = open(opener, path, Access::Read)?;
     read_text(file)
@@ -54,23 +57,22 @@ pub fn parse<T>(opener: &Opener, path: &Path, parser: impl FnOnce(&str) -> Resul
         .with_context(|| path.display().to_string())
 }
 
+/// Reads the certificates in a PEM file. On success there is at least one.
 pub fn certificates(opener: &Opener, path: &Path) -> Result<Vec<CertificateDer<'static>>> {
     parse(opener, path, |text| {
-        let chain = CertificateDer::pem_slice_iter(text.as_bytes())
-            .collect::<Result<Vec<_>, _>>()
-            .ok();
-        chain
-            .filter(|chain| !chain.is_empty())
-            .context("expected certificates in PEM form")
+        let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(text.as_bytes()).collect();
+        match chain {
+            Ok(chain) if !chain.is_empty() => Ok(chain),
+            _ => bail!("expected certificates in PEM form"),
+        }
     })
 }
 
-/// A file of any size, or standard input for `-`.
+/// Opens a file of any size to be read piece by piece, or standard input for `-`.
 pub fn stream(path: &Path) -> Result<Box<dyn BufRead>> {
     if path == Path::new("-") {
         return Ok(Box::new(io::stdin().lock()));
     }
-    Ok(Box::new(BufReader::new(
-        File::open(path).map_err(|error| explain(path, &error))?,
-    )))
+    let file = File::open(path).map_err(|error| explain(path, &error))?;
+    Ok(Box::new(BufReader::new(file)))
 }

@@ -1,31 +1,36 @@
-//! What is kept between runs. Each file starts with its format's name and version.
+//! The state that is kept between runs: the oscillator's frequency and the NTS cookie secret.
+//! Each file starts with its format's name and version.
 
-use std::fs::{self, File};
+use std::fs::{self, DirEntry, File};
 use std::io::Write;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, fchown, lchown};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use nix::errno::Errno;
 use nix::fcntl::{OFlag, openat, renameat};
 use nix::sys::stat::Mode;
-use nix::unistd::User;
+use nix::unistd::{UnlinkatFlags, User, unlinkat};
 
 use super::files::read_text;
 use crate::protocol::nts::cookie::Secret;
 use crate::sys;
 
-const FREQUENCY: &str = "frequency";
+const FREQUENCY_FILE: &str = "frequency";
 const FREQUENCY_PREFIX: &str = "tockd-frequency-1";
-const SECRET: &str = "nts-secret";
+/// NTP's frequency tolerance. A saved frequency beyond it is taken for damage.
+const MAX_FREQUENCY_PPM: f64 = 500.0;
+const SECRET_FILE: &str = "nts-secret";
 
-/// Held open, so that it can be used after root is given up, whatever its parents allow.
+/// The state folder. It is held open, so that it can be used after root is given up, whatever the
+/// permissions of its parents.
 pub struct StateDir {
     folder: File,
     path: PathBuf,
 }
 
 impl StateDir {
+    /// Opens the folder, and makes it first if need be.
     pub fn open(path: &Path) -> Result<Self> {
         let folder = fs::DirBuilder::new()
             .recursive(true)
@@ -44,41 +49,32 @@ impl StateDir {
         })
     }
 
-    /// Gives the folder to `user`, unless it is shared with anything else.
+    /// Makes `user` the owner of the folder and its files, unless the folder is a shared one: it
+    /// is sticky, as /tmp is, or it holds files that are not tockd's.
     pub fn hand_to(&self, user: &User) -> Result<()> {
-        let is_ours = |entry: &fs::DirEntry| {
-            [FREQUENCY, SECRET].contains(
-                &entry
-                    .file_name()
-                    .to_string_lossy()
-                    .split('.')
-                    .next()
-                    .unwrap_or_default(),
-            )
-        };
         let entries: Vec<_> = fs::read_dir(&self.path)?.collect::<Result<_, _>>()?;
         let is_sticky = self.folder.metadata()?.mode() & libc::S_ISVTX != 0;
-        if !is_sticky && entries.iter().all(is_ours) {
-            let (uid, gid) = (Some(user.uid.as_raw()), Some(user.gid.as_raw()));
-            // A hard link could lead to a file that is not ours to give.
-            let mut own_files = entries
-                .iter()
-                .filter(|entry| entry.metadata().is_ok_and(|file| file.nlink() == 1));
-            own_files.try_for_each(|entry| std::os::unix::fs::lchown(entry.path(), uid, gid))?;
-            std::os::unix::fs::fchown(&self.folder, uid, gid)?;
+        if is_sticky || !entries.iter().all(is_state_file) {
+            return Ok(());
         }
+        let uid = Some(user.uid.as_raw());
+        let gid = Some(user.gid.as_raw());
+        for entry in entries {
+            // A hard link could lead to a file that is not ours to give.
+            if entry.metadata().is_ok_and(|file| file.nlink() == 1) {
+                lchown(entry.path(), uid, gid)?;
+            }
+        }
+        fchown(&self.folder, uid, gid)?;
         Ok(())
     }
 
-    /// A file that makes no sense is set aside with a warning.
+    /// Reads and parses the file `name`. `None` if it is missing or damaged; a damaged file is set
+    /// aside with a warning.
     fn read<T>(&self, name: &str, parse: impl FnOnce(&str) -> Result<T>) -> Result<Option<T>> {
         let path = self.path.join(name);
-        let file = match openat(
-            &self.folder,
-            name,
-            OFlag::O_RDONLY | OFlag::O_NOFOLLOW | OFlag::O_NONBLOCK,
-            Mode::empty(),
-        ) {
+        let flags = OFlag::O_RDONLY | OFlag::O_NOFOLLOW | OFlag::O_NONBLOCK;
+        let file = match openat(&self.folder, name, flags, Mode::empty()) {
             Err(Errno::ENOENT) => return Ok(None),
             other => other.with_context(|| format!("cannot read {}", path.display()))?,
         };
@@ -95,28 +91,8 @@ impl StateDir {
         Ok(parsed.ok())
     }
 
-    /// Whole or not at all, and for its owner alone.
     fn write(&self, name: &str, text: &str) -> Result<()> {
-        let draft = format!("{name}.new");
-        let write = || -> Result<()> {
-            let _ = nix::unistd::unlinkat(
-                &self.folder,
-                draft.as_str(),
-                nix::unistd::UnlinkatFlags::NoRemoveDir,
-            );
-            let flags = OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_EXCL;
-            let mut file = File::from(openat(
-                &self.folder,
-                draft.as_str(),
-                flags,
-                Mode::S_IRUSR | Mode::S_IWUSR,
-            )?);
-            file.write_all(text.as_bytes())?;
-            file.sync_all()?;
-            renameat(&self.folder, draft.as_str(), &self.folder, name)?;
-            Ok(self.folder.sync_all()?)
-        };
-        write().with_context(|| {
+        self.replace_atomically(name, text).with_context(|| {
             format!(
                 "cannot write {}, so give the server's user a state folder of its own",
                 self.path.join(name).display()
@@ -124,38 +100,58 @@ impl StateDir {
         })
     }
 
+    /// Writes a draft that only its owner can read, and renames it over the file `name`. So a crash
+    /// leaves either the old file or the new one.
+    fn replace_atomically(&self, name: &str, text: &str) -> Result<()> {
+        let draft = format!("{name}.new");
+        // A crash may have left a draft behind.
+        let _ = unlinkat(&self.folder, draft.as_str(), UnlinkatFlags::NoRemoveDir);
+        let flags = OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_EXCL;
+        let mode = Mode::S_IRUSR | Mode::S_IWUSR;
+        let mut file = File::from(openat(&self.folder, draft.as_str(), flags, mode)?);
+        file.write_all(text.as_bytes())?;
+        file.sync_all()?;
+        renameat(&self.folder, draft.as_str(), &self.folder, name)?;
+        self.folder.sync_all()?;
+        Ok(())
+    }
+
+    /// The saved frequency, as a fraction, if there is one.
     pub fn frequency(&self) -> Result<Option<f64>> {
-        self.read(FREQUENCY, |text| {
-            // The unit after it shows that the number is whole.
-            let ppm = text.strip_prefix(FREQUENCY_PREFIX).and_then(|rest| {
-                rest.strip_prefix(' ')?
-                    .strip_suffix(" ppm\n")?
-                    .parse::<f64>()
-                    .ok()
-            });
-            Ok(ppm
-                .filter(|ppm| ppm.abs() <= 500.0)
-                .with_context(|| format!("expected `{FREQUENCY_PREFIX} NUMBER ppm`"))?
-                * 1e-6)
+        self.read(FREQUENCY_FILE, |text| {
+            parse_frequency(text)
+                .with_context(|| format!("expected `{FREQUENCY_PREFIX} NUMBER ppm`"))
         })
     }
 
     pub fn save_frequency(&self, frequency: f64) -> Result<()> {
-        self.write(
-            FREQUENCY,
-            &format!("{FREQUENCY_PREFIX} {:.6} ppm\n", frequency * 1e6),
-        )
+        let text = format!("{FREQUENCY_PREFIX} {:.6} ppm\n", frequency * 1e6);
+        self.write(FREQUENCY_FILE, &text)
     }
 
-    /// Made on first use.
+    /// The secret behind this server's NTS cookies. It is made and saved on first use.
     pub fn cookie_secret(&self) -> Result<Secret> {
-        if let Some(secret) = self.read(SECRET, Secret::parse)? {
+        if let Some(secret) = self.read(SECRET_FILE, Secret::parse)? {
             return Ok(secret);
         }
         let secret = Secret(sys::random()?);
-        self.write(SECRET, &secret.to_text())?;
+        self.write(SECRET_FILE, &secret.to_text())?;
         Ok(secret)
     }
+}
+
+/// Whether `entry` is one of tockd's files, or a `.new` or `.damaged` copy of one.
+fn is_state_file(entry: &DirEntry) -> bool {
+    let name = entry.file_name();
+    let name = name.to_string_lossy();
+    matches!(name.split('.').next(), Some(FREQUENCY_FILE | SECRET_FILE))
+}
+
+fn parse_frequency(text: &str) -> Option<f64> {
+    let rest = text.strip_prefix(FREQUENCY_PREFIX)?.strip_prefix(' ')?;
+    // The unit after the number shows that the file was not cut short.
+    let ppm: f64 = rest.strip_suffix(" ppm\n")?.parse().ok()?;
+    (ppm.abs() <= MAX_FREQUENCY_PPM).then_some(ppm * 1e-6)
 }
 
 #[cfg(test)]
@@ -165,9 +161,8 @@ mod tests {
     #[test]
     fn version_1_files_open_and_damaged_ones_are_set_aside() {
         let folder = tempfile::tempdir().unwrap();
-        let (state, path) = (StateDir::open(folder.path()).unwrap(), |name| {
-            folder.path().join(name)
-        });
+        let state = StateDir::open(folder.path()).unwrap();
+        let path = |name| folder.path().join(name);
         assert_eq!(state.frequency().unwrap(), None);
         state.save_frequency(-12.5e-6).unwrap();
         assert_eq!(

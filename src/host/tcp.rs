@@ -1,5 +1,6 @@
-//! TCP service with caps on connections and time.
+//! TCP service for NTS-KE and the monitor, with limits on the number and length of connections.
 
+use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -12,6 +13,12 @@ use tokio::task::JoinHandle;
 
 use crate::protocol::frame::{address_bits, client_of};
 
+/// The listen backlog, which is long so that a burst of connections does not overflow it.
+const BACKLOG: i32 = 4096;
+/// The pause after a failure to accept, when there is no connection to close instead.
+const RETRY_DELAY: Duration = Duration::from_millis(50);
+
+/// Opens a non-blocking listener. An IPv6 one leaves the same port free for IPv4.
 pub fn listen(address: SocketAddr) -> std::io::Result<std::net::TcpListener> {
     let socket = Socket::new(
         Domain::for_address(address),
@@ -23,62 +30,82 @@ pub fn listen(address: SocketAddr) -> std::io::Result<std::net::TcpListener> {
         socket.set_only_v6(true)?;
     }
     socket.bind(&address.into())?;
-    socket.listen(4096)?;
+    socket.listen(BACKLOG)?;
     Ok(socket.into())
 }
 
-/// Runs on the calling thread alone.
+/// A tokio runtime that runs on the calling thread alone.
 pub fn runtime() -> Result<Runtime> {
     Ok(tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?)
 }
 
-/// At the cap, the oldest connection of the client that has most makes way. So neither idle
-/// connections nor one busy client can lock another out.
+struct Connection<T> {
+    /// The peer's IPv4 address or IPv6 /64.
+    client: u64,
+    task: JoinHandle<T>,
+}
+
+/// Accepts connections for ever, and gives `serve` up to `deadline` for each.
+///
+/// At `max_connections`, the oldest connection of the client that has the most is closed. So
+/// neither idle connections nor one busy client can lock another client out.
 pub async fn accept<Work>(
     listener: TcpListener,
-    cap: usize,
+    max_connections: usize,
     deadline: Duration,
     serve: impl Fn(TcpStream, SocketAddr) -> Work,
 ) where
     Work: Future<Output: Send> + Send + 'static,
 {
-    let mut open: Vec<(u64, JoinHandle<_>)> = Vec::new();
+    // The open connections, oldest first.
+    let mut open: Vec<Connection<_>> = Vec::new();
     loop {
         let accepted = listener.accept().await;
-        open.retain(|(_, connection)| !connection.is_finished());
+        open.retain(|connection| !connection.task.is_finished());
         // A failure to accept usually means that descriptors have run out.
-        if open.len() >= cap || accepted.is_err() {
-            match greediest(open.iter().map(|(client, _)| *client))
-                .map(|index| open.remove(index).1)
-            {
-                Some(oldest) => {
-                    oldest.abort();
-                    let _ = oldest.await;
+        if open.len() >= max_connections || accepted.is_err() {
+            match index_to_evict(open.iter().map(|connection| connection.client)) {
+                Some(index) => {
+                    let task = open.remove(index).task;
+                    task.abort();
+                    // The descriptor is free only once the task has ended.
+                    let _ = task.await;
                 }
-                None => tokio::time::sleep(Duration::from_millis(50)).await,
+                None => tokio::time::sleep(RETRY_DELAY).await,
             }
         }
         if let Ok((stream, peer)) = accepted {
-            open.push((
-                client_of(address_bits(peer.ip())),
-                tokio::spawn(tokio::time::timeout(deadline, serve(stream, peer))),
-            ));
+            open.push(Connection {
+                client: client_of(address_bits(peer.ip())),
+                task: tokio::spawn(tokio::time::timeout(deadline, serve(stream, peer))),
+            });
         }
     }
 }
 
-/// The first place of the client that has the most.
-fn greediest(clients: impl Iterator<Item = u64>) -> Option<usize> {
-    let mut places = HashMap::new();
-    clients.enumerate().for_each(|(index, client)| {
-        places
-            .entry(client)
-            .or_insert((0, std::cmp::Reverse(index)))
-            .0 += 1
-    });
-    places.into_values().max().map(|(_, first)| first.0)
+/// One client's part of the open connections.
+struct Share {
+    connections: usize,
+    oldest_index: usize,
+}
+
+/// Given each connection's client, oldest first, finds the oldest connection of the client that has
+/// the most. Between clients with equally many, the older connection goes.
+fn index_to_evict(clients: impl Iterator<Item = u64>) -> Option<usize> {
+    let mut shares = HashMap::new();
+    for (index, client) in clients.enumerate() {
+        let share = shares.entry(client).or_insert(Share {
+            connections: 0,
+            oldest_index: index,
+        });
+        share.connections += 1;
+    }
+    shares
+        .into_values()
+        .max_by_key(|share| (share.connections, Reverse(share.oldest_index)))
+        .map(|share| share.oldest_index)
 }
 
 #[cfg(test)]
@@ -88,7 +115,7 @@ mod tests {
     #[test]
     fn a_lone_connection_outlasts_a_crowd_from_one_client() {
         let evicted = |clients: &[&str]| {
-            greediest(
+            index_to_evict(
                 clients
                     .iter()
                     .map(|client| client_of(address_bits(client.parse().unwrap()))),

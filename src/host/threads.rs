@@ -1,4 +1,4 @@
-//! Starts threads without privileges, and notices when one is stuck.
+//! Starts threads with only the capabilities that they need, and notices when one is stuck.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
@@ -10,12 +10,13 @@ use crossbeam::utils::CachePadded;
 
 use crate::sys::privileges;
 
-/// A panic ends the process, so a poisoned lock is never seen.
+/// Locks `mutex`. A panic ends the process, so a poisoned lock is never seen.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// A thread that fails ends the process, so that it is never left half alive.
+/// Runs `work` on a new thread that keeps only `capabilities`. If `work` fails the whole process
+/// exits, so that the server is never left half alive.
 pub fn spawn(
     name: &str,
     capabilities: &'static [Capability],
@@ -35,7 +36,7 @@ pub fn spawn(
         .with_context(|| format!("cannot start the {name} thread"))
 }
 
-/// A thread is watched for as long as it holds this.
+/// A thread's sign of life to the `Watchdog`, which watches the thread until this is dropped.
 pub struct Heartbeat(Arc<CachePadded<AtomicBool>>);
 
 impl Heartbeat {
@@ -47,10 +48,13 @@ impl Heartbeat {
 
 struct Watched {
     name: String,
+    /// Set by the thread, and cleared by each round.
     beat: Weak<CachePadded<AtomicBool>>,
-    missed: u32,
+    /// How many rounds in a row have found no beat.
+    missed_rounds: u32,
 }
 
+/// Finds threads that have stopped beating.
 #[derive(Default)]
 pub struct Watchdog(Mutex<Vec<Watched>>);
 
@@ -60,30 +64,32 @@ impl Watchdog {
         lock(&self.0).push(Watched {
             name: name.into(),
             beat: Arc::downgrade(&beat),
-            missed: 0,
+            missed_rounds: 0,
         });
         Heartbeat(beat)
     }
 
-    /// Counts rounds and not seconds, so that a pause of the whole process blames nobody.
+    /// Checks and clears every thread's beat. Silence is counted in rounds and not in seconds, so
+    /// that a pause of the whole process makes no thread look stuck.
     pub fn make_round(&self) {
         lock(&self.0).retain_mut(|thread| {
             let Some(beat) = thread.beat.upgrade() else {
                 return false;
             };
-            thread.missed = if beat.swap(false, Relaxed) {
-                0
+            if beat.swap(false, Relaxed) {
+                thread.missed_rounds = 0;
             } else {
-                thread.missed + 1
-            };
+                thread.missed_rounds += 1;
+            }
             true
         });
     }
 
+    /// The name of a thread that has missed at least `rounds` in a row, if there is one.
     pub fn silent_for(&self, rounds: u32) -> Option<String> {
         lock(&self.0)
             .iter()
-            .find(|thread| thread.missed >= rounds)
+            .find(|thread| thread.missed_rounds >= rounds)
             .map(|thread| thread.name.clone())
     }
 }
@@ -95,7 +101,8 @@ mod tests {
     #[test]
     fn only_a_live_thread_that_stops_beating_is_blamed() {
         let watchdog = Watchdog::default();
-        let (busy, _stuck) = (watchdog.watch("busy"), watchdog.watch("stuck"));
+        let busy = watchdog.watch("busy");
+        let _stuck = watchdog.watch("stuck");
         drop(watchdog.watch("finished"));
         for _ in 0..3 {
             assert_eq!(watchdog.silent_for(3), None);

@@ -11,16 +11,21 @@ use crate::protocol::kernel::LATENCY_BUCKETS;
 use crate::stats::histogram::Interval;
 use crate::stats::{Outcome, Totals, latency_histogram};
 
+/// How many points each series keeps.
 const POINTS: usize = 360;
+/// How many seconds early a point may be taken. The status is sampled about once a second, so
+/// without this a sample that came just too soon would put the point off by a whole second.
+const SPACING_TOLERANCE: f64 = 0.5;
 
-/// The last few values, oldest first.
+/// A ring buffer of the latest values. It iterates and serialises oldest first.
 pub struct Recent<T> {
     slots: VecDeque<T>,
+    /// How many slots, at the back, hold real values.
     filled: usize,
 }
 
 impl<T: Clone> Recent<T> {
-    /// Copies of `blank` hold the places, so that the pages are ours before they are needed.
+    /// Fills the slots with copies of `blank`, so that the process's memory does not grow later.
     pub fn new(capacity: usize, blank: T) -> Self {
         Self {
             slots: vec![blank; capacity].into(),
@@ -45,7 +50,7 @@ impl<T: Clone + Serialize> Serialize for Recent<T> {
     }
 }
 
-/// The latencies of about a minute.
+/// The latency counts of one interval of the latency log, which lasts about a minute.
 #[derive(Clone)]
 pub struct Minute {
     start: SystemTime,
@@ -72,26 +77,33 @@ impl Minute {
     }
 }
 
-/// So many a second, for each name. Zeros are not shown.
+#[derive(Clone, Copy, Default)]
+struct Rate {
+    name: &'static str,
+    per_second: f64,
+}
+
+/// The rates of `N` named counters. They serialise as a map that leaves out the zeros.
 #[derive(Clone)]
-struct Rates<const N: usize>([(&'static str, f64); N]);
+struct Rates<const N: usize>([Rate; N]);
 
 impl<const N: usize> Rates<N> {
+    /// The rates between two readings of the counters, taken `elapsed` seconds apart.
     fn between(names: &[&'static str], now: &Counts, then: &Counts, elapsed: f64) -> Self {
-        let count = |counts: &Counts, name: &str| counts.get(name).copied().unwrap_or(0);
-        let rate = |name| {
-            (
+        Self(std::array::from_fn(|index| {
+            let name = names[index];
+            let count = |counts: &Counts| counts.get(name).copied().unwrap_or(0);
+            Rate {
                 name,
-                count(now, name).saturating_sub(count(then, name)) as f64 / elapsed,
-            )
-        };
-        Self(std::array::from_fn(|index| rate(names[index])))
+                per_second: count(now).saturating_sub(count(then)) as f64 / elapsed,
+            }
+        }))
     }
 }
 
 impl<const N: usize> Default for Rates<N> {
     fn default() -> Self {
-        Self([("", 0.0); N])
+        Self([Rate::default(); N])
     }
 }
 
@@ -99,7 +111,8 @@ impl<const N: usize> Serialize for Rates<N> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         self.0
             .into_iter()
-            .filter(|(_, rate)| *rate > 0.0)
+            .filter(|rate| rate.per_second > 0.0)
+            .map(|rate| (rate.name, rate.per_second))
             .collect::<BTreeMap<_, _>>()
             .serialize(serializer)
     }
@@ -109,7 +122,7 @@ impl<const N: usize> Serialize for Rates<N> {
 struct Point {
     /// Seconds since the start, which no step of the clock disturbs.
     uptime: f64,
-    /// Absent while unsynchronised.
+    /// The clock's offset. It, the bound and the frequency are null while unsynchronised.
     offset: Option<f64>,
     bound: Option<f64>,
     frequency_ppm: Option<f64>,
@@ -118,10 +131,13 @@ struct Point {
     paths: Rates<{ PATHS.len() }>,
 }
 
+/// Evenly spaced points for the charts, in the shape of `/history.json`.
 #[derive(Serialize)]
 pub struct Series {
+    /// The seconds between points.
     spacing: f64,
     points: Recent<Point>,
+    /// The status at the latest point, from which the next rates are measured.
     #[serde(skip)]
     last: Option<Status>,
 }
@@ -135,13 +151,14 @@ impl Series {
         }
     }
 
+    /// Adds a point for the status `now`, if one is due.
     pub fn add(&mut self, now: &Status) {
         let last = self.last.get_or_insert_with(|| now.clone());
         let elapsed = now.uptime - last.uptime;
-        if elapsed < self.spacing - 0.5 {
+        if elapsed < self.spacing - SPACING_TOLERANCE {
             return;
         }
-        let clock = Some(&now.report.clock).filter(|clock| clock.synchronised);
+        let clock = now.report.clock.synchronised.then_some(&now.report.clock);
         self.points.push(Point {
             uptime: now.uptime,
             offset: clock.map(|clock| clock.offset),
@@ -174,13 +191,8 @@ mod tests {
         let mut recent = Recent::new(3, 0);
         let room = recent.slots.capacity();
         for expected in ["[]", "[1]", "[1,2]", "[1,2,3]", "[2,3,4]", "[3,4,5]"] {
-            assert_eq!(
-                (
-                    serde_json::to_string(&recent).unwrap().as_str(),
-                    recent.slots.capacity()
-                ),
-                (expected, room)
-            );
+            assert_eq!(serde_json::to_string(&recent).unwrap(), expected);
+            assert_eq!(recent.slots.capacity(), room);
             recent.push(recent.iter().last().map_or(1, |last| last + 1));
         }
     }
@@ -193,10 +205,8 @@ mod tests {
                 .map(|(name, count)| ((*name).into(), *count))
                 .collect()
         };
-        let (then, now) = (
-            counts(&[("xdp", 10), ("socket", 7)]),
-            counts(&[("xdp", 15), ("socket", 7), ("kernel", 8)]),
-        );
+        let then = counts(&[("xdp", 10), ("socket", 7)]);
+        let now = counts(&[("xdp", 15), ("socket", 7), ("kernel", 8)]);
         let rates = Rates::<3>::between(PATHS, &now, &then, 2.0);
         assert_eq!(
             serde_json::to_string(&rates).unwrap(),

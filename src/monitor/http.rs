@@ -1,4 +1,5 @@
-//! The monitor's routes, on a thread of their own that shares no lock with a worker.
+//! The monitor's HTTP server: dashboard, status, metrics and health check. It has a thread of its
+//! own, which shares no lock with a worker.
 
 use std::net::TcpListener;
 use std::sync::{Arc, Mutex};
@@ -12,6 +13,7 @@ use hyper::header::{
 };
 use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
+use tokio::net::TcpStream;
 
 use super::metrics;
 use super::observer::Observer;
@@ -20,94 +22,121 @@ use crate::host::threads::{self, lock};
 use crate::live::Live;
 
 const MAX_CONNECTIONS: usize = 64;
+/// How long a connection may last.
 const DEADLINE: Duration = Duration::from_secs(10);
-const TEXT: &str = "text/plain; charset=utf-8";
-const JSON: &str = "application/json";
-const SCRIPT: &str = "text/javascript; charset=utf-8";
+/// The limit on a connection's buffer, and so on the size of a request's headers.
+const MAX_BUFFER_BYTES: usize = 16 * 1024;
+const SAMPLE_INTERVAL: Duration = Duration::from_secs(1);
 
+const TEXT: &str = "text/plain; charset=utf-8";
+const HTML: &str = "text/html; charset=utf-8";
+const CSS: &str = "text/css; charset=utf-8";
+const SCRIPT: &str = "text/javascript; charset=utf-8";
+const JSON: &str = "application/json";
+const PROMETHEUS: &str = "text/plain; version=0.0.4; charset=utf-8";
+
+/// Starts the monitor's thread, which serves `listener` and samples the server's state.
 pub fn spawn(live: &Arc<Live>, listener: TcpListener) -> Result<()> {
-    let (observer, heartbeat) = (
-        Arc::new(Mutex::new(Observer::new(live.clone()))),
-        live.watchdog.watch("monitor"),
-    );
+    let observer = Arc::new(Mutex::new(Observer::new(live.clone())));
+    let heartbeat = live.watchdog.watch("monitor");
     let run = async move {
+        let listener = listener.try_into()?;
         let shared = observer.clone();
-        tokio::spawn(tcp::accept(
-            listener.try_into()?,
-            MAX_CONNECTIONS,
-            DEADLINE,
-            move |stream, _| {
-                let observer = shared.clone();
-                let service = hyper::service::service_fn(move |request| {
-                    std::future::ready(respond(&lock(&observer), &request))
-                });
-                hyper::server::conn::http1::Builder::new()
-                    .keep_alive(false)
-                    .half_close(true)
-                    .max_buf_size(16 * 1024)
-                    .serve_connection(TokioIo::new(stream), service)
-            },
-        ));
+        let serve = move |stream, _| serve_connection(stream, shared.clone());
+        tokio::spawn(tcp::accept(listener, MAX_CONNECTIONS, DEADLINE, serve));
         loop {
-            tokio::time::sleep(Duration::from_secs(1)).await;
+            tokio::time::sleep(SAMPLE_INTERVAL).await;
             heartbeat.beat();
             lock(&observer).sample();
         }
     };
-    threads::spawn("monitor", &[], move || tcp::runtime()?.block_on(run)).map(drop)
+    threads::spawn("monitor", &[], move || tcp::runtime()?.block_on(run))?;
+    Ok(())
 }
 
-fn respond<Body>(observer: &Observer, request: &Request<Body>) -> Result<Response<Full<Bytes>>> {
-    let ok = |kind, body: Vec<u8>| (StatusCode::OK, kind, body);
-    let (status, kind, body) = match request.uri().path() {
-        _ if ![Method::GET, Method::HEAD].contains(request.method()) => (
+/// Answers one request, and closes the connection.
+async fn serve_connection(stream: TcpStream, observer: Arc<Mutex<Observer>>) -> hyper::Result<()> {
+    let service = hyper::service::service_fn(move |request| {
+        std::future::ready(route(&lock(&observer), &request).and_then(Page::into_response))
+    });
+    hyper::server::conn::http1::Builder::new()
+        .keep_alive(false)
+        .half_close(true)
+        .max_buf_size(MAX_BUFFER_BYTES)
+        .serve_connection(TokioIo::new(stream), service)
+        .await
+}
+
+fn route<Body>(observer: &Observer, request: &Request<Body>) -> Result<Page> {
+    if ![Method::GET, Method::HEAD].contains(request.method()) {
+        return Ok(Page::error(
             StatusCode::METHOD_NOT_ALLOWED,
-            TEXT,
-            "only GET is served\n".into(),
-        ),
-        "/" => ok(
-            "text/html; charset=utf-8",
-            include_str!("dashboard/index.html").into(),
-        ),
-        "/dashboard.css" => ok(
-            "text/css; charset=utf-8",
-            include_str!("dashboard/dashboard.css").into(),
-        ),
-        "/dashboard.js" => ok(SCRIPT, include_str!("dashboard/dashboard.js").into()),
-        "/charts.js" => ok(SCRIPT, include_str!("dashboard/charts.js").into()),
-        "/format.js" => ok(SCRIPT, include_str!("dashboard/format.js").into()),
-        "/status.json" => ok(JSON, serde_json::to_vec(&observer.status())?),
-        "/history.json" => ok(
-            JSON,
-            serde_json::to_vec(
-                &observer.series[usize::from(request.uri().query() == Some("day"))],
-            )?,
-        ),
-        "/latency.hlog" => ok(TEXT, observer.latency_log()?),
-        "/metrics" => ok(
-            "text/plain; version=0.0.4; charset=utf-8",
-            metrics::render(&observer.status(), &observer.totals())?.into(),
-        ),
+            "only GET is served",
+        ));
+    }
+    Ok(match request.uri().path() {
+        "/" => Page::ok(HTML, include_str!("dashboard/index.html")),
+        "/dashboard.css" => Page::ok(CSS, include_str!("dashboard/dashboard.css")),
+        "/dashboard.js" => Page::ok(SCRIPT, include_str!("dashboard/dashboard.js")),
+        "/charts.js" => Page::ok(SCRIPT, include_str!("dashboard/charts.js")),
+        "/format.js" => Page::ok(SCRIPT, include_str!("dashboard/format.js")),
+        "/status.json" => Page::ok(JSON, serde_json::to_vec(&observer.status())?),
+        "/history.json" => {
+            let [recent, day] = &observer.series;
+            let series = match request.uri().query() {
+                Some("day") => day,
+                _ => recent,
+            };
+            Page::ok(JSON, serde_json::to_vec(series)?)
+        }
+        "/latency.hlog" => Page::ok(TEXT, observer.latency_log()?),
+        "/metrics" => {
+            let text = metrics::render(&observer.status(), &observer.totals())?;
+            Page::ok(PROMETHEUS, text)
+        }
         "/healthz" => match observer.trouble() {
-            None => ok(TEXT, "ok\n".into()),
-            Some(trouble) => (
-                StatusCode::SERVICE_UNAVAILABLE,
-                TEXT,
-                format!("{trouble}\n").into(),
-            ),
+            None => Page::ok(TEXT, "ok\n"),
+            Some(trouble) => Page::error(StatusCode::SERVICE_UNAVAILABLE, trouble),
         },
-        _ => (
+        _ => Page::error(
             StatusCode::NOT_FOUND,
-            TEXT,
-            "try /, /metrics, /status.json or /healthz\n".into(),
+            "try /, /metrics, /status.json or /healthz",
         ),
-    };
-    let response = Response::builder()
-        .status(status)
-        .header(CONTENT_TYPE, kind)
-        .header(ALLOW, "GET, HEAD")
-        .header(CACHE_CONTROL, "no-store")
-        .header(X_CONTENT_TYPE_OPTIONS, "nosniff")
-        .header(CONTENT_SECURITY_POLICY, "default-src 'self'; img-src data:");
-    Ok(response.body(body.into())?)
+    })
+}
+
+/// The parts of a response that differ between routes.
+struct Page {
+    status: StatusCode,
+    content_type: &'static str,
+    body: Vec<u8>,
+}
+
+impl Page {
+    fn ok(content_type: &'static str, body: impl Into<Vec<u8>>) -> Self {
+        Self {
+            status: StatusCode::OK,
+            content_type,
+            body: body.into(),
+        }
+    }
+
+    fn error(status: StatusCode, message: impl std::fmt::Display) -> Self {
+        Self {
+            status,
+            content_type: TEXT,
+            body: format!("{message}\n").into(),
+        }
+    }
+
+    fn into_response(self) -> Result<Response<Full<Bytes>>> {
+        let response = Response::builder()
+            .status(self.status)
+            .header(CONTENT_TYPE, self.content_type)
+            .header(ALLOW, "GET, HEAD")
+            .header(CACHE_CONTROL, "no-store")
+            .header(X_CONTENT_TYPE_OPTIONS, "nosniff")
+            .header(CONTENT_SECURITY_POLICY, "default-src 'self'; img-src data:");
+        Ok(response.body(self.body.into())?)
+    }
 }

@@ -1,4 +1,5 @@
-//! Counts of what became of requests: kept by each worker, read by the monitor.
+//! Counts of what became of requests, which each worker keeps and the monitor reads, and the
+//! histograms and plots that are made of such counts.
 
 pub mod histogram;
 mod kinds;

@@ -1,11 +1,20 @@
 //! Line plots as SVG, for load reports and benchmarks.
 
+use std::ops::Range;
+
 use anyhow::Result;
 use plotters::prelude::*;
 
 use crate::text::duration;
 
+/// The width and height of a plot, in pixels.
 const SIZE: (u32, u32) = (760, 360);
+/// The space left above the largest value, as a share of the axis.
+const HEADROOM: f64 = 0.04;
+/// Shorter durations are drawn as this many seconds, since a logarithmic axis has no zero.
+const MIN_SECONDS: f64 = 1e-8;
+const GRID_COLOUR: RGBColor = RGBColor(225, 225, 225);
+/// The colours of the curves, in turn.
 const COLOURS: [RGBColor; 6] = [
     RGBColor(0, 114, 178),
     RGBColor(213, 94, 0),
@@ -15,6 +24,7 @@ const COLOURS: [RGBColor; 6] = [
     RGBColor(90, 90, 90),
 ];
 
+/// A named line through points of x and y.
 pub struct Curve {
     name: String,
     points: Vec<(f64, f64)>,
@@ -33,77 +43,97 @@ impl Curve {
     }
 }
 
-pub fn linear(title: &str, axes: [&str; 2], curves: &[Curve]) -> Result<String> {
-    draw(
-        title,
-        axes,
-        curves,
-        true,
-        [&|x| format!("{x:.0}"), &|y| format!("{y:.0}")],
-    )
+struct Axis<'a> {
+    name: &'a str,
+    includes_zero: bool,
+    /// Makes the label for a position on the axis.
+    label: fn(&f64) -> String,
 }
 
-/// From positions and seconds, with time on a logarithmic scale.
+impl<'a> Axis<'a> {
+    fn linear(name: &'a str) -> Self {
+        Self {
+            name,
+            includes_zero: true,
+            label: |value| format!("{value:.0}"),
+        }
+    }
+
+    /// An axis for positions that `log_seconds` gave.
+    fn log_duration() -> Self {
+        Self {
+            name: "",
+            includes_zero: false,
+            label: |exponent| duration(10f64.powf(*exponent)),
+        }
+    }
+
+    /// An axis for positions that `nines` gave.
+    fn percentile() -> Self {
+        Self {
+            name: "percentile",
+            includes_zero: false,
+            label: |nines| {
+                let decimals = (nines.ceil() as usize).saturating_sub(1);
+                format!("{:.decimals$}%", 100.0 - 100.0 * 10f64.powf(-nines))
+            },
+        }
+    }
+
+    /// The range that the axis must span to show all of `values`.
+    fn range(&self, values: impl Iterator<Item = f64>) -> Range<f64> {
+        let mut values: Vec<f64> = values.collect();
+        if self.includes_zero {
+            values.push(0.0);
+        }
+        let low = values.iter().copied().reduce(f64::min).unwrap_or(0.0);
+        let high = values.iter().copied().reduce(f64::max).unwrap_or(0.0);
+        low..high + (high - low).max(1.0) * HEADROOM
+    }
+}
+
+fn log_seconds(seconds: f64) -> f64 {
+    seconds.max(MIN_SECONDS).log10()
+}
+
+/// A quantile's number of nines, which stretches the tail: 0.9 gives 1, and 0.999 gives 3.
+fn nines(quantile: f64) -> f64 {
+    -(1.0 - quantile).log10()
+}
+
+/// Plots curves on linear axes that include zero.
+pub fn linear(title: &str, [x_name, y_name]: [&str; 2], curves: &[Curve]) -> Result<String> {
+    draw(title, Axis::linear(x_name), Axis::linear(y_name), curves)
+}
+
+/// Plots curves whose y is in seconds, on a logarithmic axis.
 #[cfg(feature = "internals")]
 pub fn durations(title: &str, x_name: &str, curves: &[Curve]) -> Result<String> {
     let curves: Vec<_> = curves
         .iter()
-        .map(|curve| curve.mapped(|(x, seconds)| (x, seconds.max(1e-8).log10())))
+        .map(|curve| curve.mapped(|(x, seconds)| (x, log_seconds(seconds))))
         .collect();
-    draw(
-        title,
-        [x_name, ""],
-        &curves,
-        false,
-        [&|x| format!("{x:.0}"), &|exponent| {
-            duration(10f64.powf(*exponent))
-        }],
-    )
+    let x_axis = Axis {
+        includes_zero: false,
+        ..Axis::linear(x_name)
+    };
+    draw(title, x_axis, Axis::log_duration(), &curves)
 }
 
-/// From quantiles and seconds, with the tail stretched and time on a logarithmic scale.
+/// Plots curves of quantiles and seconds, with the tail stretched and time on a logarithmic axis.
 pub fn percentiles(title: &str, curves: &[Curve]) -> Result<String> {
-    let stretch =
-        |(quantile, seconds): (f64, f64)| (-(1.0 - quantile).log10(), seconds.max(1e-8).log10());
-    let curves: Vec<_> = curves.iter().map(|curve| curve.mapped(stretch)).collect();
-    let percent = |nines: &f64| {
-        format!(
-            "{:.*}%",
-            (nines.ceil() as usize).saturating_sub(1),
-            100.0 - 100.0 * 10f64.powf(-nines)
-        )
-    };
-    draw(
-        title,
-        ["percentile", ""],
-        &curves,
-        false,
-        [&percent, &|exponent| duration(10f64.powf(*exponent))],
-    )
+    let curves: Vec<_> = curves
+        .iter()
+        .map(|curve| curve.mapped(|(quantile, seconds)| (nines(quantile), log_seconds(seconds))))
+        .collect();
+    draw(title, Axis::percentile(), Axis::log_duration(), &curves)
 }
 
-fn draw(
-    title: &str,
-    [x_name, y_name]: [&str; 2],
-    curves: &[Curve],
-    includes_zero: bool,
-    labels: [&dyn Fn(&f64) -> String; 2],
-) -> Result<String> {
-    let range = |axis: fn(&(f64, f64)) -> f64| {
-        let values = curves
-            .iter()
-            .flat_map(|curve| &curve.points)
-            .map(axis)
-            .chain(includes_zero.then_some(0.0));
-        let (low, high) = values
-            .fold(None, |range: Option<(f64, f64)>, value| {
-                Some(range.map_or((value, value), |(low, high)| {
-                    (low.min(value), high.max(value))
-                }))
-            })
-            .unwrap_or_default();
-        low..high + (high - low).max(1.0) * 0.04
-    };
+fn draw(title: &str, x_axis: Axis<'_>, y_axis: Axis<'_>, curves: &[Curve]) -> Result<String> {
+    let points = || curves.iter().flat_map(|curve| &curve.points);
+    let x_range = x_axis.range(points().map(|&(x, _)| x));
+    let y_range = y_axis.range(points().map(|&(_, y)| y));
+
     let mut svg = String::new();
     let area = SVGBackend::with_string(&mut svg, SIZE).into_drawing_area();
     area.fill(&WHITE)?;
@@ -112,17 +142,17 @@ fn draw(
         .margin(12)
         .x_label_area_size(42)
         .y_label_area_size(78)
-        .build_cartesian_2d(range(|point| point.0), range(|point| point.1))?;
+        .build_cartesian_2d(x_range, y_range)?;
     let mut mesh = chart.configure_mesh();
     mesh.max_light_lines(0)
-        .bold_line_style(RGBColor(225, 225, 225))
+        .bold_line_style(GRID_COLOUR)
         .label_style(("sans-serif", 14))
         .x_labels(7)
         .y_labels(8);
-    mesh.x_desc(x_name)
-        .y_desc(y_name)
-        .x_label_formatter(labels[0])
-        .y_label_formatter(labels[1])
+    mesh.x_desc(x_axis.name)
+        .y_desc(y_axis.name)
+        .x_label_formatter(&x_axis.label)
+        .y_label_formatter(&y_axis.label)
         .draw()?;
     for (curve, colour) in curves.iter().zip(COLOURS.into_iter().cycle()) {
         let line = chart.draw_series(LineSeries::new(
@@ -141,6 +171,8 @@ fn draw(
             .draw()?;
     }
     area.present()?;
-    drop((chart, area));
+    // The chart and its area borrow `svg`.
+    drop(chart);
+    drop(area);
     Ok(svg)
 }

@@ -3,16 +3,31 @@
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use ipnet::IpNet;
 use toml::Value;
 
 use crate::config::Layers;
 use crate::config::values::{Prefix, signed_seconds};
 
+const ALL_IPV4: &str = "0.0.0.0/0";
+const ALL_IPV6: &str = "::/0";
+/// Directives that ntpd has and chrony lacks, by which the two dialects are told apart.
+const NTPD_DIRECTIVES: [&str; 8] = [
+    "restrict",
+    "fudge",
+    "tinker",
+    "tos",
+    "trustedkey",
+    "keys",
+    "leapfile",
+    "nts",
+];
+
 pub struct Translation {
+    /// The text of a `tockd.toml`.
     pub toml: String,
-    /// Each names a line and what became of it.
+    /// Remarks for the operator, most of which name a line and say what became of it.
     pub remarks: Vec<String>,
 }
 
@@ -20,6 +35,7 @@ pub struct Translation {
 struct Translator {
     is_ntpd: bool,
     layers: Layers,
+    /// The values so far of each setting that is a list.
     lists: BTreeMap<&'static str, Vec<String>>,
     port: Option<u16>,
     addresses: Vec<IpAddr>,
@@ -29,20 +45,25 @@ struct Translator {
 struct Words<'a>(Vec<&'a str>);
 
 impl<'a> Words<'a> {
+    /// Takes the first word.
     fn next(&mut self) -> Result<&'a str> {
-        (!self.0.is_empty())
-            .then(|| self.0.remove(0))
-            .context("it lacks an argument")
+        ensure!(!self.0.is_empty(), "it lacks an argument");
+        Ok(self.0.remove(0))
     }
 
+    /// Takes the word `name` from anywhere in the line, and returns whether it was there.
     fn flag(&mut self, name: &str) -> bool {
-        self.0
+        let found = self
+            .0
             .iter()
-            .position(|word| word.eq_ignore_ascii_case(name))
-            .map(|index| self.0.remove(index))
-            .is_some()
+            .position(|word| word.eq_ignore_ascii_case(name));
+        if let Some(index) = found {
+            self.0.remove(index);
+        }
+        found.is_some()
     }
 
+    /// Takes the word `name` and the word after it, and returns the latter.
     fn value(&mut self, name: &str) -> Option<&'a str> {
         let index = self
             .0
@@ -58,29 +79,17 @@ pub fn translate(text: &str) -> Result<Translation> {
             .map(|line| line.split('#').next().unwrap_or_default().trim())
             .zip(1..)
     };
-    let is_ntpds = |line: &str| {
-        [
-            "restrict",
-            "fudge",
-            "tinker",
-            "tos",
-            "trustedkey",
-            "keys",
-            "leapfile",
-            "nts",
-        ]
-        .contains(&line.split_whitespace().next().unwrap_or_default())
-            || line.contains("127.127.")
-    };
     let mut translator = Translator {
-        is_ntpd: lines().any(|(line, _)| is_ntpds(line)),
+        is_ntpd: lines().any(|(line, _)| is_ntpd_line(line)),
         ..Translator::default()
     };
     let mut remarks = Vec::new();
     for (line, number) in
         lines().filter(|(line, _)| !line.is_empty() && !line.starts_with(['!', ';', '%']))
     {
-        let (mut words, before) = (Words(line.split_whitespace().collect()), translator.clone());
+        let mut words = Words(line.split_whitespace().collect());
+        // A line that fails halfway must leave nothing behind.
+        let before = translator.clone();
         match translator.line(&mut words) {
             Ok(()) if words.0.is_empty() => {}
             Ok(()) => remarks.push(format!(
@@ -98,23 +107,43 @@ pub fn translate(text: &str) -> Result<Translation> {
     translator.finish(remarks)
 }
 
+/// Whether only ntpd would have this line. Its reference clocks have addresses in 127.127/16.
+fn is_ntpd_line(line: &str) -> bool {
+    let directive = line.split_whitespace().next().unwrap_or_default();
+    NTPD_DIRECTIVES.contains(&directive) || line.contains("127.127.")
+}
+
 impl Translator {
+    /// Appends `value` to the list setting `key`.
     fn push(&mut self, key: &'static str, value: impl ToString) -> Result<()> {
         let list = self.lists.entry(key).or_default();
         list.push(value.to_string());
         self.layers.set(key, list.clone().into())
     }
 
+    fn push_all(
+        &mut self,
+        key: &'static str,
+        values: impl IntoIterator<Item: ToString>,
+    ) -> Result<()> {
+        for value in values {
+            self.push(key, value)?;
+        }
+        Ok(())
+    }
+
     fn assign(&mut self, key: &str, value: impl std::fmt::Display) -> Result<()> {
         self.layers.assign(&format!("{key}={value}"))
     }
 
+    /// For each pair of an option and a setting, copies the value if the line has that option.
     fn assign_options(&mut self, words: &mut Words<'_>, keys: &[(&str, &str)]) -> Result<()> {
-        keys.iter().try_for_each(|(option, key)| {
-            words
-                .value(option)
-                .map_or(Ok(()), |value| self.assign(key, value))
-        })
+        for (option, key) in keys {
+            if let Some(value) = words.value(option) {
+                self.assign(key, value)?;
+            }
+        }
+        Ok(())
     }
 
     fn line(&mut self, words: &mut Words<'_>) -> Result<()> {
@@ -128,14 +157,12 @@ impl Translator {
                     "access.deny"
                 };
                 let prefixes = if words.0.is_empty() || words.0 == ["all"] {
-                    vec!["0.0.0.0/0".into(), "::/0".into()]
+                    vec![ALL_IPV4.into(), ALL_IPV6.into()]
                 } else {
                     vec![chrony_prefix(words.next()?)]
                 };
                 words.flag("all");
-                prefixes
-                    .iter()
-                    .try_for_each(|prefix| self.push(key, prefix))
+                self.push_all(key, prefixes)
             }
             "restrict" => self.restriction(words),
             "ratelimit" => {
@@ -158,10 +185,7 @@ impl Translator {
                 )?;
                 self.assign("keys.file", words.next()?)
             }
-            "trustedkey" => words
-                .0
-                .drain(..)
-                .try_for_each(|id| self.push("keys.trusted", id)),
+            "trustedkey" => self.push_all("keys.trusted", words.0.drain(..)),
             "ntsservercert" => self.assign("nts.cert", words.next()?),
             "ntsserverkey" => self.assign("nts.key", words.next()?),
             "ntsport" => self.assign("nts.port", words.next()?),
@@ -232,6 +256,7 @@ impl Translator {
 
     fn server(&mut self, directive: &str, words: &mut Words<'_>) -> Result<()> {
         let host = words.next()?;
+        // ntpd names a reference clock 127.127.DRIVER.UNIT.
         let mut spec = match host.parse().map(|address: Ipv4Addr| address.octets()) {
             Ok([127, 127, 1, _]) => "local".into(),
             Ok([127, 127, 4, unit]) => format!("spectracom:/dev/wwvb{unit}"),
@@ -247,16 +272,17 @@ impl Translator {
                     Some(port) => format!("{kind}:{host}:{port}"),
                     None => format!("{kind}:{host}"),
                 };
-                spec.extend(
-                    (directive == "pool")
-                        .then(|| format!(",pool={}", words.value("maxsources").unwrap_or("4"))),
-                );
-                spec.extend(
-                    ["key", "minpoll", "maxpoll"]
-                        .iter()
-                        .filter_map(|name| Some(format!(",{name}={}", words.value(name)?))),
-                );
-                spec.extend(uses_nts.then_some(",nts"));
+                if directive == "pool" {
+                    spec += &format!(",pool={}", words.value("maxsources").unwrap_or("4"));
+                }
+                for name in ["key", "minpoll", "maxpoll"] {
+                    if let Some(value) = words.value(name) {
+                        spec += &format!(",{name}={value}");
+                    }
+                }
+                if uses_nts {
+                    spec += ",nts";
+                }
                 words.flag("iburst");
                 spec
             }
@@ -271,7 +297,7 @@ impl Translator {
             "SOCK" => format!("sock:{}", words.next()?),
             "PHC" => {
                 let device = words.next()?;
-                anyhow::ensure!(
+                ensure!(
                     !device.contains(':'),
                     "for a pin, write gps:TTY,pps=/dev/ptpN@PIN"
                 );
@@ -289,7 +315,9 @@ impl Translator {
             _ => bail!("{NO_DRIVER}"),
         };
         for (theirs, ours) in [("refid", "refid"), ("baud", "baud"), ("ppspath", "pps")] {
-            spec.extend(words.value(theirs).map(|value| format!(",{ours}={value}")));
+            if let Some(value) = words.value(theirs) {
+                spec += &format!(",{ours}={value}");
+            }
         }
         if let Some(offset) = words.value("offset").or_else(|| words.value("time1")) {
             spec += &format!(",delay={}", signed_seconds(offset)?);
@@ -298,7 +326,7 @@ impl Translator {
     }
 
     fn restriction(&mut self, words: &mut Words<'_>) -> Result<()> {
-        let families = [(words.flag("-4"), "0.0.0.0/0"), (words.flag("-6"), "::/0")];
+        let families = [(words.flag("-4"), ALL_IPV4), (words.flag("-6"), ALL_IPV6)];
         let is_for_both = families.iter().all(|(is_named, _)| !is_named);
         let prefixes: Vec<Prefix> = match (words.next()?, words.value("mask")) {
             ("default", _) => families
@@ -313,41 +341,40 @@ impl Translator {
             (address, None) => vec![address.parse()?],
         };
         let is_denied = words.flag("ignore") | words.flag("noserve");
-        anyhow::ensure!(
+        ensure!(
             !words.flag("notrust"),
             "tockd cannot demand authentication, so these clients are served without it"
         );
-        // tockd always behaves as these ask.
+        // tockd always behaves as these flags ask, so they need no remark.
         words
             .0
             .retain(|word| !["nomodify", "noquery", "notrap", "nopeer", "limited"].contains(word));
-        prefixes.iter().try_for_each(|prefix| {
-            self.push(
-                if is_denied {
-                    "access.deny"
-                } else {
-                    "access.allow"
-                },
-                prefix,
-            )
-        })
+        let key = if is_denied {
+            "access.deny"
+        } else {
+            "access.allow"
+        };
+        self.push_all(key, prefixes)
     }
 
     fn finish(mut self, mut remarks: Vec<String>) -> Result<Translation> {
         let list = |key| self.lists.get(key).cloned().unwrap_or_default();
-        let (allowed, denied, sources) =
-            (list("access.allow"), list("access.deny"), list("source"));
+        let allowed = list("access.allow");
+        let denied = list("access.deny");
+        let sources = list("source");
         if self.is_ntpd && !allowed.is_empty() {
             // ntpd serves whoever no line names, and an allow list here would shut them out.
-            let mut unnamed = ["0.0.0.0/0", "::/0"]
+            let unnamed = [ALL_IPV4, ALL_IPV6]
                 .into_iter()
                 .filter(|all| !allowed.iter().chain(&denied).any(|prefix| prefix == all));
-            unnamed.try_for_each(|all| self.push("access.allow", all))?;
+            self.push_all("access.allow", unnamed)?;
         } else if !self.is_ntpd && allowed.is_empty() {
-            ["127.0.0.0/8", "::1"]
-                .iter()
-                .try_for_each(|loopback| self.push("access.allow", loopback))?;
-            remarks.push("with no `allow` line chrony serves nobody, so only this host is allowed; widen access.allow to serve others".into());
+            self.push_all("access.allow", ["127.0.0.0/8", "::1"])?;
+            remarks.push(
+                "with no `allow` line chrony serves nobody, so only this host is allowed; \
+                 widen access.allow to serve others"
+                    .into(),
+            );
         }
         if self.port.is_some() && self.addresses.is_empty() {
             self.addresses = vec![
@@ -368,20 +395,17 @@ impl Translator {
         } else {
             self.layers.set("clock.steer_host", Value::Boolean(true))?;
             remarks.push(
-                "clock.steer_host keeps this host's clock right, as the old daemon did; stop that one first".into(),
+                "clock.steer_host keeps this host's clock right, as the old daemon did; \
+                 stop that one first"
+                    .into(),
             );
         }
-        remarks.extend(
-            sources
-                .is_empty()
-                .then(|| "no source was carried over; add one".into()),
-        );
-        remarks.extend(
-            self.layers
-                .finish()
-                .err()
-                .map(|error| format!("the result needs mending: {error:#}")),
-        );
+        if sources.is_empty() {
+            remarks.push("no source was carried over; add one".into());
+        }
+        if let Err(error) = self.layers.finish() {
+            remarks.push(format!("the result needs mending: {error:#}"));
+        }
         Ok(Translation {
             toml: self.layers.to_toml(),
             remarks,
@@ -392,6 +416,7 @@ impl Translator {
 const NO_DRIVER: &str =
     "tockd has no such driver; a pulse goes with its receiver, as gps:TTY,pps=/dev/ppsN";
 
+/// The source option that stands for `noselect` or `prefer`, with its comma.
 fn role(words: &mut Words<'_>) -> &'static str {
     if words.flag("noselect") {
         ",watch"
@@ -402,7 +427,7 @@ fn role(words: &mut Words<'_>) -> &'static str {
     }
 }
 
-/// chrony lets `192.168` stand for 192.168.0.0/16.
+/// Writes a short prefix out in full: chrony lets `192.168` stand for 192.168.0.0/16.
 fn chrony_prefix(text: &str) -> String {
     let (address, length) = text
         .split_once('/')
@@ -442,7 +467,8 @@ mod tests {
     fn a_chrony_file_keeps_its_sources_and_access() {
         let (settings, remarks) = translated(
             "pool pool.example iburst maxsources 3\nserver a.example nts prefer xleave\n\
-             refclock SHM 0 offset 0.2 refid NMEA noselect\nrefclock PPS /dev/pps0 lock NMEA\nallow 192.168\nmakestep 1 3 # once\n",
+             refclock SHM 0 offset 0.2 refid NMEA noselect\n\
+             refclock PPS /dev/pps0 lock NMEA\nallow 192.168\nmakestep 1 3 # once\n",
         );
         assert_eq!(
             texts(&settings.source),
@@ -464,7 +490,8 @@ mod tests {
     #[test]
     fn an_ntpd_file_keeps_its_restrictions_and_keys() {
         let (settings, remarks) = translated(
-            "server 127.127.20.0\npeer 192.0.2.2 key 5\nkeys /etc/ntp.keys\ntrustedkey 5 6\ntos orphan 9\n\
+            "server 127.127.20.0\npeer 192.0.2.2 key 5\n\
+             keys /etc/ntp.keys\ntrustedkey 5 6\ntos orphan 9\n\
              restrict -4 default ignore\nrestrict 10.1.0.0 mask 255.255.0.0 nomodify\n",
         );
         assert_eq!(
