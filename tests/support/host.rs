@@ -19,21 +19,24 @@ pub const CLIENT_V6: &str = "2001:db8::2";
 pub const CROWD: &str = "10.64.0.0/10";
 
 pub struct Host {
-    namespaces: [File; 2],
+    net_namespace: File,
+    ipc_namespace: File,
     folder: TempDir,
 }
 
 impl Host {
     pub fn new() -> Self {
-        let namespaces = std::thread::spawn(|| {
+        // Only this short-lived thread enters the new namespaces. The open files keep them alive.
+        let make = || {
             unshare(CloneFlags::CLONE_NEWNET | CloneFlags::CLONE_NEWIPC)
                 .expect("test hosts need root");
-            ["net", "ipc"].map(|kind| File::open(format!("/proc/thread-self/ns/{kind}")).unwrap())
-        });
-        let host = Self {
-            namespaces: namespaces.join().unwrap(),
-            folder: TempDir::with_prefix("tockd-test-").unwrap(),
+            Self {
+                net_namespace: File::open("/proc/thread-self/ns/net").unwrap(),
+                ipc_namespace: File::open("/proc/thread-self/ns/ipc").unwrap(),
+                folder: TempDir::with_prefix("tockd-test-").unwrap(),
+            }
         };
+        let host = std::thread::spawn(make).join().unwrap();
         host.ip("link set lo up");
         host.sysctl("net/ipv6/conf/default/accept_dad", "0");
         host
@@ -41,7 +44,8 @@ impl Host {
 
     /// A server and a client, whose `eth0` are the ends of one veth pair.
     pub fn pair(queues: u32) -> (Self, Self) {
-        let (server, client) = (Self::new(), Self::new());
+        let server = Self::new();
+        let client = Self::new();
         server.link("eth0", &client, "eth0", queues);
         for (host, v4, v6) in [(&server, SERVER, SERVER_V6), (&client, CLIENT, CLIENT_V6)] {
             host.ip(&format!("address add {v4}/24 dev eth0"));
@@ -52,11 +56,12 @@ impl Host {
         (server, client)
     }
 
+    /// Joins this host's interface `name` to the `other`'s by a veth pair, and brings it up.
     pub fn link(&self, name: &str, other: &Self, other_name: &str, queues: u32) {
         let queues = format!("numrxqueues {queues} numtxqueues {queues}");
         self.ip(&format!(
             "link add name {name} {queues} type veth peer name {other_name} {queues} netns {}",
-            other.namespace(0)
+            path_of(&other.net_namespace)
         ));
         for (host, name) in [(self, name), (other, other_name)] {
             // Otherwise checksums arrive unfinished, and XDP_TX has nowhere to go.
@@ -65,28 +70,20 @@ impl Host {
             host.ip(&format!("link set dev {name} up"));
         }
         for (host, name) in [(self, name), (other, other_name)] {
-            super::eventually("the link is up", 5, || {
+            super::wait_until("the link is up", 5, || {
                 host.ip(&format!("-6 address show dev {name}"))
                     .contains("fe80::")
-                    .then_some(())
             });
         }
     }
 
-    fn namespace(&self, index: usize) -> String {
-        format!(
-            "/proc/{}/fd/{}",
-            std::process::id(),
-            self.namespaces[index].as_raw_fd()
-        )
-    }
-
-    /// `line` is split at spaces, and runs in the host's folder. Nothing run here can set the clock.
+    /// The command for `line`, which is split at spaces, to run on this host and in its folder.
+    /// It lacks CAP_SYS_TIME, so nothing that a test runs can set the machine's clock.
     pub fn command(&self, line: &str) -> Command {
         let mut command = Command::new("nsenter");
         command.args([
-            format!("--net={}", self.namespace(0)),
-            format!("--ipc={}", self.namespace(1)),
+            format!("--net={}", path_of(&self.net_namespace)),
+            format!("--ipc={}", path_of(&self.ipc_namespace)),
         ]);
         command
             .args(["setpriv", "--bounding-set", "-sys_time"])
@@ -112,10 +109,10 @@ impl Host {
             .unwrap();
     }
 
-    /// Sockets made by `work` belong to this host.
+    /// Runs `work` in this host's network namespace, so that the sockets it makes belong here.
     pub fn within<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
         let enter = || {
-            setns(&self.namespaces[0], CloneFlags::CLONE_NEWNET).unwrap();
+            setns(&self.net_namespace, CloneFlags::CLONE_NEWNET).unwrap();
             work()
         };
         std::thread::scope(|scope| scope.spawn(enter).join().unwrap())
@@ -125,22 +122,30 @@ impl Host {
         self.folder.path()
     }
 
-    /// For root alone, and replaced at once. Gives its path.
+    /// Atomically writes a file that only root can read in the host's folder, and returns its path.
     pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) -> String {
-        let (draft, path) = (self.folder().join(".draft"), self.folder().join(name));
+        let draft = self.folder().join(".draft");
+        let path = self.folder().join(name);
         fs::write(&draft, contents).unwrap();
         fs::set_permissions(&draft, fs::Permissions::from_mode(0o600)).unwrap();
         fs::rename(draft, &path).unwrap();
         path.display().to_string()
     }
 
-    /// A self-signed certificate for the test addresses, and its key. Gives their paths.
+    /// Makes a self-signed certificate for the test addresses. Returns its path and its key's.
     pub fn certificate(&self, days: u32) -> [String; 2] {
         self.run(&format!(
-            "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -keyout nts.key -out nts.crt -days {days} \
-             -subj /CN=tockd-test -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:{SERVER},IP:127.0.0.1,IP:198.51.100.123"
+            "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes \
+             -keyout nts.key -out nts.crt -days {days} \
+             -subj /CN=tockd-test -addext basicConstraints=CA:FALSE \
+             -addext subjectAltName=IP:{SERVER},IP:127.0.0.1,IP:198.51.100.123"
         ))
         .success();
         ["nts.crt", "nts.key"].map(|name| self.folder().join(name).display().to_string())
     }
+}
+
+/// A path by which another process can open one of our open files.
+fn path_of(file: &File) -> String {
+    format!("/proc/{}/fd/{}", std::process::id(), file.as_raw_fd())
 }

@@ -5,10 +5,12 @@ use std::path::PathBuf;
 use super::host::Host;
 use super::process::Process;
 
+/// The folder that the peers' packages are unpacked in.
 pub fn root() -> PathBuf {
     PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("target/peers")
 }
 
+/// Writes a chrony configuration that keeps off the machine's own pid file and command socket.
 pub fn chrony_file(host: &Host, name: &str, directives: &str) -> String {
     let folder = host.folder().display();
     host.write(
@@ -17,7 +19,7 @@ pub fn chrony_file(host: &Host, name: &str, directives: &str) -> String {
     )
 }
 
-/// `prefix` is what it runs under, such as `taskset`.
+/// Starts chronyd, without control of the clock. `prefix` is what it runs under, such as `taskset`.
 pub fn chronyd(host: &Host, prefix: &str, directives: &str) -> Process {
     let process = Process::start(host.command(&format!(
         "{prefix} chronyd -d -x -u root -f {}",
@@ -27,6 +29,7 @@ pub fn chronyd(host: &Host, prefix: &str, directives: &str) -> Process {
     process
 }
 
+/// Starts NTPsec's ntpd, without control of the clock.
 pub fn ntpd(host: &Host, prefix: &str, directives: &str) -> Process {
     let file = host.write(
         "ntp.conf",

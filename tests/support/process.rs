@@ -9,21 +9,24 @@ use nix::unistd::Pid;
 
 use super::eventually;
 
-/// Ours, or an unpacked peer's, by its name alone. Any other word is left as it is.
+/// The path of one of our programs or of an unpacked peer's. Any other word is left as it is.
 pub fn program(name: &str) -> PathBuf {
-    let own = match name {
-        "tockd" => Some(env!("CARGO_BIN_EXE_tockd").into()),
-        "tockd-load" => Some(env!("CARGO_BIN_EXE_tockd-load").into()),
-        "tockd-sim" => Some(env!("CARGO_BIN_EXE_tockd-sim").into()),
-        _ => None,
-    };
-    let mut unpacked = ["usr/sbin", "usr/bin", "bin"]
-        .into_iter()
-        .map(|folder| super::peers::root().join(folder).join(name));
-    own.or_else(|| unpacked.find(|path| path.is_file()))
-        .unwrap_or_else(|| name.into())
+    match name {
+        "tockd" => env!("CARGO_BIN_EXE_tockd").into(),
+        "tockd-load" => env!("CARGO_BIN_EXE_tockd-load").into(),
+        "tockd-sim" => env!("CARGO_BIN_EXE_tockd-sim").into(),
+        _ => unpacked_program(name).unwrap_or_else(|| name.into()),
+    }
 }
 
+fn unpacked_program(name: &str) -> Option<PathBuf> {
+    ["usr/sbin", "usr/bin", "bin"]
+        .into_iter()
+        .map(|folder| super::peers::root().join(folder).join(name))
+        .find(|path| path.is_file())
+}
+
+/// The outcome of a program that has run to its end.
 #[derive(Debug)]
 pub struct Run {
     pub is_success: bool,
@@ -37,15 +40,14 @@ impl Run {
             .stdin(Stdio::null())
             .output()
             .unwrap_or_else(|error| panic!("{command:?}: {error}"));
-        let [out, err] = [output.stdout, output.stderr]
-            .map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
         Self {
             is_success: output.status.success(),
-            out,
-            err,
+            out: String::from_utf8_lossy(&output.stdout).into_owned(),
+            err: String::from_utf8_lossy(&output.stderr).into_owned(),
         }
     }
 
+    /// Asserts that the program succeeded, and returns its standard output.
     #[track_caller]
     pub fn success(self) -> String {
         assert!(self.is_success, "{}{}", self.out, self.err);
@@ -58,7 +60,7 @@ impl Run {
     }
 }
 
-/// Killed when dropped. Its log is shown if the test is failing.
+/// A program in the background, which is killed on drop. Its log is shown if the test is failing.
 pub struct Process {
     child: Child,
     log: tempfile::NamedTempFile,
@@ -87,6 +89,7 @@ impl Process {
         String::from_utf8_lossy(&fs::read(self.log.path()).unwrap()).into_owned()
     }
 
+    /// Waits for a line of the log that contains `text`, and returns the first such line.
     #[track_caller]
     pub fn await_log(&self, text: &str, seconds: u64) -> String {
         let find = || {
@@ -110,20 +113,20 @@ impl Process {
         eventually("it ends", seconds, || self.child.try_wait().unwrap())
     }
 
-    /// A field of `/proc/PID/status`.
+    /// The first word of a field of `/proc/PID/status`.
     pub fn attribute(&self, name: &str) -> String {
         let status = fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
-        status
-            .lines()
-            .find_map(|line| {
-                line.strip_prefix(name)?
-                    .strip_prefix(':')?
-                    .split_whitespace()
-                    .next()
-            })
-            .unwrap()
-            .into()
+        let value = status_field(&status, name);
+        value.split_whitespace().next().unwrap().into()
     }
+}
+
+/// The value of the field `name` in the text of a `/proc/PID/status`.
+pub fn status_field<'a>(status: &'a str, name: &str) -> &'a str {
+    let value = status
+        .lines()
+        .find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
+    value.unwrap().trim()
 }
 
 impl Drop for Process {

@@ -1,5 +1,8 @@
 //! Upstream servers, peers, broadcasts, orphans and ntpq, with real peers.
 
+use std::collections::BTreeSet;
+use std::time::Instant;
+
 use serde_json::Value;
 
 use crate::clients::{assert_offset, query};
@@ -7,9 +10,9 @@ use crate::security::CHRONY_KEYS;
 use crate::support::host::{CLIENT, Host, SERVER};
 use crate::support::process::Process;
 use crate::support::server::{Server, simulator};
-use crate::support::{eventually, peers};
+use crate::support::{eventually, peers, wait_until};
 
-const QUICK: &str = "minpoll=0,maxpoll=0";
+const FAST_POLL: &str = "minpoll=0,maxpoll=0";
 const KEYS: &str = "--set keys.file=keys --set keys.format=chrony";
 
 /// Hosts 192.0.2.1 onward on one bridge, which the last of them holds.
@@ -39,33 +42,33 @@ fn chrony_is_followed_within_20_s_plainly_with_a_key_and_with_nts_and_ntpq_shows
     on_test_hosts!();
     std::thread::scope(|scope| {
         for option in ["", ",key=3", ",nts"] {
-            scope.spawn(move || {
-                let (upstream, host) = Host::pair(1);
-                let ([cert, key], keys) = (upstream.certificate(30), host.write("keys", CHRONY_KEYS));
-                let _chrony = peers::chronyd(
-                    &upstream,
-                    "",
-                    &format!("local stratum 3\nallow\nkeyfile {keys}\nntsservercert {cert}\nntsserverkey {key}"),
-                );
-                let began = std::time::Instant::now();
-                let _server = Server::start(
-                    &host,
-                    &format!("--source ntp:{SERVER}{option} {KEYS} --set nts.trust={cert} --set control.ntpq=true"),
-                )
-                .synchronised(20);
-                println!("ntp:{SERVER}{option} was followed after {:?}", began.elapsed());
-                let answer = assert_offset(&upstream, CLIENT, 0.0, 0.05);
-                assert!(answer["stratum"] == 4 && answer["reference_id"] == SERVER);
-
-                let ntpq =
-                    |from: &Host, arguments: &str| from.run(&format!("/usr/bin/python3 ntpq -n {arguments}")).out;
-                let (billboard, variables) = (ntpq(&host, "-p 127.0.0.1"), ntpq(&host, "-c rv 127.0.0.1"));
-                println!("{billboard}{variables}");
-                assert!(billboard.lines().any(|line| line.starts_with(&format!("*{SERVER} "))));
-                assert!(variables.contains("stratum=4") && variables.contains("sync_ntp"));
-            });
+            scope.spawn(move || assert_follows_chrony(option));
         }
     });
+}
+
+fn assert_follows_chrony(source_option: &str) {
+    let (upstream, host) = Host::pair(1);
+    let [cert, key] = upstream.certificate(30);
+    let keys = host.write("keys", CHRONY_KEYS);
+    let directives =
+        format!("local stratum 3\nallow\nkeyfile {keys}\nntsservercert {cert}\nntsserverkey {key}");
+    let _chrony = peers::chronyd(&upstream, "", &directives);
+
+    let source = format!("ntp:{SERVER}{source_option}");
+    let flags = format!("--source {source} {KEYS} --set nts.trust={cert} --set control.ntpq=true");
+    let began = Instant::now();
+    let _server = Server::start(&host, &flags).synchronised(20);
+    println!("{source} was followed after {:?}", began.elapsed());
+    let answer = assert_offset(&upstream, CLIENT, 0.0, 0.05);
+    assert!(answer["stratum"] == 4 && answer["reference_id"] == SERVER);
+
+    let billboard = host.run("/usr/bin/python3 ntpq -n -p 127.0.0.1").out;
+    let variables = host.run("/usr/bin/python3 ntpq -n -c rv 127.0.0.1").out;
+    println!("{billboard}{variables}");
+    let system_peer = format!("*{SERVER} ");
+    assert!(billboard.lines().any(|line| line.starts_with(&system_peer)));
+    assert!(variables.contains("stratum=4") && variables.contains("sync_ntp"));
 }
 
 #[test]
@@ -77,44 +80,40 @@ fn a_receiver_fails_over_to_an_upstream_and_back_without_a_step() {
     let server = Server::start(
         &host,
         &format!(
-            "--source {source} --source ntp:{SERVER},{QUICK} --set clock.holdover=5 --set control.ntpq=true"
+            "--source {source} --source ntp:{SERVER},{FAST_POLL} \
+             --set clock.holdover=5 --set control.ntpq=true"
         ),
     );
-    let reaches = |stratum, reference| {
-        let clock = || Some(server.status()["clock"].clone());
+    let await_reference = |stratum, reference| {
         eventually(reference, 30, || {
-            clock()
-                .filter(|clock| clock["stratum"] == stratum && clock["reference_id"] == reference)
+            let clock = server.status()["clock"].clone();
+            (clock["stratum"] == stratum && clock["reference_id"] == reference).then_some(clock)
         })
     };
-    reaches(1, "SIM");
+    await_reference(1, "SIM");
     assert!(
         host.run("/usr/bin/python3 ntpq -p 127.0.0.1")
             .out
             .contains("*gps:/dev/pts")
     );
-    reaches(3, SERVER);
-    assert_eq!(reaches(1, "SIM")["steps"], 0);
+    await_reference(3, SERVER);
+    assert_eq!(await_reference(1, "SIM")["steps"], 0);
 }
 
 #[test]
 fn a_pool_takes_several_addresses_and_a_quiet_name_is_looked_up_again() {
     on_test_hosts!();
     let [first, second, host] = lan();
-    let [_first, _second] =
+    let _upstreams =
         [&first, &second].map(|host| peers::chronyd(host, "", "local stratum 2\nallow"));
     let names = host.folder().join("hosts");
     std::fs::write(&names, "192.0.2.1 pool.test\n192.0.2.99 pool.test\n").unwrap();
+    // The server gets a mount namespace of its own, in which our file is /etc/hosts.
+    let serve = Server::command_line(&format!("--source ntp:pool.test,pool=2,{FAST_POLL}"));
+    let serve = serve.replacen("tockd", env!("CARGO_BIN_EXE_tockd"), 1);
     host.write(
         "serve",
-        format!(
-            "mount --bind hosts /etc/hosts && exec {}",
-            Server::command_line(&format!("--source ntp:pool.test,pool=2,{QUICK}")).replacen(
-                "tockd",
-                env!("CARGO_BIN_EXE_tockd"),
-                1
-            )
-        ),
+        format!("mount --bind hosts /etc/hosts && exec {serve}"),
     );
     let server = Server::launch(&host, "unshare --mount sh serve").synchronised(25);
     std::fs::write(&names, "192.0.2.1 pool.test\n192.0.2.2 pool.test\n").unwrap();
@@ -124,28 +123,24 @@ fn a_pool_takes_several_addresses_and_a_quiet_name_is_looked_up_again() {
             .iter()
             .filter(|source| source["reach"] != 0)
             .map(|source| source["address"].to_string())
-            .collect::<std::collections::BTreeSet<_>>()
+            .collect::<BTreeSet<_>>()
     };
-    eventually("both are reached", 40, || {
-        (reached().len() == 2).then_some(())
-    });
+    wait_until("both are reached", 40, || reached().len() == 2);
 }
 
 #[test]
 fn it_peers_with_chrony_in_both_roles_and_a_keyless_peer_moves_nothing() {
     on_test_hosts!();
     let active = format!("peer {CLIENT} key 2 minpoll 0 maxpoll 0");
-    let (configured, keyless) = (
-        format!("--source peer:{SERVER},key=2,{QUICK}"),
-        active.replace("key 2", ""),
-    );
-    let open = "--source shm:0 --set keys.peers=2".to_owned();
+    let keyless = active.replace("key 2", "");
+    let configured = format!("--source peer:{SERVER},key=2,{FAST_POLL}");
+    let passive = "--source shm:0 --set keys.peers=2".to_owned();
     std::thread::scope(|scope| {
         for (theirs, ours, is_followed) in [
             ("", &configured, true),
             (&active, &configured, true),
-            (&active, &open, true),
-            (&keyless, &open, false),
+            (&active, &passive, true),
+            (&keyless, &passive, false),
         ] {
             scope.spawn(move || {
                 let (other, host) = Host::pair(1);
@@ -160,10 +155,10 @@ fn it_peers_with_chrony_in_both_roles_and_a_keyless_peer_moves_nothing() {
                     let _server = server.synchronised(40);
                     assert_eq!(assert_offset(&other, CLIENT, 0.0, 0.1)["stratum"], 6);
                 } else {
-                    eventually("chrony is answered", 30, || {
-                        (server.number("/traffic/replies") >= 6.0).then_some(())
+                    wait_until("chrony is answered", 30, || {
+                        server.number("/traffic/replies") >= 6.0
                     });
-                    assert!(server.get("/healthz").0 == 503 && verdicts(&server).len() == 1);
+                    assert!(server.health() == 503 && verdicts(&server).len() == 1);
                 }
             });
         }
@@ -174,7 +169,7 @@ fn it_peers_with_chrony_in_both_roles_and_a_keyless_peer_moves_nothing() {
 fn chrony_takes_time_from_it_as_a_peer() {
     on_test_hosts!();
     for ours in [
-        format!("--source peer:{CLIENT},key=2,watch,{QUICK}"),
+        format!("--source peer:{CLIENT},key=2,watch,{FAST_POLL}"),
         "--set keys.peers=2".into(),
     ] {
         let (host, other) = Host::pair(1);
@@ -211,7 +206,7 @@ fn chronys_broadcasts_are_heard_only_if_the_operator_does_without_a_key() {
     .synchronised(20);
     assert_eq!(assert_offset(&sender, CLIENT, 0.0, 0.05)["stratum"], 3);
     assert!(
-        with_key.get("/healthz").0 == 503
+        with_key.health() == 503
             && with_key.status()["sources"][0]["problem"]
                 .as_str()
                 .unwrap()
@@ -228,14 +223,15 @@ fn its_broadcasts_and_multicasts_are_followed_and_tshark_reads_them() {
         ("ff02::101", ",group=ff02::101"),
     ] {
         let (host, listener) = Host::pair(1);
-        [&host, &listener]
-            .into_iter()
-            .for_each(|host| _ = host.write("keys", CHRONY_KEYS));
+        host.write("keys", CHRONY_KEYS);
+        listener.write("keys", CHRONY_KEYS);
         let flags = format!(
-            "--set broadcast.to={to} --set broadcast.interface=eth0 --set broadcast.interval=1 --set broadcast.key=4"
+            "--set broadcast.to={to} --set broadcast.interface=eth0 \
+             --set broadcast.interval=1 --set broadcast.key=4"
         );
         let _sender = Server::start(&host, &format!("--source local,stratum=1 {KEYS} {flags}"));
-        let fields = "-T fields -e ntp.flags.vn -e ntp.flags.mode -e ntp.stratum -e ntp.keyid -e udp.srcport -e _ws.expert -e _ws.malformed";
+        let fields = "-T fields -e ntp.flags.vn -e ntp.flags.mode -e ntp.stratum -e ntp.keyid \
+                      -e udp.srcport -e _ws.expert -e _ws.malformed";
         let capture = Process::start(listener.command(&format!(
             "tshark -n -l -i eth0 -a duration:20 -c 1 {fields} udp and dst host {to}"
         )));
@@ -252,27 +248,36 @@ fn its_broadcasts_and_multicasts_are_followed_and_tshark_reads_them() {
 #[test]
 fn a_lying_upstream_and_a_lying_receiver_are_outvoted_and_shown() {
     on_test_hosts!();
-    let [first, second, third, liar, of_servers, of_receiver] = lan();
+    let [
+        first,
+        second,
+        third,
+        liar,
+        judge_of_servers,
+        judge_of_receiver,
+    ] = lan();
     let _honest =
         [&first, &second, &third].map(|host| peers::chronyd(host, "", "local stratum 2\nallow"));
-    let lies = [&liar, &of_receiver].map(|host| simulator(host, "--offset 7 --pps pps.sock"));
-    let _liar = Server::start(&liar, &format!("--source {}", lies[0].1));
+    let lying_flags = "--offset 7 --pps pps.sock";
+    let (_liars_receiver, liars_source) = simulator(&liar, lying_flags);
+    let (_judges_receiver, judges_source) = simulator(&judge_of_receiver, lying_flags);
+    let _liar = Server::start(&liar, &format!("--source {liars_source}"));
     let upstreams = |numbers: &[u8]| {
         numbers
             .iter()
-            .map(|number| format!(" --source ntp:192.0.2.{number},{QUICK}"))
+            .map(|number| format!(" --source ntp:192.0.2.{number},{FAST_POLL}"))
             .collect::<String>()
     };
     let judges = [
-        Server::start(&of_servers, &upstreams(&[4, 1, 2])),
+        Server::start(&judge_of_servers, &upstreams(&[4, 1, 2])),
         Server::start(
-            &of_receiver,
-            &format!("--source {}{}", lies[1].1, upstreams(&[1, 2, 3])),
+            &judge_of_receiver,
+            &format!("--source {judges_source}{}", upstreams(&[1, 2, 3])),
         ),
     ];
     for judge in judges {
-        eventually("the liar is shown", 30, || {
-            (verdicts(&judge)[0] == "falseticker").then_some(())
+        wait_until("the liar is shown", 30, || {
+            verdicts(&judge)[0] == "falseticker"
         });
         assert_offset(judge.host, "127.0.0.1", 0.0, 0.05);
         assert!(
@@ -281,8 +286,8 @@ fn a_lying_upstream_and_a_lying_receiver_are_outvoted_and_shown() {
                 .run("tockd status")
                 .success()
                 .contains("falseticker")
-                && judge.number("/clock/steps") == 0.0
         );
+        assert_eq!(judge.number("/clock/steps"), 0.0);
     }
 }
 
@@ -293,7 +298,7 @@ fn three_orphans_agree_on_one_leader_and_on_another_when_it_goes() {
     let start = |(host, own)| {
         let others: String = (1..=3)
             .filter(|number| *number != own)
-            .map(|number| format!(" --source ntp:192.0.2.{number},{QUICK}"))
+            .map(|number| format!(" --source ntp:192.0.2.{number},{FAST_POLL}"))
             .collect();
         Server::start(
             host,
@@ -302,17 +307,15 @@ fn three_orphans_agree_on_one_leader_and_on_another_when_it_goes() {
     };
     let mut servers: Vec<_> = hosts.iter().zip(1..).map(start).collect();
     for leader in ["192.0.2.1", "192.0.2.2"] {
-        let role = |server: &Server| {
-            query(server.host, "127.0.0.1")
-                .map(|answer| (answer["stratum"].clone(), answer["reference_id"].clone()))
+        let serves = |server: &Server, stratum: u8, reference: &str| {
+            query(server.host, "127.0.0.1").is_some_and(|answer| {
+                answer["stratum"] == stratum && answer["reference_id"] == reference
+            })
         };
-        let is_agreed = || {
-            role(&servers[0]) == Some((8.into(), "LOCL".into()))
-                && servers[1..]
-                    .iter()
-                    .all(|server| role(server) == Some((9.into(), leader.into())))
-        };
-        eventually(leader, 40, || is_agreed().then_some(()));
+        wait_until(leader, 40, || {
+            let (first, followers) = servers.split_first().unwrap();
+            serves(first, 8, "LOCL") && followers.iter().all(|server| serves(server, 9, leader))
+        });
         servers.remove(0);
     }
 }

@@ -44,15 +44,9 @@ fn the_accuracy_scenarios_hold() {
     let Some(folder) = needs::captures() else {
         return;
     };
-    println!(
-        "{}",
-        Run::of(
-            Command::new("python3")
-                .arg(folder.join("scenarios.py"))
-                .arg(program("tockd"))
-        )
-        .success()
-    );
+    let scorer = folder.join("scenarios.py");
+    let run = Run::of(Command::new("python3").arg(scorer).arg(program("tockd")));
+    println!("{}", run.success());
 }
 
 #[test]
@@ -62,23 +56,14 @@ fn a_trace_replays_alike_each_time_and_a_bad_one_names_its_line() {
         fs::write(&file, text).unwrap();
         tockd(&["replay", file.path().to_str().unwrap()])
     };
-    let trace = Run::of(Command::new(program("tockd-sim")).args([
-        "--trace",
-        "--duration",
-        "30",
-        "--format",
-        "mixed",
-        "--jitter",
-        "1us",
-    ]))
-    .success();
+    let flags = "--trace --duration 30 --format mixed --jitter 1us";
+    let trace = Run::of(Command::new(program("tockd-sim")).args(flags.split(' '))).success();
     let answers = replay(&trace).success();
     assert_eq!(answers, replay(&trace.replace('\n', "\r\n")).success());
-    assert!(
-        answers.lines().count() == 30
-            && answers.lines().next().unwrap().ends_with(" 3 0")
-            && answers.ends_with(" 0 1\n")
-    );
+    assert_eq!(answers.lines().count(), 30);
+    // Each answer ends with its leap indicator and stratum.
+    assert!(answers.lines().next().unwrap().ends_with(" 3 0"));
+    assert!(answers.ends_with(" 0 1\n"));
     for (text, error) in [
         (
             "source local\n5 query\n4 query",

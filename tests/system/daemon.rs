@@ -4,68 +4,57 @@ use std::fs;
 use std::os::unix::net::UnixDatagram;
 use std::time::Duration;
 
+use nix::sys::ptrace;
 use nix::sys::signal::Signal;
+use nix::unistd::Pid;
 
-use crate::clients::{exchange, query, request, socket};
+use crate::clients::{V4_CLIENT_MODE, exchange, query, request, socket};
 use crate::support::eventually;
 use crate::support::host::{Host, SERVER};
-use crate::support::process::{Process, program};
+use crate::support::process::{Process, program, status_field};
 use crate::support::server::Server;
 
 const UNIT: &str = include_str!("../../deploy/tockd.service");
 
-/// Each thread's name, with the named field of its status.
-fn threads(process: &Process, field: &str) -> Vec<(String, String)> {
+/// The text of each thread's `/proc/PID/task/TID/status`.
+fn thread_statuses(process: &Process) -> Vec<String> {
     let tasks = fs::read_dir(format!("/proc/{}/task", process.id())).unwrap();
-    let statuses =
-        tasks.map(|task| fs::read_to_string(task.unwrap().path().join("status")).unwrap());
-    let value = |status: &str, name: &str| {
-        status
-            .lines()
-            .find_map(|line| line.strip_prefix(name))
-            .unwrap()
-            .trim()
-            .to_owned()
-    };
-    statuses
-        .map(|status| (value(&status, "Name:"), value(&status, field)))
+    tasks
+        .map(|task| fs::read_to_string(task.unwrap().path().join("status")).unwrap())
         .collect()
+}
+
+fn thread_id(process: &Process, name: &str) -> Pid {
+    let statuses = thread_statuses(process);
+    let status = statuses
+        .iter()
+        .find(|status| status_field(status, "Name") == name);
+    Pid::from_raw(status_field(status.unwrap(), "Pid").parse().unwrap())
 }
 
 #[test]
 fn root_is_given_up_and_only_the_supervisor_keeps_what_xdp_needs() {
     on_test_hosts!();
-    const BPF_NET_RAW_AND_IPC_LOCK: u64 = 1 << 39 | 1 << 13 | 1 << 14;
-    for (flags, kept) in [("", 0), ("--interface eth0", BPF_NET_RAW_AND_IPC_LOCK)] {
+    const CAP_NET_RAW: u64 = 1 << 13;
+    const CAP_IPC_LOCK: u64 = 1 << 14;
+    const CAP_BPF: u64 = 1 << 39;
+    const SECCOMP_FILTER_MODE: &str = "2";
+    let for_xdp = CAP_BPF | CAP_NET_RAW | CAP_IPC_LOCK;
+    for (flags, kept) in [("", 0), ("--interface eth0", for_xdp)] {
         let (host, _client) = Host::pair(1);
         let server = Server::start(&host, &format!("--source local {flags}")).synchronised(5);
-        assert!(
-            threads(&server.process, "Uid:")
-                .iter()
-                .all(|(_, ids)| !ids.split('\t').any(|id| id == "0"))
-        );
-        assert!(
-            threads(&server.process, "Seccomp:")
-                .iter()
-                .all(|(_, mode)| mode == "2")
-        );
-        for (name, capabilities) in threads(&server.process, "CapPrm:") {
-            assert_eq!(
-                u64::from_str_radix(&capabilities, 16).unwrap(),
-                if name == "tockd" { kept } else { 0 },
-                "{name}"
-            );
+        for status in thread_statuses(&server.process) {
+            let field = |name| status_field(&status, name);
+            let name = field("Name");
+            assert!(field("Uid").split('\t').all(|id| id != "0"), "{name}");
+            assert_eq!(field("Seccomp"), SECCOMP_FILTER_MODE, "{name}");
+            let permitted = u64::from_str_radix(field("CapPrm"), 16).unwrap();
+            assert_eq!(permitted, if name == "tockd" { kept } else { 0 }, "{name}");
+            // A worker is named for the core that it is pinned to.
+            if let Some(core) = name.strip_prefix("socket-").or(name.strip_prefix("xdp-")) {
+                assert_eq!(field("Cpus_allowed_list"), core);
+            }
         }
-        let pinned = threads(&server.process, "Cpus_allowed_list:");
-        assert!(
-            pinned
-                .iter()
-                .filter_map(|(name, cores)| Some((
-                    name.strip_prefix("socket-").or(name.strip_prefix("xdp-"))?,
-                    cores
-                )))
-                .all(|(core, cores)| core == cores)
-        );
     }
 }
 
@@ -104,12 +93,14 @@ fn the_unit_verifies_and_its_capabilities_and_notifications_are_enough() {
     let mut server = Server::launch(
         &host,
         &format!(
-            "env NOTIFY_SOCKET=notify setpriv --reuid nobody --regid nogroup --clear-groups --no-new-privs --inh-caps -all,{granted} \
-             --ambient-caps {granted} --bounding-set -all,{granted} ./{} --source local --interface eth0 --set xdp.answer_in_kernel=true --set drain=2",
+            "env NOTIFY_SOCKET=notify setpriv --reuid nobody --regid nogroup --clear-groups \
+             --no-new-privs --inh-caps -all,{granted} --ambient-caps {granted} \
+             --bounding-set -all,{granted} ./{} --source local \
+             --interface eth0 --set xdp.answer_in_kernel=true --set drain=2",
             Server::command_line("")
         ),
     );
-    let hears = |wanted: &str| {
+    let await_notification = |wanted: &str| {
         let mut message = [0; 512];
         eventually(wanted, 10, || {
             manager
@@ -118,12 +109,15 @@ fn the_unit_verifies_and_its_capabilities_and_notifications_are_enough() {
                 .filter(|&length| message[..length].starts_with(wanted.as_bytes()))
         });
     };
-    ["READY=1", "WATCHDOG=1"].into_iter().for_each(hears);
-    assert!(query(&client, SERVER).is_some() && server.number("/traffic/paths/socket") == 0.0);
+    await_notification("READY=1");
+    await_notification("WATCHDOG=1");
+    assert!(query(&client, SERVER).is_some());
+    assert_eq!(server.number("/traffic/paths/socket"), 0.0);
     server.process.signal(Signal::SIGHUP);
-    ["RELOADING=1", "READY=1"].into_iter().for_each(hears);
+    await_notification("RELOADING=1");
+    await_notification("READY=1");
     server.process.signal(Signal::SIGTERM);
-    hears("STOPPING=1");
+    await_notification("STOPPING=1");
     drop(manager);
     assert!(
         server.get("/healthz") == (503, "stopping\n".into()) && query(&client, SERVER).is_some()
@@ -140,25 +134,17 @@ fn a_stuck_timekeeper_stops_vouching_and_then_ends_the_process() {
         "--source local --interface eth0 --set xdp.answer_in_kernel=true",
     )
     .synchronised(5);
-    let tasks = fs::read_dir(format!("/proc/{}/task", server.process.id()))
-        .unwrap()
-        .map(|task| task.unwrap());
-    let timekeeper = tasks
-        .into_iter()
-        .find(|task| fs::read_to_string(task.path().join("comm")).unwrap() == "timekeeper\n")
-        .unwrap();
-    let id = nix::unistd::Pid::from_raw(timekeeper.file_name().to_str().unwrap().parse().unwrap());
-    // A thread under a debugger can be stopped by itself. The debugger lets go when its own thread ends.
+    let timekeeper = thread_id(&server.process, "timekeeper");
+    // ptrace can stop a single thread. It lets go when the tracing thread ends.
     std::thread::scope(|scope| {
         scope.spawn(|| {
-            nix::sys::ptrace::seize(id, nix::sys::ptrace::Options::empty())
-                .and_then(|()| nix::sys::ptrace::interrupt(id))
-                .unwrap();
+            ptrace::seize(timekeeper, ptrace::Options::empty()).unwrap();
+            ptrace::interrupt(timekeeper).unwrap();
             let socket = socket(&client, "0.0.0.0:0", "192.0.2.1:123");
             eventually("replies say unsynchronised", 8, || {
-                exchange(&socket, &request(0x23)).filter(|reply| reply[0] >> 6 == 3)
+                exchange(&socket, &request(V4_CLIENT_MODE)).filter(|reply| reply[0] >> 6 == 3)
             });
-            assert_eq!(server.get("/healthz").0, 503);
+            assert_eq!(server.health(), 503);
             server
                 .process
                 .await_log("the timekeeper thread has been stuck", 30);

@@ -1,9 +1,9 @@
 //! The dashboard in real Chromium, and its twin in the terminal.
 
-use crate::support::eventually;
 use crate::support::host::{CROWD, Host, SERVER};
 use crate::support::process::Process;
 use crate::support::server::Server;
+use crate::support::wait_until;
 
 const HOSTILE: &str = "<img/src=x/onerror=document.body.remove()>\u{202e}";
 
@@ -19,14 +19,18 @@ fn the_page_draws_itself_and_a_hostile_name_stays_text() {
     let _load = Process::start(client.command(&format!(
         "tockd-load {SERVER} --rate 200 --duration 40 --from {CROWD}"
     )));
-    eventually("there is something to draw", 20, || {
-        (server.number("/clock/allan_deviation/0/0") > 0.0).then_some(())
+    wait_until("there is something to draw", 20, || {
+        server
+            .number_if_present("/clock/allan_deviation/0/0")
+            .is_some_and(|interval| interval > 0.0)
     });
 
-    // Its sandbox does not run as root.
+    // Chromium's sandbox does not run as root.
     let page = host.run(
-        "timeout 120 chromium --headless --no-sandbox --disable-gpu --disable-quic --no-first-run --disable-background-networking \
-         --disable-component-update --disable-sync --user-data-dir=profile --virtual-time-budget=1500 --dump-dom http://127.0.0.1:9123/",
+        "timeout 120 chromium --headless --no-sandbox --disable-gpu --disable-quic \
+         --no-first-run --disable-background-networking --disable-component-update \
+         --disable-sync --user-data-dir=profile \
+         --virtual-time-budget=1500 --dump-dom http://127.0.0.1:9123/",
     );
     let page = page.success();
     let body = page.split("<body").nth(1).unwrap();
@@ -42,8 +46,8 @@ fn the_page_draws_itself_and_a_hostile_name_stays_text() {
     );
 
     let watch = Process::start(host.command("tockd status --watch"));
-    eventually("it is shown twice", 10, || {
-        (watch.log().matches("Locked to <img").count() >= 2).then_some(())
+    wait_until("it is shown twice", 10, || {
+        watch.log().matches("Locked to <img").count() >= 2
     });
     assert!(
         watch.log().contains("  #") && !(watch.log() + &server.process.log()).contains('\u{202e}')

@@ -11,6 +11,13 @@ use crate::support::host::Host;
 
 pub const CLIENT_PORT: u16 = 40_123;
 
+const UDP: u8 = 17;
+const UDP_HEADER_LENGTH: u16 = 8;
+const DONT_FRAGMENT: u16 = 0x4000;
+const ETHERTYPE_IPV4: [u8; 2] = [0x08, 0x00];
+const ETHERTYPE_IPV6: [u8; 2] = [0x86, 0xdd];
+
+/// The Internet checksum: the complement of the one's-complement sum of 16-bit words.
 pub fn checksum(bytes: &[u8]) -> [u8; 2] {
     let sum: u32 = bytes
         .chunks(2)
@@ -20,12 +27,17 @@ pub fn checksum(bytes: &[u8]) -> [u8; 2] {
     (!((sum & 0xffff) + (sum >> 16)) as u16).to_be_bytes()
 }
 
+/// A UDP datagram with its IP header.
 #[derive(Clone)]
 pub struct Datagram {
-    pub addresses: [IpAddr; 2],
+    pub source: IpAddr,
+    pub destination: IpAddr,
+    /// The source port and the destination port.
     pub ports: [u16; 2],
     pub ttl: u8,
+    /// IPv4's flags and fragment offset.
     pub fragment: u16,
+    /// IPv4's options.
     pub options: Vec<u8>,
     pub payload: Vec<u8>,
 }
@@ -33,7 +45,8 @@ pub struct Datagram {
 impl Datagram {
     pub fn new(from: &str, to: &str, payload: Vec<u8>) -> Self {
         Self {
-            addresses: [from, to].map(|address| address.parse().unwrap()),
+            source: from.parse().unwrap(),
+            destination: to.parse().unwrap(),
             ports: [CLIENT_PORT, 123],
             ttl: 1,
             fragment: 0,
@@ -42,63 +55,76 @@ impl Datagram {
         }
     }
 
-    /// From the EtherType on.
+    /// The bytes of its frame, from the EtherType on.
     pub fn bytes(&self) -> Vec<u8> {
-        let octets = |address: &IpAddr| match address {
+        let udp = self.udp();
+        let udp_length = udp.len() as u16;
+        if self.source.is_ipv6() {
+            [&ETHERTYPE_IPV6[..], &self.ipv6_header(udp_length), &udp].concat()
+        } else {
+            [&ETHERTYPE_IPV4[..], &self.ipv4_header(udp_length), &udp].concat()
+        }
+    }
+
+    fn addresses(&self) -> Vec<u8> {
+        let octets = |address| match address {
             IpAddr::V4(address) => address.octets().to_vec(),
             IpAddr::V6(address) => address.octets().to_vec(),
         };
-        let (addresses, length) = (
-            self.addresses.iter().flat_map(octets).collect::<Vec<_>>(),
-            8 + self.payload.len() as u16,
-        );
-        let mut udp = [
-            [self.ports[0], self.ports[1], length, 0]
-                .map(u16::to_be_bytes)
-                .as_flattened(),
-            &self.payload,
-        ]
-        .concat();
-        let sum = checksum(&[&addresses[..], &[0, 17], &length.to_be_bytes(), &udp].concat());
+        [octets(self.source), octets(self.destination)].concat()
+    }
+
+    /// The UDP header and the payload.
+    fn udp(&self) -> Vec<u8> {
+        let [source_port, destination_port] = self.ports;
+        let length = UDP_HEADER_LENGTH + self.payload.len() as u16;
+        let header = [source_port, destination_port, length, 0].map(u16::to_be_bytes);
+        let mut udp = [header.as_flattened(), &self.payload].concat();
+        let pseudo_header = [&self.addresses()[..], &[0, UDP], &length.to_be_bytes()].concat();
+        let sum = checksum(&[&pseudo_header[..], &udp].concat());
+        // A checksum of zero would mean that there is none.
         udp[6..8].copy_from_slice(&if sum == [0, 0] { [0xff; 2] } else { sum });
-        if self.addresses[0].is_ipv6() {
-            return [
-                &[0x86, 0xdd, 0x60, 0, 0, 0][..],
-                &length.to_be_bytes(),
-                &[17, self.ttl],
-                &addresses,
-                &udp,
-            ]
-            .concat();
-        }
+        udp
+    }
+
+    fn ipv6_header(&self, udp_length: u16) -> Vec<u8> {
+        let version_and_flow = [0x60, 0, 0, 0];
+        [
+            &version_and_flow[..],
+            &udp_length.to_be_bytes(),
+            &[UDP, self.ttl],
+            &self.addresses(),
+        ]
+        .concat()
+    }
+
+    fn ipv4_header(&self, udp_length: u16) -> Vec<u8> {
         let header_length = 20 + self.options.len() as u16;
+        let version_and_length = 0x4000 | (header_length / 4) << 8;
         let words = [
-            0x4000 | header_length << 6,
-            header_length + length,
+            version_and_length,
+            header_length + udp_length,
             0,
             self.fragment,
-            u16::from(self.ttl) << 8 | 17,
+            u16::from_be_bytes([self.ttl, UDP]),
             0,
         ];
-        let mut ip = [
-            words.map(u16::to_be_bytes).as_flattened(),
-            &addresses,
-            &self.options,
-        ]
-        .concat();
-        let sum = checksum(&ip);
-        ip[10..12].copy_from_slice(&sum);
-        [&[8, 0][..], &ip, &udp].concat()
+        let words = words.map(u16::to_be_bytes);
+        let mut header = [words.as_flattened(), &self.addresses(), &self.options].concat();
+        let sum = checksum(&header);
+        header[10..12].copy_from_slice(&sum);
+        header
     }
 
     /// What a correct reply with this payload looks like.
     pub fn reply(&self, payload: &[u8]) -> Self {
-        let ([from, to], [from_port, to_port]) = (self.addresses, self.ports);
+        let [client_port, server_port] = self.ports;
         Self {
-            addresses: [to, from],
-            ports: [to_port, from_port],
+            source: self.destination,
+            destination: self.source,
+            ports: [server_port, client_port],
             ttl: 64,
-            fragment: 0x4000,
+            fragment: DONT_FRAGMENT,
             options: Vec::new(),
             payload: payload.into(),
         }
@@ -137,6 +163,7 @@ impl Wire {
         })
     }
 
+    /// Sends a frame to the MAC address `to`, with `rest` from the EtherType on, and returns it.
     pub fn send(&self, to: [u8; 6], rest: &[u8]) -> Vec<u8> {
         let frame = [&to[..], &self.mac, rest].concat();
         self.socket.send(&frame).unwrap();
@@ -145,7 +172,8 @@ impl Wire {
 
     /// The next frame that arrives holding `mark`. The kernel has taken off its outer VLAN tag.
     pub fn receive(&self, mark: &[u8], millis: u64) -> Option<Vec<u8>> {
-        let (deadline, mut frame) = (Instant::now() + Duration::from_millis(millis), [0; 2048]);
+        let deadline = Instant::now() + Duration::from_millis(millis);
+        let mut frame = [0; 2048];
         while Instant::now() < deadline {
             let length = (&self.socket).read(&mut frame).unwrap_or(0);
             if frame[6..12] != self.mac

@@ -2,6 +2,7 @@
 
 use std::sync::RwLock;
 
+/// A test that floods holds this for writing, and every other test for reading.
 pub static MACHINE: RwLock<()> = RwLock::new(());
 
 pub fn has_peers() -> bool {
@@ -16,22 +17,14 @@ pub fn has_peers() -> bool {
 /// Whether `trial` succeeds. A hypervisor that stops a core overflows any queue, so a failure is
 /// tried again, a few times, if that happened during it.
 pub fn despite_stalls(mut trial: impl FnMut() -> bool) -> bool {
+    const MAX_TRIALS: usize = 6;
     const STALL_HUNDREDTHS: u64 = 10;
-    let stolen = || -> u64 {
-        std::fs::read_to_string("/proc/stat")
-            .unwrap()
-            .split_whitespace()
-            .nth(8)
-            .unwrap()
-            .parse()
-            .unwrap()
-    };
-    for _ in 0..6 {
-        let before = stolen();
+    for _ in 0..MAX_TRIALS {
+        let before = stolen_hundredths();
         if trial() {
             return true;
         }
-        if stolen() - before < STALL_HUNDREDTHS {
+        if stolen_hundredths() - before < STALL_HUNDREDTHS {
             break;
         }
         println!("the hypervisor held a core back during that trial");
@@ -39,6 +32,18 @@ pub fn despite_stalls(mut trial: impl FnMut() -> bool) -> bool {
     false
 }
 
+/// The time that a hypervisor has taken from all cores: the `steal` column of /proc/stat.
+fn stolen_hundredths() -> u64 {
+    const STEAL_COLUMN: usize = 8;
+    let stat = std::fs::read_to_string("/proc/stat").unwrap();
+    stat.split_whitespace()
+        .nth(STEAL_COLUMN)
+        .unwrap()
+        .parse()
+        .unwrap()
+}
+
+/// Starts a test that needs root and the peers. With `alone`, no other such test runs beside it.
 macro_rules! on_test_hosts {
     () => {
         on_test_hosts!(read)

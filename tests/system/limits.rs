@@ -6,10 +6,12 @@ use crate::clients::{PATHS, query};
 use crate::gate::despite_stalls;
 use crate::support::host::{CLIENT, CROWD, Host, SERVER};
 use crate::support::process::Process;
-use crate::support::server::Server;
+use crate::support::server::{Server, number_at};
+use crate::support::wait_until;
 
-/// Below what even an unoptimised build can answer.
-const FLOOD: &str = "--rate 20000 --duration 3";
+/// The flood's rate is below what even an unoptimised build can answer.
+const FLOOD: &str = "--rate 20000";
+const ORDINARY_CLIENTS: &str = "--rate 1000 --from 198.18.0.0/24";
 
 #[test]
 fn an_ordinary_client_is_answered_through_a_flood_and_through_a_crowd() {
@@ -22,26 +24,25 @@ fn an_ordinary_client_is_answered_through_a_flood_and_through_a_crowd() {
         let log = server.process.await_log("locked", 5) + &server.process.log();
         for (from, expected_share) in [("10.64.0.1", 0.10..0.16), (CROWD, 0.99..1.01)] {
             let is_fair = despite_stalls(|| {
+                let load = |flags: &str| {
+                    let line = format!("tockd-load {SERVER} --json --duration 3 {flags}");
+                    client.run(&line).json()
+                };
                 let (flood, ordinary) = std::thread::scope(|scope| {
-                    let flood = scope.spawn(|| {
-                        client
-                            .run(&format!("tockd-load {SERVER} --json {FLOOD} --from {from}"))
-                            .json()
-                    });
-                    let ordinary = client
-                        .run(&format!("tockd-load {SERVER} --json --rate 1000 --duration 3 --from 198.18.0.0/24"))
-                        .json();
+                    let flood = scope.spawn(|| load(&format!("{FLOOD} --from {from}")));
+                    let ordinary = load(ORDINARY_CLIENTS);
                     (flood.join().unwrap(), ordinary)
                 });
-                let share = 1.0 - flood["loss"].as_f64().unwrap();
+                let share = 1.0 - number_at(&flood, "/loss");
                 println!(
-                    "{path}, from {from}: the flood got {:.2}%, and ordinary clients lost {} of {}",
+                    "{path}, from {from}: the flood got {:.2}%, \
+                     and ordinary clients lost {} of {}",
                     100.0 * share,
                     ordinary["lost"],
                     ordinary["sent"]
                 );
                 assert!(flood["invalid"] == 0 && flood["kisses"] == 0 && ordinary["invalid"] == 0);
-                expected_share.contains(&share) && ordinary["loss"].as_f64().unwrap() <= 0.001
+                expected_share.contains(&share) && number_at(&ordinary, "/loss") <= 0.001
             });
             assert!(is_fair);
         }
@@ -49,10 +50,8 @@ fn an_ordinary_client_is_answered_through_a_flood_and_through_a_crowd() {
             log.ends_with(&server.process.log()),
             "no packet may cause a line"
         );
-        assert!(
-            server.number("/traffic/outcomes/limited") > 0.0
-                && server.number("/traffic/clients") > 30_000.0
-        );
+        assert!(server.number("/traffic/outcomes/limited") > 0.0);
+        assert!(server.number("/traffic/clients") > 30_000.0);
     }
 }
 
@@ -63,7 +62,7 @@ fn a_reload_changes_the_rules_drops_nothing_and_survives_a_bad_file() {
         let (host, client) = Host::pair(1);
         let settings = "source = 'local'\nclock.leap_file = ''\nkeys.file = 'keys'\n";
         host.write("tockd.toml", settings);
-        let (keys, new_keys) = (host.write("keys", "1 MD5 one"), "1 MD5 one\n2 SHA1 two");
+        let keys = host.write("keys", "1 MD5 one");
         let server = Server::start(&host, &format!("--config tockd.toml {flags}")).synchronised(5);
         let reload = |text: &str, expected: &str| {
             host.write("tockd.toml", text);
@@ -73,11 +72,11 @@ fn a_reload_changes_the_rules_drops_nothing_and_survives_a_bad_file() {
         let mut steady = Process::start(client.command(&format!(
             "tockd-load {SERVER} --rate 500 --duration 3 --from {CROWD}"
         )));
-        crate::support::eventually("the load begins", 5, || {
-            (server.number("/traffic/replies") > 0.0).then_some(())
+        wait_until("the load begins", 5, || {
+            server.number("/traffic/replies") > 0.0
         });
 
-        host.write("keys", new_keys);
+        host.write("keys", "1 MD5 one\n2 SHA1 two");
         assert!(
             reload(
                 &format!("{settings}drain = 0\nclock.step = 1"),
@@ -94,9 +93,7 @@ fn a_reload_changes_the_rules_drops_nothing_and_survives_a_bad_file() {
         reload("", "keeping the old settings: the file names no source");
         assert!(query(&client, SERVER).is_some());
         reload(&format!("{settings}access.deny = '{CLIENT}'"), "reloaded");
-        crate::support::eventually("it is denied", 5, || {
-            query(&client, SERVER).is_none().then_some(())
-        });
+        wait_until("it is denied", 5, || query(&client, SERVER).is_none());
         assert!(
             steady.wait(10).success() && steady.log().contains("lost        0 "),
             "{}",

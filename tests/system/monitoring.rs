@@ -4,21 +4,22 @@ use std::collections::BTreeSet;
 use std::io::Write;
 use std::net::TcpStream;
 
+use hdrhistogram::serialization::interval_log::IntervalLogIterator;
 use serde_json::Value;
 
 use crate::clients::query;
 use crate::support::eventually;
 use crate::support::host::{Host, SERVER};
-use crate::support::process::{Process, Run};
+use crate::support::process::{Process, Run, program};
 use crate::support::server::{Server, http_get};
 
 const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/deploy/monitoring");
-/// A card with a PTP clock is needed for this one, so the guest tests look for it.
-const OF_HARDWARE: &str = "tockd_hardware_stamps";
+/// This metric needs a NIC with a PTP clock, so the guest tests look for it.
+const HARDWARE_METRIC: &str = "tockd_hardware_stamps";
 
 fn metric_names(text: &str) -> BTreeSet<&str> {
     text.split(|c: char| !c.is_ascii_lowercase() && c != '_')
-        .filter(|word| word.starts_with("tockd_") && *word != OF_HARDWARE)
+        .filter(|word| word.starts_with("tockd_") && *word != HARDWARE_METRIC)
         .collect()
 }
 
@@ -28,12 +29,14 @@ fn prometheus_scrapes_every_metric_that_the_rules_dashboard_and_manual_name() {
     let (host, client) = Host::pair(1);
     let [cert, key] = host.certificate(30);
     let flags = format!(
-        "--source local,name=a\"b\\c --interface eth0 --set nts.cert={cert} --set nts.key={key} --set clock.leap_file=/usr/share/zoneinfo/leap-seconds.list"
+        "--source local,name=a\"b\\c --interface eth0 \
+         --set nts.cert={cert} --set nts.key={key} \
+         --set clock.leap_file=/usr/share/zoneinfo/leap-seconds.list"
     );
     let server = Server::start(&host, &flags).synchronised(5);
     query(&client, SERVER).unwrap();
     let metrics = eventually("the Allan deviation is known", 20, || {
-        Some(server.get("/metrics").1).filter(|text| text.contains("tockd_allan"))
+        Some(server.page("/metrics")).filter(|text| text.contains("tockd_allan"))
     });
     assert!(
         metrics.contains("\ntockd_replies_total 1\n")
@@ -43,7 +46,7 @@ fn prometheus_scrapes_every_metric_that_the_rules_dashboard_and_manual_name() {
         "check",
         format!(
             "{} check metrics < {}",
-            crate::support::process::program("promtool").display(),
+            program("promtool").display(),
             host.write("metrics", &metrics)
         ),
     );
@@ -54,20 +57,22 @@ fn prometheus_scrapes_every_metric_that_the_rules_dashboard_and_manual_name() {
     )
     .success();
 
-    let scrape = "scrape_configs: [{job_name: tockd, scrape_interval: 1s, static_configs: [{targets: ['127.0.0.1:9123']}]}]";
+    let scrape = "scrape_configs: [{job_name: tockd, scrape_interval: 1s, \
+                  static_configs: [{targets: ['127.0.0.1:9123']}]}]";
     host.write(
         "prometheus.yml",
         format!("{scrape}\nrule_files: ['{FOLDER}/alerts.yml']"),
     );
     let _prometheus = Process::start(host.command(
-        "prometheus --config.file=prometheus.yml --storage.tsdb.path=data --web.listen-address=127.0.0.1:9090",
+        "prometheus --config.file=prometheus.yml --storage.tsdb.path=data \
+         --web.listen-address=127.0.0.1:9090",
     ));
     let stored = eventually("it is scraped", 40, || {
-        Some(http_get(&host, 9090, "/api/v1/label/__name__/values")?.1)
-            .filter(|names| names.contains("tockd_replies_total"))
+        let (_, names) = http_get(&host, 9090, "/api/v1/label/__name__/values")?;
+        names.contains("tockd_replies_total").then_some(names)
     });
-    let [grafana, alerts] = ["grafana.json", "alerts.yml"]
-        .map(|name| std::fs::read_to_string(format!("{FOLDER}/{name}")).unwrap());
+    let grafana = std::fs::read_to_string(format!("{FOLDER}/grafana.json")).unwrap();
+    let alerts = std::fs::read_to_string(format!("{FOLDER}/alerts.yml")).unwrap();
     assert!(metric_names(&format!("{grafana}{alerts}")).is_subset(&metric_names(&stored)));
     for panel in serde_json::from_str::<Value>(&grafana).unwrap()["panels"]
         .as_array()
@@ -104,16 +109,17 @@ fn slow_http_clients_disturb_neither_time_nor_health_checks() {
             .map(|_| TcpStream::connect("127.0.0.1:9123").unwrap())
             .collect()
     });
-    slow.iter_mut()
-        .for_each(|stream| _ = stream.write_all(b"GET /metr"));
+    for stream in &mut slow {
+        // The server has already closed the connections beyond its limit.
+        let _ = stream.write_all(b"GET /metr");
+    }
     assert!(query(&client, SERVER).is_some());
+    assert_eq!(server.health(), 200);
+    let (status, _) = server.get("/nothing");
+    assert_eq!(status, 404);
+    let log = server.page("/latency.hlog");
     assert_eq!(
-        [server.get("/healthz").0, server.get("/nothing").0],
-        [200, 404]
-    );
-    let log = server.get("/latency.hlog").1;
-    assert_eq!(
-        hdrhistogram::serialization::interval_log::IntervalLogIterator::new(log.as_bytes())
+        IntervalLogIterator::new(log.as_bytes())
             .map(Result::unwrap)
             .count(),
         1

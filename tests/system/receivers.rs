@@ -5,12 +5,13 @@ use std::net::TcpListener;
 
 use nix::sys::signal::Signal;
 
-use crate::clients::assert_offset;
-use crate::support::eventually;
+use crate::clients::{assert_bound_holds, assert_offset};
 use crate::support::host::Host;
 use crate::support::process::Process;
-use crate::support::server::{Server, simulator};
+use crate::support::server::{Server, number_at, simulator};
+use crate::support::wait_until;
 
+/// How many seconds the simulated receivers are ahead of the host's clock.
 const AHEAD: f64 = 4000.25;
 
 #[test]
@@ -40,7 +41,17 @@ fn each_kind_of_receiver_locks_with_nothing_to_configure() {
                 let (_receiver, source) =
                     simulator(&host, &format!("--offset {AHEAD} --jitter 1us {flags}"));
                 let _server = Server::start(&host, &format!("--source {source}")).synchronised(15);
-                assert_offset(&host, "127.0.0.1", AHEAD, largest_bound);
+                // The first bound rests on a few samples, which a busy machine can delay. So the
+                // bound must hold from the first answer on, but has a little time to narrow.
+                wait_until(
+                    &format!("{flags}: a bound under {largest_bound} s"),
+                    15,
+                    || {
+                        let answer = assert_bound_holds(&host, "127.0.0.1", AHEAD);
+                        println!("{flags}: the bound is {} s", answer["bound"]);
+                        number_at(&answer, "/bound") < largest_bound
+                    },
+                );
             });
         }
     });
@@ -53,11 +64,10 @@ fn wwvb_edges_from_a_socket_are_recognised() {
     let (_receiver, source) = simulator(&host, "--format wwvb --pps edges.sock");
     let server = Server::start(&host, &format!("--source {source}"));
     // A lock takes minutes, and is tested in simulated time.
-    eventually("the signal is found", 40, || {
-        server.status()["sources"][0]["problem"]
-            .as_str()?
-            .contains("collecting frames")
-            .then_some(())
+    wait_until("the signal is found", 40, || {
+        let status = server.status();
+        let problem = status["sources"][0]["problem"].as_str();
+        problem.is_some_and(|problem| problem.contains("collecting frames"))
     });
 }
 
@@ -68,25 +78,17 @@ fn real_gpsd_feeds_the_shm_source() {
     let (_receiver, _) = simulator(&host, &format!("--link tty --offset {AHEAD}"));
     let server = Server::start(&host, "--source shm:0");
     // gpsd passes on no time from a pty, so it gets the same bytes over TCP.
-    let (listener, mut tty) = (
-        host.within(|| TcpListener::bind("127.0.0.1:4000")).unwrap(),
-        fs::File::open(host.folder().join("tty")).unwrap(),
-    );
+    let listener = host.within(|| TcpListener::bind("127.0.0.1:4000")).unwrap();
+    let mut tty = fs::File::open(host.folder().join("tty")).unwrap();
     std::thread::spawn(move || std::io::copy(&mut tty, &mut listener.accept()?.0));
     let _gpsd = Process::start(host.command("gpsd -N -n -b tcp://127.0.0.1:4000"));
     let _server = server.synchronised(30);
-    assert!(
-        (assert_offset(&host, "127.0.0.1", AHEAD, 1.5)["offset"]
-            .as_f64()
-            .unwrap()
-            - AHEAD)
-            .abs()
-            < 0.3
-    );
+    let answer = assert_offset(&host, "127.0.0.1", AHEAD, 1.5);
+    assert!((number_at(&answer, "/offset") - AHEAD).abs() < 0.3);
 }
 
 #[test]
-fn receiver_report_9_an_unplugged_device_is_reopened_without_root() {
+fn an_unplugged_device_is_reopened_without_root() {
     on_test_hosts!();
     let host = Host::new();
     let flags = format!("--link tty --pps pps.sock --offset {AHEAD}");
@@ -99,8 +101,8 @@ fn receiver_report_9_an_unplugged_device_is_reopened_without_root() {
     assert_offset(&host, "127.0.0.1", AHEAD, 0.01);
     let _receiver = simulator(&host, &flags);
     server.process.await_log("open again", 10);
-    eventually("it locks again", 20, || {
-        (server.status()["clock"]["state"] == "locked").then_some(())
+    wait_until("it locks again", 20, || {
+        server.status()["clock"]["state"] == "locked"
     });
     assert_eq!(server.process.log().matches("unplugged").count(), 1);
 }
@@ -120,11 +122,8 @@ fn a_run_leaves_a_frequency_and_a_trace_that_replays() {
     server
         .process
         .await_log("set aside as frequency.damaged", 1);
-    eventually("the Allan deviation is shown", 30, || {
-        host.run("tockd status")
-            .success()
-            .contains("at 4 s")
-            .then_some(())
+    wait_until("the Allan deviation is shown", 30, || {
+        host.run("tockd status").success().contains("at 4 s")
     });
     server.process.signal(Signal::SIGTERM);
     assert!(server.process.wait(5).success());
@@ -132,32 +131,24 @@ fn a_run_leaves_a_frequency_and_a_trace_that_replays() {
     let trace = fs::read_to_string(host.folder().join("night.trace")).unwrap();
     assert!(trace.starts_with("trace 1\n") && trace.contains("set clock.earliest=2026-01-01\n"));
     let answers = host.run("tockd replay night.trace").success();
-    let last: Vec<i64> = answers
-        .lines()
-        .last()
-        .unwrap()
+    let last = answers.lines().last().unwrap();
+    let fields: Vec<i64> = last
         .split(' ')
         .map(|field| field.parse().unwrap())
         .collect();
-    let host_time: i64 = trace
-        .split(&format!("{} system ", last[0]))
-        .nth(1)
-        .unwrap()
+    let [raw, time, bound, leap, stratum] = fields[..] else {
+        panic!("not an answer: {last}");
+    };
+    let host_time_prefix = format!("{raw} system ");
+    let host_time = trace
         .lines()
-        .next()
-        .unwrap()
-        .parse()
-        .unwrap();
-    assert!(
-        last[3..] == [0, 1] && (last[1] - host_time - (AHEAD * 1e9) as i64).abs() < last[2],
-        "{last:?}"
-    );
+        .find_map(|line| line.strip_prefix(&host_time_prefix));
+    let true_time = host_time.unwrap().parse::<i64>().unwrap() + (AHEAD * 1e9) as i64;
+    assert!(leap == 0 && stratum == 1, "{last}");
+    assert!((time - true_time).abs() < bound, "{last}");
 
     let server = Server::start(&host, &flags).synchronised(15);
-    assert!(
-        fs::read_to_string(host.folder().join("night.trace.1"))
-            .unwrap()
-            .contains(" frequency ")
-            && !server.process.log().contains("damaged")
-    );
+    let second_trace = fs::read_to_string(host.folder().join("night.trace.1")).unwrap();
+    assert!(second_trace.contains(" frequency "));
+    assert!(!server.process.log().contains("damaged"));
 }

@@ -11,25 +11,21 @@ use rustls::pki_types::pem::PemObject;
 use crate::clients::{PATHS, chrony_offset, query};
 use crate::support::host::{Host, SERVER};
 use crate::support::process::{Run, program};
-use crate::support::server::{Server, simulator};
-use crate::support::{eventually, peers};
+use crate::support::server::{Server, number_at, simulator};
+use crate::support::{peers, wait_until};
 
-pub const CHRONY_KEYS: &str = "1 MD5 ASCII:tulip\n2 SHA1 HEX:00112233445566778899aabbccddeeff00112233\n\
+pub const CHRONY_KEYS: &str = "1 MD5 ASCII:tulip\n\
+    2 SHA1 HEX:00112233445566778899aabbccddeeff00112233\n\
     3 SHA256 a-long-phrase-of-plain-text\n4 AES128 HEX:000102030405060708090a0b0c0d0e0f\n\
     5 AES256 HEX:000102030405060708090a0b0c0d0e0f101112131415161718191a1b1c1d1e1f\n";
+const NTS_KE_PORT: u16 = 4460;
 const FAST: &str = "iburst minpoll -2 maxpoll -2";
 
-/// Gives the server and its certificate.
+/// Starts a synchronised NTS server. Returns it, and the path of its certificate.
 fn nts_server<'a>(host: &'a Host, flags: &str) -> (Server<'a>, String) {
     let [cert, key] = host.certificate(30);
-    (
-        Server::start(
-            host,
-            &format!("--source local --set nts.cert={cert} --set nts.key={key} {flags}"),
-        )
-        .synchronised(5),
-        cert,
-    )
+    let flags = format!("--source local --set nts.cert={cert} --set nts.key={key} {flags}");
+    (Server::start(host, &flags).synchronised(5), cert)
 }
 
 #[test]
@@ -74,11 +70,15 @@ fn chrony_gets_time_with_nts_and_with_each_key_and_none_with_a_wrong_one() {
             .is_some()
         );
         let replies = server.number("/traffic/replies");
+        assert!(replies > 0.0);
         assert_eq!(
             replies,
             server.number("/traffic/features/nts") + server.number("/traffic/features/key")
         );
-        assert_eq!(replies, server.number(&format!("/traffic/paths/{path}")));
+        for (each_path, _) in PATHS {
+            let expected = if each_path == *path { replies } else { 0.0 };
+            assert_eq!(server.replies_on_path(each_path), expected, "{each_path}");
+        }
 
         let wrong = client.write("keys", "1 MD5 ASCII:daisy\n");
         assert_eq!(
@@ -90,14 +90,10 @@ fn chrony_gets_time_with_nts_and_with_each_key_and_none_with_a_wrong_one() {
             ),
             None
         );
-        assert!(
-            server.number("/traffic/replies") == replies
-                && server.number("/traffic/outcomes/unauthentic") > 0.0
-        );
-        assert!(
-            !server.process.log().contains("tulip")
-                && !server.get("/status.json").1.contains("tulip")
-        );
+        assert_eq!(server.number("/traffic/replies"), replies);
+        assert!(server.number("/traffic/outcomes/unauthentic") > 0.0);
+        assert!(!server.process.log().contains("tulip"));
+        assert!(!server.page("/status.json").contains("tulip"));
     }
 }
 
@@ -119,17 +115,14 @@ fn ntpsec_gets_time_with_a_key_from_its_own_file() {
         "",
         &format!("keys {keys}\ntrustedkey 7\nserver {SERVER} key 7 iburst\nrestrict 127.0.0.1"),
     );
-    eventually("ntpd selects it", 30, || {
-        client
-            .run("/usr/bin/python3 ntpq -n -p 127.0.0.1")
-            .out
-            .contains(&format!("*{SERVER}"))
-            .then_some(())
+    wait_until("ntpd selects it", 30, || {
+        let billboard = client.run("/usr/bin/python3 ntpq -n -p 127.0.0.1").out;
+        billboard.contains(&format!("*{SERVER}"))
     });
-    assert_eq!(
-        server.number("/traffic/features/key"),
-        server.number("/traffic/replies")
-    );
+    let status = server.status();
+    let replies = number_at(&status, "/traffic/replies");
+    assert!(replies > 0.0);
+    assert_eq!(number_at(&status, "/traffic/features/key"), replies);
 }
 
 #[test]
@@ -137,10 +130,8 @@ fn ntpsec_gets_time_with_a_key_from_its_own_file() {
 fn ntpd_rs_gets_time_with_nts() {
     on_test_hosts!();
     let (host, client) = Host::pair(1);
-    let ([cert, key], (_receiver, source)) = (
-        host.certificate(30),
-        simulator(&host, "--pps pps.sock --offset 7230"),
-    );
+    let [cert, key] = host.certificate(30);
+    let (_receiver, source) = simulator(&host, "--pps pps.sock --offset 7230");
     let server = Server::start(
         &host,
         &format!("--source {source} --interface eth0 --set nts.cert={cert} --set nts.key={key}"),
@@ -152,7 +143,8 @@ fn ntpd_rs_gets_time_with_nts() {
         "ntp.toml",
         format!("[synchronization]\nminimum-agreeing-sources = 1\n{source}"),
     );
-    // Its daemon will not run without the right to set the clock. This measures, and then asks a terminal.
+    // The ntpd-rs daemon will not run without the right to set the clock. `force-sync` measures
+    // first, and then asks for consent on a terminal, which `script` provides.
     let measure = format!("{} force-sync -c ntp.toml", program("ntp-ctl").display());
     let said = Run::of(
         client
@@ -164,10 +156,8 @@ fn ntpd_rs_gets_time_with_nts() {
         said.contains("behind by 2 hour(s)") && said.contains("Time not updated"),
         "{said}"
     );
-    assert!(
-        server.number("/traffic/features/nts") > 0.0
-            && server.number("/traffic/paths/socket") == 0.0
-    );
+    assert!(server.number("/traffic/features/nts") > 0.0);
+    assert_eq!(server.number("/traffic/paths/socket"), 0.0);
 }
 
 #[test]
@@ -180,27 +170,28 @@ fn cookies_outlive_a_restart_and_stale_ones_get_no_time() {
         "",
         &format!("server {SERVER} nts minpoll -1 maxpoll -1\nntstrustedcerts {cert}\nport 0"),
     );
-    let is_served = |server: &Server| (server.number("/traffic/features/nts") > 0.0).then_some(());
-    eventually("chrony is served", 15, || is_served(&server));
+    let is_served = |server: &Server| server.number("/traffic/features/nts") > 0.0;
+    wait_until("chrony is served", 15, || is_served(&server));
     drop(server);
 
     let flags = format!(
-        "--source local --interface eth0 --set nts.cert={cert} --set nts.key=nts.key --set nts.port=4461"
+        "--source local --interface eth0 \
+         --set nts.cert={cert} --set nts.key=nts.key --set nts.port=4461"
     );
     let server = Server::start(&host, &flags);
-    eventually("its cookies still work", 15, || is_served(&server));
+    wait_until("its cookies still work", 15, || is_served(&server));
     assert_eq!(server.number("/nts/key_exchanges"), 0.0);
     drop(server);
 
     std::fs::remove_file(host.folder().join("state/nts-secret")).unwrap();
     let server = Server::start(&host, &flags);
-    eventually("they are refused", 15, || {
-        (server.number("/traffic/outcomes/nts_kiss") > 0.0).then_some(())
+    wait_until("they are refused", 15, || {
+        server.number("/traffic/outcomes/nts_kiss") > 0.0
     });
     assert_eq!(server.number("/traffic/outcomes/time"), 0.0);
 }
 
-/// Sends `request` in TLS records of `piece` bytes, and gives the whole response.
+/// Sends an NTS-KE `request` in TLS records of `piece` bytes, and returns the whole response.
 fn key_exchange(client: &Host, cert: &str, request: &[u8], piece: usize) -> Vec<u8> {
     let mut roots = rustls::RootCertStore::empty();
     roots
@@ -215,53 +206,49 @@ fn key_exchange(client: &Host, cert: &str, request: &[u8], piece: usize) -> Vec<
         .with_no_client_auth();
     config.alpn_protocols = vec![b"ntske/1".into()];
     let tls = rustls::ClientConnection::new(Arc::new(config), SERVER.try_into().unwrap()).unwrap();
-    let (mut stream, mut response) = (
-        rustls::StreamOwned::new(
-            tls,
-            client
-                .within(|| TcpStream::connect((SERVER, 4460)))
-                .unwrap(),
-        ),
-        Vec::new(),
-    );
-    request.chunks(piece).for_each(|bytes| {
-        stream
-            .write_all(bytes)
-            .and_then(|()| stream.flush())
-            .unwrap()
-    });
+    let tcp = client
+        .within(|| TcpStream::connect((SERVER, NTS_KE_PORT)))
+        .unwrap();
+    let mut stream = rustls::StreamOwned::new(tls, tcp);
+    for bytes in request.chunks(piece) {
+        stream.write_all(bytes).unwrap();
+        stream.flush().unwrap();
+    }
+    let mut response = Vec::new();
     stream.read_to_end(&mut response).unwrap();
     response
 }
 
 #[test]
-fn client_reports_13_and_14_key_exchanges_that_are_unusual_or_fragmented() {
+fn key_exchanges_that_are_unusual_or_fragmented_are_answered() {
     on_test_hosts!();
     let (host, client) = Host::pair(1);
     let (_server, cert) = nts_server(&host, "");
     let bytes = |text: &str| hex::decode(text.replace(' ', "")).unwrap();
-    assert_eq!(
-        key_exchange(
-            &client,
-            &cert,
-            &bytes("8001 0002 0000 8004 0002 0001 8000 0000"),
-            99
-        ),
-        bytes("8001 0002 0000 8004 0000 8000 0000")
-    );
-    let (choice, end) = (bytes("8001 0002 0000 8004 0002 000f"), bytes("8000 0000"));
-    for filler in [Vec::new(), [bytes("4321 03ec"), vec![0; 1004]].concat()] {
+    let ntpv4 = bytes("8001 0002 0000");
+    let aes_gcm = bytes("8004 0002 0001");
+    let aes_siv = bytes("8004 0002 000f");
+    let no_algorithm = bytes("8004 0000");
+    let end = bytes("8000 0000");
+
+    // A client that offers no algorithm of ours gets an empty choice, and no cookies.
+    let request = [&ntpv4[..], &aes_gcm, &end].concat();
+    let response = key_exchange(&client, &cert, &request, request.len());
+    assert_eq!(response, [&ntpv4[..], &no_algorithm, &end].concat());
+
+    // A request may come a byte at a time, and an unknown record may fill it to 1024 bytes.
+    let choice = [ntpv4, aes_siv].concat();
+    let unknown_record = [bytes("4321 03ec"), vec![0; 1004]].concat();
+    let cookie_header = bytes("0005 0064");
+    let cookie_record_length = cookie_header.len() + 100;
+    for filler in [Vec::new(), unknown_record] {
         let response = key_exchange(&client, &cert, &[&choice[..], &filler, &end].concat(), 1);
-        let cookies = response
-            .strip_prefix(&choice[..])
-            .and_then(|rest| rest.strip_suffix(&end[..]))
-            .unwrap();
-        assert!(
-            cookies.len() == 8 * 104
-                && cookies
-                    .chunks(104)
-                    .all(|record| record[..4] == [0, 5, 0, 100])
-        );
+        let after_choice = response.strip_prefix(&choice[..]).unwrap();
+        let cookies = after_choice.strip_suffix(&end[..]).unwrap();
+        assert_eq!(cookies.len(), 8 * cookie_record_length);
+        for record in cookies.chunks(cookie_record_length) {
+            assert!(record.starts_with(&cookie_header));
+        }
     }
 }
 
@@ -273,10 +260,11 @@ fn a_thousand_idle_connections_lock_nobody_out_and_are_closed_at_the_deadline() 
     nix::sys::resource::setrlimit(nix::sys::resource::Resource::RLIMIT_NOFILE, 4096, 4096).unwrap();
     let idle: Vec<_> = client.within(|| {
         (0..1000)
-            .map(|_| TcpStream::connect((SERVER, 4460)).unwrap())
+            .map(|_| TcpStream::connect((SERVER, NTS_KE_PORT)).unwrap())
             .collect()
     });
-    let (began, log) = (Instant::now(), server.process.log());
+    let began = Instant::now();
+    let log = server.process.log();
     assert!(query(&client, &format!("{SERVER} --nts --trust {cert}")).is_some());
     println!("a real client got its time {:?} later", began.elapsed());
     assert!(began.elapsed() < Duration::from_secs(3));
@@ -299,14 +287,13 @@ fn a_renewed_certificate_is_picked_up_unasked() {
     let (server, cert) = nts_server(&host, "");
     let old_expiry = server.number("/nts/certificate_expires");
     host.certificate(90);
-    eventually("the expiry moves", 15, || {
-        (server.number("/nts/certificate_expires") > old_expiry + 59.0 * 86_400.0).then_some(())
+    wait_until("the expiry moves", 15, || {
+        server.number("/nts/certificate_expires") > old_expiry + 59.0 * 86_400.0
     });
     assert!(query(&client, &format!("{SERVER} --nts --trust {cert}")).is_some());
     assert!(
         server
-            .get("/metrics")
-            .1
+            .page("/metrics")
             .contains("\ntockd_nts_certificate_expiry_timestamp_seconds ")
     );
 }
@@ -329,14 +316,11 @@ fn chrony_gets_interleaved_replies_on_every_path() {
         let measurements = || {
             std::fs::read_to_string(client.folder().join("measurements.log")).unwrap_or_default()
         };
-        eventually(path, 20, || {
-            (measurements().matches(" 4I ").count() >= 4).then_some(())
-        });
+        // chrony logs an interleaved exchange with a server as "4I".
+        wait_until(path, 20, || measurements().matches(" 4I ").count() >= 4);
         let answer = query(&client, &format!("{SERVER} --interleaved")).unwrap();
-        assert!(
-            answer["interleaved"] == true
-                && answer["offset"].as_f64().unwrap().abs() <= answer["bound"].as_f64().unwrap()
-        );
+        assert_eq!(answer["interleaved"], true);
+        assert!(number_at(&answer, "/offset").abs() <= number_at(&answer, "/bound"));
         assert!(server.number("/traffic/features/interleaved") >= 5.0);
     }
 }
