@@ -3,7 +3,8 @@
 use serde_json::Value;
 use tockd::internals::plot::{self, Curve};
 
-use crate::contenders::{CHRONY, Contender, Kind, Running, TOCKD};
+use crate::contenders::{CHRONY, Contender, Kind, Running, TOCKD_KERNEL, TOCKD_SOCKETS, TOCKD_XDP};
+use crate::support::server::number_at;
 use crate::{median, save_plot};
 
 const ROUNDS: usize = 3;
@@ -14,7 +15,7 @@ const BUSY_POLLING: Contender = Contender::new(
 );
 
 pub fn run(only: &str) {
-    let ours = [TOCKD[0], TOCKD[1], BUSY_POLLING, TOCKD[2]];
+    let ours = [TOCKD_SOCKETS, TOCKD_XDP, BUSY_POLLING, TOCKD_KERNEL];
     let contenders: Vec<_> = [CHRONY]
         .into_iter()
         .chain(ours.into_iter().filter(|one| one.is_among(only)))
@@ -22,22 +23,21 @@ pub fn run(only: &str) {
     for (title, rate) in LOADS {
         let mut results = vec![Vec::new(); contenders.len()];
         for _ in 0..ROUNDS {
-            contenders
-                .iter()
-                .zip(&mut results)
-                .for_each(|(contender, results)| {
-                    results.push(probe(&Running::start(*contender).unwrap(), rate))
-                });
+            for (contender, results) in contenders.iter().zip(&mut results) {
+                results.push(probe(&Running::start(*contender).unwrap(), rate));
+            }
         }
         println!(
-            "\n| At {rate} requests/s | Offset error, median | 99th percentile | Round trip, median | 99th percentile |\n|---|--:|--:|--:|--:|"
+            "\n| At {rate} requests/s | Offset error, median | 99th percentile | \
+             Round trip, median | 99th percentile |"
         );
+        println!("|---|--:|--:|--:|--:|");
         for (contender, results) in contenders.iter().zip(&results) {
             let micros = |pointer| {
                 median(
                     results
                         .iter()
-                        .map(|result| result.pointer(pointer).unwrap().as_f64().unwrap() * 1e6)
+                        .map(|result| number_at(result, pointer) * 1e6)
                         .collect(),
                 )
             };
@@ -70,23 +70,21 @@ pub fn run(only: &str) {
     }
 }
 
+/// Measures `server` with a light probe, while other clients send `load` requests a second.
 fn probe(server: &Running, load: u32) -> Value {
+    const LOAD_SECONDS: u32 = 6;
     std::thread::scope(|scope| {
-        let background = (load > 0)
-            .then(|| scope.spawn(|| server.load(1, &format!("--rate {load} --duration 6"))));
+        let run_load = || server.load(1, &format!("--rate {load} --duration {LOAD_SECONDS}"));
+        let background = (load > 0).then(|| scope.spawn(run_load));
         std::thread::sleep(std::time::Duration::from_millis(500));
-        // The probe has the kernel's stamps both ways. Alone, it is slow enough to let the server go cold.
-        let result = server.load(
-            1,
-            &format!("--rate {} --duration 5", if load > 0 { 1000 } else { 200 }),
-        );
-        if let Some(sent) =
-            background.map(|thread| thread.join().unwrap()["sent"].as_f64().unwrap())
-        {
-            assert!(
-                sent > 0.98 * 6.0 * f64::from(load),
-                "the generator could not keep up"
-            );
+        // The probe has the kernel's timestamps both ways. With no load beside it, it is slow
+        // enough to let the server go cold between requests.
+        let probe_rate = if load > 0 { 1000 } else { 200 };
+        let result = server.load(1, &format!("--rate {probe_rate} --duration 5"));
+        if let Some(background) = background {
+            let sent = number_at(&background.join().unwrap(), "/sent");
+            let planned = f64::from(LOAD_SECONDS * load);
+            assert!(sent > 0.98 * planned, "the generator could not keep up");
         }
         result
     })

@@ -1,6 +1,9 @@
 //! Replies a second on one core, in the closed loop.
 
-use crate::contenders::{CHRONY, Contender, ECHO, Kind, Running, TOCKD, peak_megabytes};
+use crate::contenders::{
+    CHRONY, Contender, ECHO, Kind, Running, TOCKD_KERNEL, TOCKD_MODES, TOCKD_SOCKETS, TOCKD_XDP,
+    bad_replies, peak_megabytes,
+};
 use crate::median;
 use crate::support::host::{CLIENT, SERVER};
 
@@ -24,16 +27,16 @@ pub fn run(only: &str) {
         CHRONY,
         Contender::new("NTPsec", Kind::Ntpsec),
         Contender::new("ntpd-rs", Kind::NtpdRs),
-        TOCKD[0],
-        TOCKD[1],
+        TOCKD_SOCKETS,
+        TOCKD_XDP,
         ECHO,
-        TOCKD[2],
+        TOCKD_KERNEL,
         Contender::new("bare XDP_TX echo", Kind::Echo("kernel")),
         CHRONY_NTS,
         Contender {
             name: "tockd, AF_XDP, NTS",
             uses_nts: true,
-            ..TOCKD[1]
+            ..TOCKD_XDP
         },
     ];
     let mut tallies: Vec<_> = all
@@ -41,7 +44,7 @@ pub fn run(only: &str) {
         .filter(|one| one.is_among(only) || one.name == CHRONY.name)
         .map(|one| (one, Tally::default()))
         .collect();
-    // Rounds go through all the servers in turn, so that a drift of the machine touches each alike.
+    // Each round takes the servers in turn, so that a drift in the machine's speed touches all.
     for _ in 0..ROUNDS {
         for (contender, tally) in &mut tallies {
             let Some(server) = Running::start(*contender) else {
@@ -55,8 +58,7 @@ pub fn run(only: &str) {
                     .iter()
                     .map(|second| second["replies"].as_f64().unwrap()),
             );
-            tally.invalid +=
-                result["invalid"].as_u64().unwrap() + result["unsynchronised"].as_u64().unwrap();
+            tally.invalid += bad_replies(&result);
             tally.megabytes = tally.megabytes.max(peak_megabytes(&server.process));
         }
     }
@@ -67,22 +69,19 @@ pub fn run(only: &str) {
             .find(|(one, _)| one.name == wanted.name)
             .map_or(f64::NAN, |(_, tally)| median(tally.rates.clone()))
     };
-    println!(
-        "\n| On one core | Replies/s | Against chrony | Invalid | Peak memory |\n|---|--:|--:|--:|--:|"
-    );
+    println!("\n| On one core | Replies/s | Against chrony | Invalid | Peak memory |");
+    println!("|---|--:|--:|--:|--:|");
     for (contender, tally) in &tallies {
-        let (rate, peer) = (
-            rate_of(*contender),
-            rate_of(if contender.uses_nts {
-                CHRONY_NTS
-            } else {
-                CHRONY
-            }),
-        );
+        let rate = rate_of(*contender);
+        let chrony = if contender.uses_nts {
+            CHRONY_NTS
+        } else {
+            CHRONY
+        };
         println!(
             "| {} | {rate:.0} | {:.2} | {} | {:.0} MB |",
             contender.name,
-            rate / peer,
+            rate / rate_of(chrony),
             tally.invalid,
             tally.megabytes
         );
@@ -92,29 +91,31 @@ pub fn run(only: &str) {
     }
 }
 
-/// Each case against a lighter one on the same server.
+/// The rate with far more clients, and with far more requests in flight, against the usual rate.
 fn strain() {
     println!(
-        "\n| Under strain | 16 times the addresses | 64 times the requests in flight | Memory growth |\n|---|--:|--:|--:|"
+        "\n| Under strain | 16 times the addresses | 64 times the requests in flight | \
+         Memory growth |"
     );
-    for contender in TOCKD {
+    println!("|---|--:|--:|--:|");
+    for contender in TOCKD_MODES {
         let server = Running::start(contender).unwrap();
         server
             .host
             .ip(&format!("route add 10.0.0.0/8 via {CLIENT}"));
         let rate = |from: &str, in_flight: u32| {
             let line = format!(
-                "taskset -c 0 tockd-load {SERVER} --json --interface eth0 --duration 3 --from {from} --closed-loop {in_flight}"
+                "taskset -c 0 tockd-load {SERVER} --json --interface eth0 --duration 3 \
+                 --from {from} --closed-loop {in_flight}"
             );
             server.client.run(&line).json()["replies_per_second"]
                 .as_f64()
                 .unwrap()
         };
-        let (usual, memory) = (rate("10.0.0.0/12", 64), peak_megabytes(&server.process));
-        let [crowded, swamped] = [
-            rate("10.0.0.0/8", 64) / usual,
-            rate("10.0.0.0/12", 4096) / usual,
-        ];
+        let usual = rate("10.0.0.0/12", 64);
+        let memory = peak_megabytes(&server.process);
+        let crowded = rate("10.0.0.0/8", 64) / usual;
+        let swamped = rate("10.0.0.0/12", 4096) / usual;
         println!(
             "| {} | {crowded:.2} | {swamped:.2} | {:.1} MB |",
             contender.name,

@@ -5,7 +5,7 @@ use serde_json::Value;
 use crate::support::host::{CROWD, Host, SERVER};
 use crate::support::process::Process;
 use crate::support::server::Server;
-use crate::support::{eventually, peers};
+use crate::support::{peers, wait_until};
 
 pub const ON_CORE_0: &str = "taskset -c 0";
 
@@ -14,7 +14,9 @@ pub enum Kind {
     Chrony,
     Ntpsec,
     NtpdRs,
+    /// tockd, with these flags.
     Tockd(&'static str),
+    /// A bare echo, which answers in a "worker" or in the "kernel".
     Echo(&'static str),
 }
 
@@ -34,7 +36,7 @@ impl Contender {
         }
     }
 
-    /// Whether its name holds one of `names`, which bars separate.
+    /// Whether its name contains one of `names`, which are separated by `|`.
     pub fn is_among(&self, names: &str) -> bool {
         names.split('|').any(|name| self.name.contains(name))
     }
@@ -42,15 +44,15 @@ impl Contender {
 
 pub const CHRONY: Contender = Contender::new("chrony", Kind::Chrony);
 pub const ECHO: Contender = Contender::new("bare AF_XDP echo", Kind::Echo("worker"));
-pub const TOCKD: [Contender; 3] = [
-    Contender::new("tockd, sockets", Kind::Tockd("")),
-    Contender::new("tockd, AF_XDP", Kind::Tockd("--interface eth0")),
-    Contender::new(
-        "tockd, in the kernel",
-        Kind::Tockd("--interface eth0 --set xdp.answer_in_kernel=true"),
-    ),
-];
+pub const TOCKD_SOCKETS: Contender = Contender::new("tockd, sockets", Kind::Tockd(""));
+pub const TOCKD_XDP: Contender = Contender::new("tockd, AF_XDP", Kind::Tockd("--interface eth0"));
+pub const TOCKD_KERNEL: Contender = Contender::new(
+    "tockd, in the kernel",
+    Kind::Tockd("--interface eth0 --set xdp.answer_in_kernel=true"),
+);
+pub const TOCKD_MODES: [Contender; 3] = [TOCKD_SOCKETS, TOCKD_XDP, TOCKD_KERNEL];
 
+/// A contender that is answering, and the host from which to load it.
 pub struct Running {
     pub process: Process,
     pub client: Host,
@@ -59,7 +61,7 @@ pub struct Running {
 }
 
 impl Running {
-    /// Nothing if the server is not installed.
+    /// Starts the server and waits until it answers. `None` if it is not installed.
     pub fn start(contender: Contender) -> Option<Self> {
         let (host, client) = Host::pair(1);
         let [cert, key] = host.certificate(1);
@@ -101,11 +103,10 @@ impl Running {
             ))),
         };
         let load_flags = with_nts(format!("--nts --trust {cert}"));
-        eventually(contender.name, 90, || {
+        wait_until(contender.name, 90, || {
             client
                 .run(&format!("tockd query {SERVER} --timeout 0.2 {load_flags}"))
                 .is_success
-                .then_some(())
         });
         Some(Self {
             process,
@@ -115,6 +116,7 @@ impl Running {
         })
     }
 
+    /// Runs `tockd-load` against the server from `core`, and returns its JSON result.
     pub fn load(&self, core: u32, flags: &str) -> Value {
         self.client
             .run(&format!(
@@ -125,11 +127,21 @@ impl Running {
     }
 }
 
-pub fn peak_megabytes(process: &Process) -> f64 {
-    process.attribute("VmHWM").parse::<f64>().unwrap() * 1024.0 / 1e6
+/// The replies in a result of `tockd-load` that a client could not have used.
+pub fn bad_replies(result: &Value) -> u64 {
+    result["invalid"].as_u64().unwrap() + result["unsynchronised"].as_u64().unwrap()
 }
 
-/// ntpd-rs, which `make peers-extra` builds.
+pub fn peak_megabytes(process: &Process) -> f64 {
+    megabytes(process, "VmHWM")
+}
+
+/// A field of `/proc/PID/status` that is in KiB, as megabytes.
+pub fn megabytes(process: &Process, field: &str) -> f64 {
+    process.attribute(field).parse::<f64>().unwrap() * 1024.0 / 1e6
+}
+
+/// Starts ntpd-rs, if `make peers-extra` has built it.
 fn ntpd_rs(host: &Host, configuration: &str) -> Option<Process> {
     let start = || {
         Process::start(host.command(&format!(

@@ -8,6 +8,9 @@ mod accuracy;
 mod capacity;
 mod contenders;
 mod echo;
+mod noise_models;
+mod random;
+mod replay;
 mod side_by_side;
 mod soak;
 mod timekeeping;
@@ -24,22 +27,22 @@ fn main() {
         "the benchmark makes test hosts, which needs root"
     );
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
-        [] => [
-            capacity::run,
-            side_by_side::run,
-            accuracy::run,
-            timekeeping::run,
-        ]
-        .iter()
-        .for_each(|run| run("")),
+        [] => {
+            capacity::run("");
+            side_by_side::run("");
+            accuracy::run("");
+            timekeeping::run();
+        }
         ["capacity", ref only @ ..] => capacity::run(&only.join("|")),
         ["side-by-side", ref only @ ..] => side_by_side::run(&only.join("|")),
         ["accuracy", ref only @ ..] => accuracy::run(&only.join("|")),
-        ["timekeeping"] => timekeeping::run(""),
+        ["timekeeping"] => timekeeping::run(),
         ["soak", seconds] => soak::run(seconds.parse().expect("a number of seconds")),
+        // The benchmark runs itself as the bare echo servers.
         ["echo", place] => echo::run(place == "kernel"),
         _ => panic!(
-            "give nothing, `capacity [NAME...]`, `side-by-side [NAME...]`, `accuracy [NAME...]`, `timekeeping` or `soak SECONDS`"
+            "give nothing, `capacity [NAME...]`, `side-by-side [NAME...]`, `accuracy [NAME...]`, \
+             `timekeeping` or `soak SECONDS`"
         ),
     }
 }

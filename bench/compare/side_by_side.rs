@@ -1,4 +1,4 @@
-//! Two servers in their closed loops at once on one core, by replies for each second of it that they get.
+//! Two servers in their closed loops at once on one core, compared by replies per CPU second.
 //!
 //! The machine's speed changes by tens of percent from one second to the next. Here each change
 //! touches both alike, so this tells apart rates that are too close for runs in turn.
@@ -6,56 +6,95 @@
 use nix::time::clock_getcpuclockid;
 use nix::unistd::Pid;
 
-use crate::contenders::{CHRONY, Contender, ECHO, Running, TOCKD};
+use crate::contenders::{CHRONY, Contender, ECHO, Running, TOCKD_SOCKETS, TOCKD_XDP, bad_replies};
 
 const SECONDS: f64 = 3.0;
-/// Where a server's memory happens to lie moves its rate by a few percent, so each round starts both afresh.
-const PAIRS: [([Contender; 2], usize); 3] = [
-    ([TOCKD[1], ECHO], 40),
-    ([TOCKD[0], CHRONY], 8),
-    ([ECHO, ECHO], 16),
+
+struct Comparison {
+    subject: Contender,
+    baseline: Contender,
+    /// Where a server's memory happens to lie moves its rate by a few percent, so each round starts
+    /// both servers afresh.
+    rounds: usize,
+}
+
+const COMPARISONS: [Comparison; 3] = [
+    Comparison {
+        subject: TOCKD_XDP,
+        baseline: ECHO,
+        rounds: 40,
+    },
+    Comparison {
+        subject: TOCKD_SOCKETS,
+        baseline: CHRONY,
+        rounds: 8,
+    },
+    // A server against itself shows the method's own error.
+    Comparison {
+        subject: ECHO,
+        baseline: ECHO,
+        rounds: 16,
+    },
 ];
 
+/// One server's result in one round.
 struct Lap {
     replies: f64,
     invalid: u64,
-    /// Of all the server's threads, with the kernel's work on their behalf.
+    /// The CPU time of all the server's threads, with the kernel's work on their behalf.
     busy_seconds: f64,
+}
+
+impl Lap {
+    fn rate(&self) -> f64 {
+        self.replies / self.busy_seconds
+    }
 }
 
 pub fn run(only: &str) {
     println!(
-        "\n| Side by side | Against | Rounds | Ratio | Standard error | Core accounted for | Invalid |\n|---|---|--:|--:|--:|--:|--:|"
+        "\n| Side by side | Against | Rounds | Ratio | Standard error | Core accounted for | \
+         Invalid |"
     );
-    for (pair, rounds) in PAIRS
-        .into_iter()
-        .filter(|(pair, _)| pair.iter().any(|one| one.is_among(only)))
-    {
-        let (mut logs, mut invalid, mut busy_seconds) = (Vec::new(), 0, 0.0);
-        for round in 0..rounds {
-            // Each in turn is the first to start.
-            let mut order = pair;
-            order.rotate_left(round % 2);
-            let mut laps = race(order);
-            laps.rotate_left(round % 2);
-            invalid += laps[0].invalid + laps[1].invalid;
-            busy_seconds += laps[0].busy_seconds + laps[1].busy_seconds;
-            let [ours, theirs] = laps.map(|lap| lap.replies / lap.busy_seconds);
-            logs.push((ours / theirs).ln());
+    println!("|---|---|--:|--:|--:|--:|--:|");
+    for comparison in COMPARISONS {
+        if comparison.subject.is_among(only) || comparison.baseline.is_among(only) {
+            compare(comparison);
         }
-        let count = rounds as f64;
-        let mean = logs.iter().sum::<f64>() / count;
-        let spread = (logs.iter().map(|log| (log - mean).powi(2)).sum::<f64>()
-            / (count * (count - 1.0)))
-            .sqrt();
-        let (ratio, error) = (mean.exp(), mean.exp() * spread);
-        // Far below 100%, other work ran or the kernel books softirqs apart, and the ratio is void.
-        let percent = 100.0 * busy_seconds / (count * SECONDS);
-        println!(
-            "| {} | {} | {rounds} | {ratio:.3} | {error:.3} | {percent:.0}% | {invalid} |",
-            pair[0].name, pair[1].name
-        );
     }
+}
+
+fn compare(comparison: Comparison) {
+    let Comparison {
+        subject,
+        baseline,
+        rounds,
+    } = comparison;
+    let mut log_ratios = Vec::new();
+    let mut invalid = 0;
+    let mut busy_seconds = 0.0;
+    for round in 0..rounds {
+        // The two take turns to be the first to start.
+        let mut order = [subject, baseline];
+        order.rotate_left(round % 2);
+        let mut laps = race(order);
+        laps.rotate_left(round % 2);
+        let [subject_lap, baseline_lap] = laps;
+        invalid += subject_lap.invalid + baseline_lap.invalid;
+        busy_seconds += subject_lap.busy_seconds + baseline_lap.busy_seconds;
+        log_ratios.push((subject_lap.rate() / baseline_lap.rate()).ln());
+    }
+    let count = rounds as f64;
+    let mean = log_ratios.iter().sum::<f64>() / count;
+    let squares: f64 = log_ratios.iter().map(|log| (log - mean).powi(2)).sum();
+    let ratio = mean.exp();
+    let error = ratio * (squares / (count * (count - 1.0))).sqrt();
+    // Far below 100%, other work ran or the kernel books softirqs apart, and the ratio is void.
+    let percent = 100.0 * busy_seconds / (count * SECONDS);
+    println!(
+        "| {} | {} | {rounds} | {ratio:.3} | {error:.3} | {percent:.0}% | {invalid} |",
+        subject.name, baseline.name
+    );
 }
 
 fn race(pair: [Contender; 2]) -> [Lap; 2] {
@@ -77,7 +116,7 @@ fn lap(server: &Running) -> Lap {
     );
     Lap {
         replies: result["replies"].as_f64().unwrap(),
-        invalid: result["invalid"].as_u64().unwrap() + result["unsynchronised"].as_u64().unwrap(),
+        invalid: bad_replies(&result),
         busy_seconds: std::time::Duration::from(clock.now().unwrap() - before).as_secs_f64(),
     }
 }

@@ -1,19 +1,29 @@
-//! The two disciplines on one simulated day, and the memory that a month's replay takes.
+//! Timekeeping in simulation: the error against chrony's, the two disciplines through an outage,
+//! and the memory that a month's replay takes.
 
+use std::f64::consts::TAU;
 use std::io::{BufRead, BufReader, BufWriter, Write};
+use std::ops::Range;
 use std::process::{Command, Stdio};
 
 use tockd::internals::plot::{self, Curve};
 
-use crate::save_plot;
-use crate::support::process::{Run, program};
+use crate::replay::{Answer, replay, rms_error};
+use crate::support::process::{Run, program, status_field};
+use crate::{median, noise_models, save_plot};
 
 const SECONDS: usize = 7200;
-const OUTAGE: std::ops::Range<usize> = 5400..6300;
+const OUTAGE: Range<usize> = 5400..6300;
+/// The answers that count as locked: from when both disciplines have settled until the outage.
+const LOCKED: Range<usize> = 1000..OUTAGE.start - 1;
+const SECONDS_PER_POINT: usize = 30;
+/// A trace has a pulse, a sentence and a query for each second.
+const LINES_PER_DAY: usize = 3 * 86_400;
 
-pub fn run(_: &str) {
-    disciplines();
-    month();
+pub fn run() {
+    noise_models::run();
+    compare_disciplines();
+    measure_memory_over_a_month();
 }
 
 fn simulator(flags: &str) -> Command {
@@ -24,94 +34,79 @@ fn simulator(flags: &str) -> Command {
     command
 }
 
-/// An oscillator that is 20 ppm fast, and swings by 0.2 ppm every half hour with the temperature.
+/// The reading of an oscillator that is 20 ppm fast, and swings by 0.2 ppm every half hour with the
+/// temperature.
 fn oscillator(true_nanos: i64) -> i64 {
-    let (seconds, rate) = (true_nanos as f64 / 1e9, std::f64::consts::TAU / 1800.0);
-    true_nanos
-        + (1e9 * (20e-6 * seconds + 0.2e-6 / rate * (1.0 - (rate * seconds).cos()))).round() as i64
+    let seconds = true_nanos as f64 / 1e9;
+    let rate = TAU / 1800.0;
+    let gain = 20e-6 * seconds + 0.2e-6 / rate * (1.0 - (rate * seconds).cos());
+    true_nanos + (1e9 * gain).round() as i64
 }
 
-fn disciplines() {
-    let ideal = Run::of(&mut simulator(&format!(
+/// Rewrites a trace from a perfect oscillator as `oscillator` would have timed it.
+fn with_oscillator(ideal_trace: &str) -> String {
+    let mut trace = String::new();
+    for line in ideal_trace.lines() {
+        if let Some((time, event)) = line.split_once(' ')
+            && let Ok(true_nanos) = time.parse()
+        {
+            trace += &format!("{} {event}\n", oscillator(true_nanos));
+        } else {
+            trace += &format!("{line}\n");
+        }
+    }
+    trace
+}
+
+fn compare_disciplines() {
+    let flags = format!(
         "--duration {SECONDS} --outage {}:{}",
         OUTAGE.start,
         OUTAGE.len()
-    )))
-    .success();
-    let warp = |line: &str| {
-        line.split_once(' ')
-            .and_then(|(raw, rest)| Some(format!("{} {rest}\n", oscillator(raw.parse().ok()?))))
-            .unwrap_or(format!("{line}\n"))
-    };
-    let trace = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&trace, ideal.lines().map(warp).collect::<String>()).unwrap();
-    let start: i64 = ideal
-        .lines()
-        .find_map(|line| line.strip_prefix("0 system "))
-        .unwrap()
-        .parse()
-        .unwrap();
-
-    println!(
-        "\n| Discipline | RMS error while locked | Median bound | Worst error in holdover |\n|---|--:|--:|--:|"
     );
+    let ideal_trace = Run::of(&mut simulator(&flags)).success();
+    let start = ideal_trace
+        .lines()
+        .find_map(|line| line.strip_prefix("0 system "));
+    let start_nanos = start.unwrap().parse().unwrap();
+    let trace = with_oscillator(&ideal_trace);
+
+    println!("\n| Discipline | RMS error while locked | Median bound | Worst error in holdover |");
+    println!("|---|--:|--:|--:|");
+    let error = |answer: &Answer| answer.error.abs();
+    let bound = |answer: &Answer| answer.bound;
     let mut curves = Vec::new();
     for discipline in ["kalman", "ntp"] {
-        let answers = Run::of(
-            Command::new(program("tockd"))
-                .args(["replay", "--set", &format!("clock.discipline={discipline}")])
-                .arg(trace.path()),
-        )
-        .success();
-        let row = |(line, second): (&str, i64)| {
-            let fields: Vec<i64> = line
-                .split(' ')
-                .map(|field| field.parse().unwrap())
-                .collect();
-            [
-                fields[1] - start - second * 1_000_000_000 - 750_000_000,
-                fields[2],
-            ]
-            .map(|nanos| nanos.abs() as f64 / 1e9)
-        };
-        let rows: Vec<_> = answers.lines().zip(1..).map(row).collect();
-        let locked = &rows[1000..OUTAGE.start - 1];
-        let rms = (locked.iter().map(|[error, _]| error * error).sum::<f64>()
-            / locked.len() as f64)
-            .sqrt();
-        let worst = rows[OUTAGE]
-            .iter()
-            .map(|[error, _]| *error)
-            .fold(0.0, f64::max);
+        let setting = format!("clock.discipline={discipline}");
+        let answers = replay(&trace, start_nanos, &["--set", &setting]);
         println!(
             "| {discipline} | {:.2} us | {:.0} us | {:.0} us |",
-            rms * 1e6,
-            crate::median(locked.iter().map(|[_, bound]| *bound).collect()) * 1e6,
-            worst * 1e6
+            rms_error(&answers[LOCKED], 0.0) * 1e6,
+            median(answers[LOCKED].iter().map(bound).collect()) * 1e6,
+            largest(&answers[OUTAGE], error) * 1e6
         );
-        for (column, what) in ["error", "bound"].into_iter().enumerate() {
-            let largest =
-                |rows: &[[f64; 2]]| rows.iter().map(|row| row[column]).fold(0.0, f64::max);
-            curves.push(Curve::new(
-                &format!("{discipline}: {what}"),
-                rows.chunks(30)
-                    .zip(0..)
-                    .skip(1)
-                    .map(|(rows, index)| (f64::from(index) / 2.0, largest(rows))),
-            ));
-        }
+        curves.push(curve(&format!("{discipline}: error"), &answers, error));
+        curves.push(curve(&format!("{discipline}: bound"), &answers, bound));
     }
-    save_plot(
-        "disciplines",
-        plot::durations(
-            "Largest error and bound in each half minute",
-            "minutes",
-            &curves,
-        ),
-    );
+    let title = "Largest error and bound in each half minute";
+    save_plot("disciplines", plot::durations(title, "minutes", &curves));
 }
 
-fn month() {
+fn largest(answers: &[Answer], measure: fn(&Answer) -> f64) -> f64 {
+    answers.iter().map(measure).fold(0.0, f64::max)
+}
+
+/// The largest `measure` in each half minute but the first, in which there is no lock yet.
+fn curve(name: &str, answers: &[Answer], measure: fn(&Answer) -> f64) -> Curve {
+    let mut points = Vec::new();
+    for (index, chunk) in answers.chunks(SECONDS_PER_POINT).enumerate().skip(1) {
+        let minutes = (index * SECONDS_PER_POINT) as f64 / 60.0;
+        points.push((minutes, largest(chunk, measure)));
+    }
+    Curve::new(name, points)
+}
+
+fn measure_memory_over_a_month() {
     let mut source = simulator("--duration 30d")
         .stdout(Stdio::piped())
         .spawn()
@@ -123,32 +118,23 @@ fn month() {
         .stderr(Stdio::null())
         .spawn()
         .unwrap();
-    let (mut input, status) = (
-        BufWriter::new(replay.stdin.take().unwrap()),
-        format!("/proc/{}/status", replay.id()),
-    );
-    let peak = || {
-        std::fs::read_to_string(&status)
-            .unwrap()
-            .lines()
-            .find_map(|line| line.strip_prefix("VmHWM:"))
-            .unwrap()
-            .trim()
-            .to_owned()
+    let trace = BufReader::new(source.stdout.take().unwrap());
+    let mut input = BufWriter::new(replay.stdin.take().unwrap());
+    let status_path = format!("/proc/{}/status", replay.id());
+    let peak_memory = || {
+        let status = std::fs::read_to_string(&status_path).unwrap();
+        status_field(&status, "VmHWM").to_owned()
     };
-    let mut first_day = String::new();
-    for (line, number) in BufReader::new(source.stdout.take().unwrap())
-        .lines()
-        .zip(0..)
-    {
+    let mut after_a_day = String::new();
+    for (number, line) in trace.lines().enumerate() {
         writeln!(input, "{}", line.unwrap()).unwrap();
-        if number == 3 * 86_400 {
-            first_day = peak();
+        if number == LINES_PER_DAY {
+            after_a_day = peak_memory();
         }
     }
     println!(
-        "\nReplaying pulses: peak memory {first_day} after a day, and {} after thirty.",
-        peak()
+        "\nReplaying pulses: peak memory {after_a_day} after a day, and {} after thirty.",
+        peak_memory()
     );
     drop(input);
     assert!(source.wait().unwrap().success() && replay.wait().unwrap().success());
