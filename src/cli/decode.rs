@@ -1,4 +1,4 @@
-//! `tockd decode`
+//! `tockd decode`: prints each valid second in a capture of a receiver's serial output.
 
 use std::collections::{BTreeMap, HashSet};
 use std::io::{BufWriter, Write};
@@ -10,7 +10,7 @@ use crate::host::files;
 use crate::refclock::{Message, Timecode};
 use crate::sys::clock;
 use crate::time::Stamp;
-use crate::time::calendar::date_of;
+use crate::time::calendar::{Second, date_of};
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Format {
@@ -34,29 +34,54 @@ pub struct Decode {
 
 impl Decode {
     pub fn run(self) -> Result<()> {
-        let year = self
-            .year
-            .unwrap_or(date_of(clock::real().whole_seconds()).year() as u32);
-        let mut timecode = match self.format {
+        let this_year = date_of(clock::real().whole_seconds()).year() as u32;
+        let year = self.year.unwrap_or(this_year);
+        let summary = self.print_seconds(match self.format {
             Format::Gps => Timecode::gps(),
             Format::Spectracom => Timecode::spectracom(Some(year)),
-        };
-        let (mut input, mut out) = (
-            files::stream(&self.file)?,
-            BufWriter::new(std::io::stdout().lock()),
+        })?;
+
+        log::info!(
+            "{} valid seconds in {} messages",
+            summary.seconds.len(),
+            summary.messages
         );
-        let (mut seen, mut remarks, mut messages) = (HashSet::new(), BTreeMap::<_, u64>::new(), 0);
-        while let bytes @ [_, ..] = input
-            .fill_buf()
-            .with_context(|| self.file.display().to_string())?
-        {
+        for (why, count) in &summary.unusable {
+            log::info!("{count} messages had no valid time: {why}");
+        }
+        if summary.messages == 0 {
+            log::warn!(
+                "nothing was understood; check --format, and the baud rate at which it was captured"
+            );
+        } else if matches!(self.format, Format::Spectracom) && self.year.is_none() {
+            log::info!(
+                "format 0 has no year, so any such message was taken to be from {year}; \
+                 --year sets another"
+            );
+        }
+        Ok(())
+    }
+
+    /// Prints each second the first time that a message names it.
+    fn print_seconds(&self, mut timecode: Timecode) -> Result<Summary> {
+        let mut input = files::stream(&self.file)?;
+        let mut out = BufWriter::new(std::io::stdout().lock());
+        let mut summary = Summary::default();
+        loop {
+            let bytes = input
+                .fill_buf()
+                .with_context(|| self.file.display().to_string())?;
+            if bytes.is_empty() {
+                break;
+            }
+            // A capture has no arrival times, and decoding needs none.
             for (_, message) in timecode.push(Stamp::new(0), bytes, None) {
-                messages += 1;
+                summary.messages += 1;
                 match message {
-                    Message::Time(label) if seen.insert(label.second) => {
-                        writeln!(out, "{}", label.second)?
+                    Message::Time(label) if summary.seconds.insert(label.second) => {
+                        writeln!(out, "{}", label.second)?;
                     }
-                    Message::Unusable(why) => *remarks.entry(why).or_default() += 1,
+                    Message::Unusable(why) => *summary.unusable.entry(why).or_default() += 1,
                     _ => {}
                 }
             }
@@ -64,19 +89,15 @@ impl Decode {
             input.consume(length);
         }
         out.flush()?;
-        log::info!("{} valid seconds in {messages} messages", seen.len());
-        remarks
-            .iter()
-            .for_each(|(why, count)| log::info!("{count} messages had no valid time: {why}"));
-        if messages == 0 {
-            log::warn!(
-                "nothing was understood; check --format, and the baud rate at which it was captured"
-            );
-        } else if matches!(self.format, Format::Spectracom) && self.year.is_none() {
-            log::info!(
-                "format 0 has no year, so any such message was taken to be from {year}; --year sets another"
-            );
-        }
-        Ok(())
+        Ok(summary)
     }
+}
+
+/// What a capture held.
+#[derive(Default)]
+struct Summary {
+    messages: u64,
+    seconds: HashSet<Second>,
+    /// How many messages had no valid time, for each reason.
+    unusable: BTreeMap<&'static str, u64>,
 }

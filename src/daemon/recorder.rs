@@ -1,83 +1,82 @@
-//! Writes the timekeeper's events to a trace, from a thread that may wait on the disk.
+//! Writes the timekeeper's events to a trace file, from a thread that may wait on the disk.
 
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use crossbeam::channel::Receiver;
 
 use crate::config::Settings;
 use crate::time::{Raw, Stamp};
 use crate::timekeeper::trace::{self, TraceLine};
 
-/// Events from different readers come a little out of order, so they wait this long to be sorted.
+/// Events from different drivers come a little out of order, so each is held for this many seconds
+/// to be sorted.
 const SORTING_DELAY: f64 = 3.0;
+/// A recording stops at this size, so that a forgotten one does not fill the disk.
 const MAX_BYTES: usize = 4 << 30;
+/// How many names are tried for a new trace.
+const MAX_TRACES: u32 = 100_000;
+/// Settings that a trace omits: the leap table itself is recorded, and a replay steers no clock.
+const UNRECORDED_KEYS: [&str; 2] = ["leap_file", "steer_host"];
 
-/// `None` ends the recording.
-pub type Entry = Option<(Stamp<Raw>, TraceLine)>;
+pub struct TimedLine {
+    pub at: Stamp<Raw>,
+    pub line: TraceLine,
+}
+
+/// A message to the recorder's thread. `None` ends the recording.
+pub type Entry = Option<TimedLine>;
 
 pub struct Recorder {
     file: BufWriter<File>,
     path: PathBuf,
-    bytes: usize,
+    bytes_written: usize,
 }
 
 impl Recorder {
-    /// An earlier trace is never overwritten: the new one gets a numbered name.
+    /// Creates a trace and writes its header. If `path` exists, a number is added to the name.
     pub fn create(path: &Path, settings: &Settings) -> Result<Self> {
-        let mut attempts = (0..100_000).map(|number| {
-            if number == 0 {
-                path.into()
-            } else {
-                PathBuf::from(format!("{}.{number}", path.display()))
-            }
-        });
-        let path = attempts
-            .find(|path| path.symlink_metadata().is_err())
-            .context("there are too many old traces; remove some")?;
+        let path = unused_name(path)?;
         let file = File::create_new(&path)
             .with_context(|| format!("cannot record to {}", path.display()))?;
         let mut recorder = Self {
             file: BufWriter::new(file),
             path,
-            bytes: 0,
+            bytes_written: 0,
         };
         recorder.write(&TraceLine::Version(trace::VERSION))?;
-        for (section, keys) in [
-            ("clock", toml::Table::try_from(&settings.clock)?),
-            ("orphan", toml::Table::try_from(&settings.orphan)?),
-        ] {
-            // The leap table itself is recorded, and a replay steers nothing.
-            for (key, value) in keys
-                .iter()
-                .filter(|(key, _)| !["leap_file", "steer_host"].contains(&key.as_str()))
-            {
-                recorder.write(&TraceLine::Set(format!(
-                    "{section}.{key}={}",
-                    value.to_string().trim_matches('"')
-                )))?;
-            }
+        recorder.write_settings("clock", &settings.clock)?;
+        recorder.write_settings("orphan", &settings.orphan)?;
+        for source in settings.numbered_sources() {
+            recorder.write(&TraceLine::Source(Box::new(source)))?;
         }
-        settings
-            .numbered_sources()
-            .into_iter()
-            .try_for_each(|source| recorder.write(&TraceLine::Source(Box::new(source))))?;
         log::info!("recording a trace in {}", recorder.path.display());
         Ok(recorder)
     }
 
+    fn write_settings(&mut self, section: &str, settings: impl serde::Serialize) -> Result<()> {
+        for (key, value) in toml::Table::try_from(settings)? {
+            if !UNRECORDED_KEYS.contains(&key.as_str()) {
+                let value = value.to_string();
+                let assignment = format!("{section}.{key}={}", value.trim_matches('"'));
+                self.write(&TraceLine::Set(assignment))?;
+            }
+        }
+        Ok(())
+    }
+
     fn write(&mut self, line: &TraceLine) -> io::Result<()> {
         let text = format!("{line}\n");
-        self.bytes += text.len();
-        if self.bytes > MAX_BYTES {
+        self.bytes_written += text.len();
+        if self.bytes_written > MAX_BYTES {
             return Err(io::Error::other("it has reached 4 GiB"));
         }
         self.file.write_all(text.as_bytes())
     }
 
-    /// A full disk ends the recording, and not the server.
+    /// Records until it is told to stop. A full disk ends the recording, and not the server.
     pub fn run(mut self, entries: &Receiver<Entry>) {
         if let Err(error) = self.record(entries) {
             log::warn!("stopped recording to {}: {error}", self.path.display());
@@ -85,24 +84,39 @@ impl Recorder {
     }
 
     fn record(&mut self, entries: &Receiver<Entry>) -> io::Result<()> {
-        let (mut waiting, mut written) = (Vec::new(), Stamp::new(i64::MIN));
-        loop {
-            let entry = entries.recv().ok().flatten();
-            let until = entry
-                .as_ref()
-                .map_or(Stamp::new(i64::MAX), |(at, _)| at.plus(-SORTING_DELAY));
-            let is_last = entry.is_none();
-            if let Some(entry) = entry.filter(|(at, _)| *at >= written) {
-                waiting.insert(waiting.partition_point(|(at, _)| *at <= entry.0), entry);
+        let mut pending: Vec<TimedLine> = Vec::new();
+        let mut written_until = Stamp::new(i64::MIN);
+        while let Ok(Some(entry)) = entries.recv() {
+            let settled_until = entry.at.plus(-SORTING_DELAY);
+            // A line that comes too late to be put in order is dropped, since replay would refuse it.
+            if entry.at >= written_until {
+                let place = pending.partition_point(|other| other.at <= entry.at);
+                pending.insert(place, entry);
             }
-            for (at, line) in waiting.drain(..waiting.partition_point(|(at, _)| *at <= until)) {
-                written = at;
-                self.write(&line)?;
+            let settled = pending.partition_point(|entry| entry.at <= settled_until);
+            for entry in pending.drain(..settled) {
+                written_until = entry.at;
+                self.write(&entry.line)?;
             }
             self.file.flush()?;
-            if is_last {
-                return Ok(());
-            }
+        }
+        for entry in pending {
+            self.write(&entry.line)?;
+        }
+        self.file.flush()
+    }
+}
+
+/// The first of `path`, `path.1`, `path.2` and so on that does not exist.
+fn unused_name(path: &Path) -> Result<PathBuf> {
+    for number in 0..MAX_TRACES {
+        let name = match number {
+            0 => path.to_owned(),
+            _ => format!("{}.{number}", path.display()).into(),
+        };
+        if name.symlink_metadata().is_err() {
+            return Ok(name);
         }
     }
+    bail!("there are too many old traces; remove some")
 }

@@ -7,31 +7,49 @@ use anyhow::Result;
 use crossbeam::atomic::AtomicCell;
 use crossbeam::channel::{Receiver, Sender};
 
-use super::recorder::Entry;
+use super::recorder::{Entry, TimedLine};
 use crate::config::Settings;
-use crate::config::source::Kind;
+use crate::config::source::{HostClock, SourceId};
 use crate::host::threads;
 use crate::live::Live;
 use crate::sys::clock;
 use crate::time::sample::Sample;
 use crate::time::seqlock::Writer;
 use crate::time::snapshot::Snapshot;
-use crate::time::{Raw, Stamp};
+use crate::time::{Raw, Stamp, Utc};
 use crate::timekeeper::trace::TraceLine;
-use crate::timekeeper::{Event, Notice, Timekeeper};
+use crate::timekeeper::{Event, Notice, SourceEvent, Timekeeper};
 
+/// The longest wait for an event, and so the longest time between snapshots.
 const TICK: Duration = Duration::from_millis(250);
+/// A snapshot is published after this many events, so that a flood cannot let the last one expire.
+const MAX_EVENTS_PER_STEP: usize = 256;
+/// Seconds between readings of the host's clock.
+const HOST_READ_INTERVAL: f64 = 1.0;
+/// The least error of a sample of the host's clock, in seconds.
+const HOST_READ_ERROR: f64 = 1e-6;
+/// A rise of this many seconds in the time asleep is a suspension, and not noise in the reading.
+const MIN_SUSPENSION: f64 = 0.05;
+
+/// A source that reads the host's clock, and so needs no thread of its own.
+#[derive(Clone, Copy)]
+struct HostSource {
+    id: SourceId,
+    clock: HostClock,
+}
 
 pub struct Timekeeping {
     live: Arc<Live>,
     keeper: Timekeeper,
-    writer: Writer<Snapshot>,
-    /// The sources that read the host's clock, and whether each needs the kernel's word for it.
-    host_sources: Vec<(usize, bool)>,
-    host_read: Stamp<Raw>,
+    snapshot_writer: Writer<Snapshot>,
+    host_sources: Vec<HostSource>,
+    last_host_read: Stamp<Raw>,
+    /// The seconds that the machine had spent suspended, as of the last step.
     time_asleep: f64,
     notices: Sender<Notice>,
+    /// The recorder's queue, if a trace is being recorded.
     pub trace: Option<Sender<Entry>>,
+    /// The settled frequency correction, for the supervisor to save.
     pub frequency: Arc<AtomicCell<Option<f64>>>,
 }
 
@@ -39,22 +57,22 @@ impl Timekeeping {
     pub fn new(
         live: &Arc<Live>,
         settings: &Settings,
-        writer: Writer<Snapshot>,
+        snapshot_writer: Writer<Snapshot>,
         notices: Sender<Notice>,
     ) -> Self {
         let sources = settings.numbered_sources();
-        let reads_host = sources
-            .iter()
-            .enumerate()
-            .filter(|(_, source)| matches!(source.kind, Kind::System | Kind::Local));
+        let mut host_sources = Vec::new();
+        for (id, source) in SourceId::enumerate(&sources) {
+            if let Some(clock) = source.kind.host_clock() {
+                host_sources.push(HostSource { id, clock });
+            }
+        }
         Self {
             live: live.clone(),
-            host_sources: reads_host
-                .map(|(index, source)| (index, source.kind == Kind::System))
-                .collect(),
             keeper: Timekeeper::new(settings, sources),
-            writer,
-            host_read: Stamp::new(i64::MIN),
+            snapshot_writer,
+            host_sources,
+            last_host_read: Stamp::new(i64::MIN),
             time_asleep: clock::time_asleep(),
             notices,
             trace: None,
@@ -62,70 +80,69 @@ impl Timekeeping {
         }
     }
 
-    /// Publishes the first snapshot before it returns.
+    /// Publishes the first snapshot, and then starts the thread.
     pub fn start(mut self, events: Receiver<(Stamp<Raw>, Event)>) -> Result<()> {
         self.step(events.try_iter());
         let heartbeat = self.live.watchdog.watch("timekeeper");
         let run = move || {
             loop {
                 heartbeat.beat();
-                let until_host_is_due = Duration::from_secs_f64(
-                    (1.0 - clock::raw().since(self.host_read)).clamp(0.0, 1.0),
-                );
-                let first = events.recv_timeout(TICK.min(until_host_is_due));
-                self.step(first.into_iter().chain(events.try_iter().take(256)));
+                let first = events.recv_timeout(TICK.min(self.until_host_read()));
+                let queued = events.try_iter().take(MAX_EVENTS_PER_STEP);
+                self.step(first.into_iter().chain(queued));
             }
         };
-        threads::spawn("timekeeper", &[], run).map(drop)
+        threads::spawn("timekeeper", &[], run)?;
+        Ok(())
     }
 
+    fn until_host_read(&self) -> Duration {
+        let remaining = HOST_READ_INTERVAL - clock::raw().since(self.last_host_read);
+        Duration::from_secs_f64(remaining.clamp(0.0, HOST_READ_INTERVAL))
+    }
+
+    /// Handles a batch of events, and publishes the results.
     fn step(&mut self, events: impl Iterator<Item = (Stamp<Raw>, Event)>) {
-        let asleep = clock::time_asleep();
-        if asleep - std::mem::replace(&mut self.time_asleep, asleep) > 0.05 {
-            self.handle(clock::raw(), Event::Resumed);
+        self.detect_suspension();
+        for (at, event) in events {
+            self.handle(at, event);
         }
-        events.for_each(|(at, event)| self.handle(at, event));
-        if clock::raw().since(self.host_read) >= 1.0 {
-            self.read_host();
+        if clock::raw().since(self.last_host_read) >= HOST_READ_INTERVAL {
+            self.read_host_clock();
         }
-        self.writer.publish(&self.keeper.tick(clock::raw()));
+        self.snapshot_writer
+            .publish(&self.keeper.tick(clock::raw()));
         self.live.report.store(Arc::new(self.keeper.report()));
         self.frequency.store(self.keeper.settled_frequency());
-        self.keeper
-            .take_notices()
-            .into_iter()
-            .for_each(|notice| drop(self.notices.try_send(notice)));
+        for notice in self.keeper.take_notices() {
+            let _ = self.notices.try_send(notice);
+        }
     }
 
-    fn read_host(&mut self) {
-        let now = clock::read();
-        self.host_read = now.raw;
-        self.handle(now.raw, Event::System(now.real));
-        for (index, needs_word) in self.host_sources.clone() {
-            let opinion = if needs_word {
-                clock::kernel_opinion()
-            } else {
-                Some((0.0, 0))
-            };
-            let problem = opinion
-                .is_none()
-                .then(|| "the kernel says that its clock is not synchronised".into());
-            threads::lock(&self.live.links)[index].problem = problem;
-            let sample = |(error, leap_warning)| Sample {
-                leap_warning,
-                ..Sample::direct(
-                    now.raw,
-                    now.real.as_utc(),
-                    error + 1e-6 + now.doubt_nanos as f64 * 1e-9,
-                )
-            };
-            self.handle(
-                now.raw,
-                opinion.map_or(Event::Lost(index), |opinion| {
-                    Event::Sample(index, sample(opinion))
-                }),
-            );
+    fn detect_suspension(&mut self) {
+        let time_asleep = clock::time_asleep();
+        let newly_asleep = time_asleep - self.time_asleep;
+        self.time_asleep = time_asleep;
+        if newly_asleep > MIN_SUSPENSION {
+            self.handle(clock::raw(), Event::Resumed);
         }
+    }
+
+    fn read_host_clock(&mut self) {
+        let now = clock::read();
+        self.last_host_read = now.raw;
+        self.handle(now.raw, Event::System(now.real));
+        let read_error = now.doubt_nanos as f64 * 1e-9;
+        for source in self.host_sources.clone() {
+            let sample = host_sample(source.clock, now.raw, now.real.as_utc(), read_error);
+            threads::lock(&self.live.links)[source.id.index()].problem = match sample {
+                Some(_) => None,
+                None => Some("the kernel says that its clock is not synchronised".into()),
+            };
+            let event = sample.map_or(SourceEvent::Lost, SourceEvent::Sample);
+            self.handle(now.raw, Event::Source(source.id, event));
+        }
+        // A query each second makes a replay of the trace print what was served.
         self.record(now.raw, TraceLine::Query(now.raw));
     }
 
@@ -134,9 +151,27 @@ impl Timekeeping {
         self.record(at, TraceLine::Event(at, event));
     }
 
+    /// If the recorder has fallen behind, the line is dropped.
     fn record(&self, at: Stamp<Raw>, line: TraceLine) {
         if let Some(trace) = &self.trace {
-            let _ = trace.try_send(Some((at, line)));
+            let _ = trace.try_send(Some(TimedLine { at, line }));
         }
     }
+}
+
+/// A sample of the host's clock, or `None` if it must be synchronised and the kernel says it is not.
+fn host_sample(
+    host_clock: HostClock,
+    at: Stamp<Raw>,
+    time: Stamp<Utc>,
+    read_error: f64,
+) -> Option<Sample<Utc>> {
+    let (kernel_error, leap_warning) = match host_clock {
+        HostClock::Disciplined => clock::kernel_opinion()?,
+        HostClock::Undisciplined => (0.0, 0),
+    };
+    Some(Sample {
+        leap_warning,
+        ..Sample::direct(at, time, kernel_error + HOST_READ_ERROR + read_error)
+    })
 }

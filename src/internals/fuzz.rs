@@ -1,6 +1,8 @@
-//! One entry for each parser. Where a checksum or tag would stop the fuzzer, it is supplied.
+//! The fuzz targets: one entry point for each parser. None of them may panic on any input.
+//! Where a checksum or a nonce would stop the fuzzer at the first check, the target supplies it.
 
 use std::cell::RefCell;
+use std::ops::Range;
 
 use zerocopy::IntoBytes;
 
@@ -10,6 +12,7 @@ use crate::association::broadcast::{Listener, authenticate};
 use crate::association::exchange::{Credentials, Nonce};
 use crate::association::symmetric::Association;
 use crate::cli::translate;
+use crate::config::source::SourceId;
 use crate::config::{Layers, Settings};
 use crate::protocol::auth::{KeyFormat, parse_keys};
 use crate::protocol::control;
@@ -27,34 +30,46 @@ use crate::time::sample::Sample;
 use crate::time::snapshot::Snapshot;
 use crate::time::{NANOS, Stamp};
 use crate::timekeeper::replay::Replay;
-use crate::timekeeper::{Event, Timekeeper};
+use crate::timekeeper::{Event, SourceEvent, Timekeeper};
 
-/// The responder never makes a reply that is malformed or longer than its request.
-fn answer(frame: &[u8]) {
+/// Where two timestamps lie in an NTP header (RFC 5905 section 7.3).
+const ORIGIN_TIMESTAMP: Range<usize> = 24..32;
+const TRANSMIT_TIMESTAMP: Range<usize> = 40..48;
+/// The most seconds that a simulated receiver runs for on one input.
+const MAX_SECONDS: i64 = 64;
+/// The length of a Spectracom message, with its carriage returns and line feeds.
+const SPECTRACOM_LENGTH: usize = 26;
+
+/// Checks that the reply to a frame, if there is one, is well formed and no longer than the frame.
+fn check_reply(frame: &[u8]) {
     thread_local!(static PATH: RefCell<FramePath> = RefCell::default());
     let mut bytes = FramePath::steer(frame);
     let length = PATH.with_borrow_mut(|path| path.answer(&mut [&mut bytes]))[0];
     assert!(length <= frame.len());
-    assert!(
-        length == 0
-            || Layout::parse(&bytes[..length])
-                .unwrap()
-                .has_valid_checksums(&bytes)
-    );
+    if length > 0 {
+        let layout = Layout::parse(&bytes[..length]).unwrap();
+        assert!(layout.has_valid_checksums(&bytes));
+    }
 }
 
+/// Takes the input as an Ethernet frame.
 pub fn frames(data: &[u8]) {
-    let _ = Layout::parse(data).map(|layout| layout.has_valid_checksums(data));
-    answer(data);
+    if let Some(layout) = Layout::parse(data) {
+        layout.has_valid_checksums(data);
+    }
+    check_reply(data);
 }
 
-/// As a request, a reply, a peer's packet, a broadcast and a control message.
+/// Takes the input as a request, a control message, a reply, a peer's packet and a broadcast.
 pub fn ntp(data: &[u8]) {
     // Padding lets a short packet reach the responder, as it would through a socket.
     let mut frame = FramePath::frame(data);
     frame.resize(frame.len().max(size_of::<PlainFrame<Ipv4>>()), 0);
-    answer(&frame);
-    let _ = control::Request::parse(data).map(|request| request.answer(0, request.data));
+    check_reply(&frame);
+    if let Some(request) = control::Request::parse(data) {
+        request.answer(0, request.data);
+    }
+
     let local = Local {
         snapshot: Snapshot::example(1_900_000_000, None, false),
         earliest: 1_800_000_000,
@@ -64,121 +79,124 @@ pub fn ntp(data: &[u8]) {
         keys: SessionKeys::EXAMPLE,
         cookies: [vec![0; 100]].into(),
     };
-    for (spec, credentials) in [
-        ("ntp:a", Credentials::None),
-        ("ntp:a", Credentials::Nts(session)),
-        ("peer:a", Credentials::None),
-    ] {
-        let mut association =
-            Association::new(&spec.parse().unwrap(), [192, 0, 2, 2].into(), credentials);
-        let request = association
-            .transmit(&local, Nonce::default(), Stamp::new(0))
-            .unwrap();
-        let mut reply = data.to_vec();
-        reply
-            .get_mut(24..32)
-            .into_iter()
-            .for_each(|origin| origin.copy_from_slice(&request[40..48]));
-        let _ = association.receive(&local, &reply, Stamp::new(NANOS));
-        assert!(association.wait(Stamp::new(NANOS)).is_finite());
-    }
+    receive_as_reply(data, &local, "ntp:a", Credentials::None);
+    receive_as_reply(data, &local, "ntp:a", Credentials::Nts(session));
+    receive_as_reply(data, &local, "peer:a", Credentials::None);
     if let Ok(header) = authenticate(data, &mut Credentials::None) {
-        let _ =
-            Listener::new(local.address, &Sample::default()).hear(&local, &header, Stamp::new(0));
+        let mut listener = Listener::new(local.address, &Sample::default());
+        let _ = listener.hear(&local, &header, Stamp::new(0));
     }
 }
 
+/// Gives the input to a new association, with the origin timestamp that its request calls for.
+fn receive_as_reply(data: &[u8], local: &Local, spec: &str, credentials: Credentials) {
+    let remote = [192, 0, 2, 2].into();
+    let mut association = Association::new(&spec.parse().unwrap(), remote, credentials);
+    let request = association
+        .transmit(local, Nonce::default(), Stamp::new(0))
+        .unwrap();
+    let mut reply = data.to_vec();
+    if let Some(origin) = reply.get_mut(ORIGIN_TIMESTAMP) {
+        origin.copy_from_slice(&request[TRANSMIT_TIMESTAMP]);
+    }
+    let _ = association.receive(local, &reply, Stamp::new(NANOS));
+    assert!(association.wait(Stamp::new(NANOS)).is_finite());
+}
+
+/// Takes the input as an NTS key exchange request, and as a response.
 pub fn nts_records(data: &[u8]) {
     if let Some(records) = records::parse(data) {
-        let _ = (
-            records::refusal(&records),
-            records::Grant::from_response(&records),
-        );
+        let _ = records::refusal(&records);
+        let _ = records::Grant::from_response(&records);
     }
 }
 
-/// Gives a timekeeper a pulse and one piece each second.
-fn keep_time(spec: &str, pieces: impl Iterator<Item = Vec<u8>>) {
+/// Runs a timekeeper on one receiver, which gives a pulse and one of `reads` each second.
+fn run_receiver(spec: &str, reads: impl IntoIterator<Item = Vec<u8>>) {
     let mut keeper = Timekeeper::new(&Settings::default(), vec![spec.parse().unwrap()]);
-    for (piece, second) in pieces.zip(0..64) {
-        let at = Stamp::from_parts(second, NANOS / 5);
-        keeper.handle(Stamp::from_parts(second, 0), &Event::Pulse(0));
-        keeper.handle(at, &Event::Serial(0, piece));
-        keeper.tick(at).read(at);
+    let id = SourceId::new(0);
+    for (bytes, second) in reads.into_iter().zip(0..MAX_SECONDS) {
+        let pulse_at = Stamp::from_parts(second, 0);
+        let read_at = Stamp::from_parts(second, NANOS / 5);
+        keeper.handle(pulse_at, &Event::Source(id, SourceEvent::Pulse));
+        keeper.handle(read_at, &Event::Source(id, SourceEvent::Serial(bytes)));
+        keeper.tick(read_at).read(read_at);
     }
     keeper.report();
 }
 
+/// Takes the input as raw serial bytes, and each of its lines as the body of a sentence.
 pub fn nmea(data: &[u8]) {
-    keep_time("gps:a", [data.to_vec()].into_iter());
-    keep_time(
-        "gps:a,pps=dcd",
-        String::from_utf8_lossy(data).lines().map(encode::sentence),
-    );
+    run_receiver("gps:a", [data.to_vec()]);
+    let text = String::from_utf8_lossy(data);
+    run_receiver("gps:a,pps=dcd", text.lines().map(encode::sentence));
 }
 
+/// Takes the input as raw serial bytes, and in chunks as the contents of UBX frames.
 pub fn ubx(data: &[u8]) {
-    const KINDS: [([u8; 2], u8); 4] = [
+    run_receiver("gps:a", [data.to_vec()]);
+    let (chunks, _) = data.as_chunks();
+    run_receiver("gps:a,pps=dcd", chunks.iter().map(ubx_frame));
+}
+
+/// A valid frame, whose type is chosen by the first byte and whose payload starts with the rest.
+fn ubx_frame([choice, payload @ ..]: &[u8; 25]) -> Vec<u8> {
+    const TYPES_AND_LENGTHS: [([u8; 2], u8); 4] = [
         (ubx::NAV_PVT, 92),
         (ubx::NAV_TIMEUTC, 20),
         (ubx::NAV_TIMELS, 24),
         (ubx::TIM_TP, 16),
     ];
-    let frame = |chunk: &[u8; 25]| {
-        let (kind, length) = KINDS[usize::from(chunk[0] % 4)];
-        encode::ubx_frame(
-            kind,
-            length,
-            &[(0, &chunk[1..=usize::from(length.min(24))])],
-        )
-    };
-    keep_time("gps:a", [data.to_vec()].into_iter());
-    keep_time("gps:a,pps=dcd", data.as_chunks().0.iter().map(frame));
+    let (kind, length) = TYPES_AND_LENGTHS[usize::from(*choice) % TYPES_AND_LENGTHS.len()];
+    let used = payload.len().min(length.into());
+    encode::ubx_frame(kind, length, &[(0, &payload[..used])])
 }
 
 pub fn spectracom(data: &[u8]) {
-    keep_time("spectracom:a,year=2030", data.chunks(26).map(Vec::from));
+    let reads = data.chunks(SPECTRACOM_LENGTH).map(Vec::from);
+    run_receiver("spectracom:a,year=2030", reads);
 }
 
+/// Takes the input as a trace, and carries on past its bad lines.
 pub fn traces(data: &[u8]) {
     let mut replay = Replay::new(Vec::new(), None).unwrap();
     for line in String::from_utf8_lossy(data).lines() {
-        let _ = replay
-            .line(line)
-            .map(|answer| answer.map(|answer| answer.to_string()));
+        if let Ok(Some(answer)) = replay.feed_line(line) {
+            let _ = answer.to_string();
+        }
     }
 }
 
+/// Takes the input as a key file in each format, and signs a packet with each of its keys.
 pub fn key_files(data: &[u8]) {
+    let Ok(text) = decode(data) else {
+        return;
+    };
     for format in [None, Some(KeyFormat::Chrony), Some(KeyFormat::Ntpd)] {
-        let keys = decode(data)
-            .and_then(|text| parse_keys(&text, format))
-            .unwrap_or_default();
-        keys.values()
-            .for_each(|key| key.append_mac(&mut vec![0; 48]));
+        for key in parse_keys(&text, format).unwrap_or_default().values() {
+            key.append_mac(&mut vec![0; 48]);
+        }
     }
 }
 
 pub fn leap_files(data: &[u8]) {
-    let _ = decode(data)
-        .and_then(|text| LeapTable::parse(&text))
-        .map(|table| table.next_leap(0));
+    if let Ok(table) = decode(data).and_then(|text| LeapTable::parse(&text)) {
+        table.next_leap(0);
+    }
 }
 
-/// Our own settings, chrony's and ntpd's, and gpsd's two records.
+/// Takes the input as a configuration file of tockd, chrony or ntpd, and as gpsd's two records.
 pub fn settings(data: &[u8]) {
     if let Ok(text) = decode(data) {
-        let _ = (
-            Layers::from_file(&text).and_then(|layers| layers.finish()),
-            translate::translate(&text),
-        );
+        let _ = Layers::from_file(&text).and_then(|layers| layers.finish());
+        let _ = translate::translate(&text);
     }
-    let _ = SockSample::parse(data).map(|sample| sample.pulse());
+    if let Some(sample) = SockSample::parse(data) {
+        sample.pulse();
+    }
     let mut record = ShmRecord::default();
-    record
-        .as_mut_bytes()
-        .iter_mut()
-        .zip(data)
-        .for_each(|(to, from)| *to = *from);
+    for (to, from) in record.as_mut_bytes().iter_mut().zip(data) {
+        *to = *from;
+    }
     record.comparison();
 }

@@ -1,62 +1,64 @@
-//! Read-only answers to `ntpq`. Association `n` is source `n - 1`, and 0 is the system.
+//! Read-only answers to `ntpq`, by NTP's control protocol (mode 6; RFC 9327, which restates
+//! RFC 1305 appendix B). Association 0 is the system, and association `n` is source `n - 1`.
 
 use std::net::SocketAddr;
 
 use super::observer;
-use crate::config::source::{Kind, Source};
+use crate::config::source::{AssociationMode, Source};
 use crate::live::Live;
 use crate::protocol::control::{READ_STATUS, READ_VARIABLES, Refusal, Request};
 use crate::protocol::ntp::{self, PRECISION, mode};
 use crate::time::Stamp;
 use crate::timekeeper::report::{ClockReport, Report, SelectStatus, SourceReport};
 
+const SYSTEM_ASSOCIATION: u16 = 0;
+/// Flags in the high byte of a peer status word.
+const PEER_CONFIGURED: u8 = 0x80;
+const PEER_REACHABLE: u8 = 0x10;
+/// The `hmode` of a broadcast client, which is an association mode and never a packet's.
+const BROADCAST_CLIENT_MODE: u8 = 6;
+/// The stratum and reference id of a clock that is not synchronised (RFC 5905 sections 7.3, 7.4).
+const UNSYNCHRONISED_STRATUM: u8 = 16;
+const UNSYNCHRONISED_REFERENCE_ID: &str = "INIT";
+
+/// Names with their values, in the order in which they are sent.
 type Variables = Vec<(&'static str, String)>;
 
-/// The packets to send back.
+/// A source as `ntpq` sees it.
+struct Peer<'a> {
+    association: u16,
+    report: &'a SourceReport,
+    spec: &'a Source,
+}
+
+/// The packets to send in reply to a control request. There are none if it is malformed.
 pub fn answer(live: &Live, specs: &[Source], packet: &[u8]) -> Vec<Vec<u8>> {
     let Some(request) = Request::parse(packet) else {
         return Vec::new();
     };
     let report = observer::report(live);
-    let sources = || {
-        report
-            .sources
+    let peers = peers(&report, specs);
+    let association = request.association();
+    let status;
+    let variables;
+    if association == SYSTEM_ASSOCIATION {
+        let system_peer = peers
             .iter()
-            .zip(specs)
-            .zip(1u16..)
-            .filter(|((source, spec), _)| spec.kind != Kind::Passive || source.address.is_some())
-    };
-    let selected = sources().find(|((source, _), _)| source.verdict == SelectStatus::Selected);
-    let origin = selected.map_or(0, |((_, spec), _)| match spec.kind {
-        Kind::Wwvb(_) => 2,
-        Kind::System | Kind::Local => 5,
-        _ if spec.is_network() => 6,
-        _ => 4,
-    });
-    let (status, variables) = match (
-        request.association(),
-        sources().find(|(_, id)| *id == request.association()),
-    ) {
-        (0, _) => (
-            u16::from(report.clock.leap) << 14 | origin << 8,
-            system_variables(&report, selected.map_or(0, |(_, id)| id)),
-        ),
-        (id, Some(((source, spec), _))) => (
-            peer_status(source, spec),
-            peer_variables(&report.clock, source, spec, id),
-        ),
-        _ => return request.refuse(Refusal::UnknownAssociation),
-    };
+            .find(|peer| peer.report.verdict == SelectStatus::Selected);
+        status = system_status(&report.clock, system_peer);
+        variables = system_variables(&report.clock, system_peer);
+    } else if let Some(peer) = peers.iter().find(|peer| peer.association == association) {
+        status = peer.status();
+        variables = peer.variables(&report.clock);
+    } else {
+        return request.refuse(Refusal::UnknownAssociation);
+    }
     match request.operation() {
-        READ_STATUS if request.association() == 0 => {
-            let pairs = sources().flat_map(|((source, spec), id)| [id, peer_status(source, spec)]);
-            request.answer(
-                status,
-                &pairs.flat_map(u16::to_be_bytes).collect::<Vec<_>>(),
-            )
+        READ_STATUS if association == SYSTEM_ASSOCIATION => {
+            request.answer(status, &association_list(&peers))
         }
         READ_STATUS | READ_VARIABLES => {
-            match select(&variables, &String::from_utf8_lossy(request.data)) {
+            match format_variables(&variables, &String::from_utf8_lossy(request.data)) {
                 Some(text) => request.answer(status, text.as_bytes()),
                 None => request.refuse(Refusal::UnknownVariable),
             }
@@ -65,183 +67,189 @@ pub fn answer(live: &Live, specs: &[Source], packet: &[u8]) -> Vec<Vec<u8>> {
     }
 }
 
-/// The variables named in `wanted`, or all of them. Nothing if none of the names is known.
-fn select(variables: &Variables, wanted: &str) -> Option<String> {
+/// Every source, except the passive slots that no peer occupies.
+fn peers<'a>(report: &'a Report, specs: &'a [Source]) -> Vec<Peer<'a>> {
+    let mut peers = Vec::new();
+    for ((report, spec), association) in report.sources.iter().zip(specs).zip(1..) {
+        if !spec.kind.is_passive_peer() || report.address.is_some() {
+            peers.push(Peer {
+                association,
+                report,
+                spec,
+            });
+        }
+    }
+    peers
+}
+
+/// Each peer's association id and status word, in network byte order.
+fn association_list(peers: &[Peer<'_>]) -> Vec<u8> {
+    let mut list = Vec::new();
+    for peer in peers {
+        list.extend(peer.association.to_be_bytes());
+        list.extend(peer.status().to_be_bytes());
+    }
+    list
+}
+
+/// Lists the variables that `wanted` names, or all if it names none. Gives `None` if none of its
+/// names is known.
+fn format_variables(variables: &Variables, wanted: &str) -> Option<String> {
     let names: Vec<_> = wanted
         .split([',', '\0'])
         .map(str::trim)
         .filter(|name| !name.is_empty())
         .collect();
-    let chosen = variables
+    let assignments: Vec<_> = variables
         .iter()
-        .filter(|(name, _)| names.is_empty() || names.contains(name));
-    let pairs: Vec<_> = chosen
+        .filter(|(name, _)| names.is_empty() || names.contains(name))
         .map(|(name, value)| format!("{name}={value}"))
         .collect();
-    (!pairs.is_empty()).then(|| pairs.join(", ") + "\r\n")
+    (!assignments.is_empty()).then(|| assignments.join(", ") + "\r\n")
 }
 
-fn peer_status(source: &SourceReport, spec: &Source) -> u16 {
-    let selection = match source.verdict {
-        SelectStatus::Selected => 6,
-        SelectStatus::Standby => 5,
-        SelectStatus::Combined => 4,
-        SelectStatus::Agrees => 3,
-        SelectStatus::Falseticker => 1,
-        SelectStatus::Watched | SelectStatus::Waiting => 0,
+/// The system status word: two bits of leap indicator, six of clock source, and no events.
+fn system_status(clock: &ClockReport, system_peer: Option<&Peer<'_>>) -> u16 {
+    let clock_source = system_peer.map_or(0, |peer| peer.spec.kind.row().clock_source_code as u16);
+    u16::from(clock.leap) << 14 | clock_source << 8
+}
+
+fn system_variables(clock: &ClockReport, system_peer: Option<&Peer<'_>>) -> Variables {
+    let mut stratum = UNSYNCHRONISED_STRATUM;
+    let mut reference_id = UNSYNCHRONISED_REFERENCE_ID;
+    if clock.synchronised {
+        stratum = clock.stratum;
+        reference_id = &clock.reference_id;
+    }
+    let time_constant = match clock.time_constant {
+        Some(exponent) => exponent.to_string(),
+        None => system_peer.map_or(0.0, Peer::poll_exponent).to_string(),
     };
-    (u16::from(spec.kind != Kind::Passive) << 7 | u16::from(source.reach != 0) << 4 | selection)
-        << 8
+    let association = system_peer.map_or(0, |peer| peer.association);
+    let wander_ppm = clock
+        .allan_deviation
+        .last()
+        .map_or(0.0, |(_, deviation)| deviation * 1e6);
+    let version = concat!("tockd ", env!("CARGO_PKG_VERSION"));
+    let mut variables = vec![
+        ("version", quoted(version)),
+        ("processor", quoted(std::env::consts::ARCH)),
+        ("system", quoted("Linux")),
+        ("leap", clock.leap.to_string()),
+        ("stratum", stratum.to_string()),
+        ("precision", PRECISION.to_string()),
+        ("rootdelay", millis(clock.root_delay)),
+        ("rootdisp", millis(clock.bound - clock.root_delay / 2.0)),
+        ("refid", reference_id.into()),
+        ("reftime", timestamp(clock, clock.since_update)),
+        ("clock", timestamp(clock, Some(0.0))),
+        ("peer", association.to_string()),
+        ("tc", time_constant),
+        ("mintc", "0".into()),
+        ("offset", millis(clock.offset)),
+        ("frequency", format!("{:.6}", clock.frequency_ppm)),
+        ("sys_jitter", millis(clock.jitter)),
+        ("clk_jitter", millis(clock.jitter)),
+        ("clk_wander", format!("{wander_ppm:.6}")),
+    ];
+    if let Some(tai_offset) = clock.tai_offset {
+        variables.push(("tai", tai_offset.to_string()));
+    }
+    variables
+}
+
+impl Peer<'_> {
+    /// The peer status word: flags and a selection code in the high byte, and no events.
+    fn status(&self) -> u16 {
+        // The selection code decides the tally mark that `ntpq -p` prints, such as `*` for 6.
+        let mut high_byte: u8 = match self.report.verdict {
+            SelectStatus::Selected => 6,
+            SelectStatus::Standby => 5,
+            SelectStatus::Combined => 4,
+            SelectStatus::Agrees => 3,
+            SelectStatus::Falseticker => 1,
+            SelectStatus::Watched | SelectStatus::Waiting => 0,
+        };
+        if !self.spec.kind.is_passive_peer() {
+            high_byte |= PEER_CONFIGURED;
+        }
+        if self.report.reach != 0 {
+            high_byte |= PEER_REACHABLE;
+        }
+        u16::from(high_byte) << 8
+    }
+
+    /// The interval between samples, as log2 of seconds.
+    fn poll_exponent(&self) -> f64 {
+        self.report
+            .last
+            .as_ref()
+            .map_or(0.0, |last| last.interval.log2().round())
+    }
+
+    fn host_mode(&self) -> u8 {
+        match self.spec.kind.association_mode() {
+            Some(AssociationMode::SymmetricActive) => mode::ACTIVE,
+            Some(AssociationMode::SymmetricPassive) => mode::PASSIVE,
+            Some(AssociationMode::BroadcastClient) => BROADCAST_CLIENT_MODE,
+            Some(AssociationMode::Client) | None => mode::CLIENT,
+        }
+    }
+
+    fn variables(&self, clock: &ClockReport) -> Variables {
+        let address = self.report.address.as_ref();
+        let address = address.and_then(|address| address.parse::<SocketAddr>().ok());
+        let ip = match address {
+            Some(address) => address.ip().to_string(),
+            None if self.spec.kind.is_network() => "0.0.0.0".into(),
+            // ntpq recognises a reference clock by an address in 127.127.0.0/16.
+            None => format!("127.127.0.{}", self.association),
+        };
+        let port = address.map_or(ntp::PORT, |address| address.port());
+        let age = self.report.last.as_ref().map(|last| last.age);
+        let mut last = self.report.last.clone().unwrap_or_default();
+        if self.report.last.is_none() {
+            last.stratum = UNSYNCHRONISED_STRATUM;
+            last.reference_id = UNSYNCHRONISED_REFERENCE_ID.into();
+        }
+        let mut variables = vec![
+            ("srcadr", ip),
+            ("srcport", port.to_string()),
+            ("refid", last.reference_id),
+            ("stratum", last.stratum.to_string()),
+            ("hmode", self.host_mode().to_string()),
+            ("hpoll", self.poll_exponent().to_string()),
+            ("ppoll", self.poll_exponent().to_string()),
+            ("reach", format!("0x{:x}", self.report.reach)),
+            ("rec", timestamp(clock, age)),
+            ("reftime", timestamp(clock, age)),
+            ("delay", millis(last.delay)),
+            ("offset", millis(last.offset)),
+            ("jitter", millis(last.jitter)),
+            ("dispersion", millis(last.bound - last.delay / 2.0)),
+        ];
+        if address.is_none() {
+            variables.push(("srchost", quoted(&self.report.name)));
+        }
+        variables
+    }
 }
 
 fn millis(seconds: f64) -> String {
     format!("{:.6}", seconds * 1e3)
 }
 
-fn stamp(clock: &ClockReport, age: Option<f64>) -> String {
-    let stamp = age.map_or(0, |age| {
-        ntp::timestamp(Stamp::new(0).plus(clock.unix_time - age))
-    });
-    format!("0x{:08x}.{:08x}", stamp >> 32, stamp as u32)
+/// The NTP timestamp of `age` seconds ago, in hexadecimal. Zero stands for never.
+fn timestamp(clock: &ClockReport, age: Option<f64>) -> String {
+    let timestamp = match age {
+        Some(age) => ntp::timestamp(Stamp::new(0).plus(clock.unix_time - age)),
+        None => 0,
+    };
+    format!("0x{:08x}.{:08x}", timestamp >> 32, timestamp as u32)
 }
 
+/// Quotes a value, replacing any character that could break the list or a terminal.
 fn quoted(text: &str) -> String {
-    format!(
-        "\"{}\"",
-        text.replace(
-            |c: char| !(c.is_ascii_graphic() || c == ' ') || "\",\\".contains(c),
-            "?"
-        )
-    )
-}
-
-fn poll_of(source: &SourceReport) -> String {
-    source
-        .last
-        .as_ref()
-        .map_or(0.0, |last| last.interval.log2().round())
-        .to_string()
-}
-
-fn system_variables(report: &Report, peer: u16) -> Variables {
-    let clock = &report.clock;
-    let poll = report
-        .sources
-        .get(usize::from(peer).wrapping_sub(1))
-        .map_or("0".into(), poll_of);
-    let mut variables = vec![
-        (
-            "version",
-            quoted(concat!("tockd ", env!("CARGO_PKG_VERSION"))),
-        ),
-        ("processor", quoted(std::env::consts::ARCH)),
-        ("system", quoted("Linux")),
-        ("leap", clock.leap.to_string()),
-        (
-            "stratum",
-            if clock.synchronised {
-                clock.stratum
-            } else {
-                16
-            }
-            .to_string(),
-        ),
-        ("precision", PRECISION.to_string()),
-        ("rootdelay", millis(clock.root_delay)),
-        ("rootdisp", millis(clock.bound - clock.root_delay / 2.0)),
-        (
-            "refid",
-            if clock.synchronised {
-                &clock.reference_id
-            } else {
-                "INIT"
-            }
-            .into(),
-        ),
-        ("reftime", stamp(clock, clock.since_update)),
-        ("clock", stamp(clock, Some(0.0))),
-        ("peer", peer.to_string()),
-        (
-            "tc",
-            clock
-                .time_constant
-                .map_or(poll, |exponent| exponent.to_string()),
-        ),
-        ("mintc", "0".into()),
-        ("offset", millis(clock.offset)),
-        ("frequency", format!("{:.6}", clock.frequency_ppm)),
-        ("sys_jitter", millis(clock.jitter)),
-        ("clk_jitter", millis(clock.jitter)),
-        (
-            "clk_wander",
-            format!(
-                "{:.6}",
-                clock
-                    .allan_deviation
-                    .last()
-                    .map_or(0.0, |(_, deviation)| deviation * 1e6)
-            ),
-        ),
-    ];
-    variables.extend(clock.tai_offset.map(|offset| ("tai", offset.to_string())));
-    variables
-}
-
-fn peer_variables(clock: &ClockReport, source: &SourceReport, spec: &Source, id: u16) -> Variables {
-    let address = source
-        .address
-        .as_ref()
-        .and_then(|address| address.parse::<SocketAddr>().ok());
-    let (age, last) = (
-        source.last.as_ref().map(|last| last.age),
-        source.last.clone().unwrap_or_default(),
-    );
-    let own_mode = match spec.kind {
-        Kind::Peer(_) => mode::ACTIVE,
-        Kind::Passive => mode::PASSIVE,
-        Kind::Broadcast(_) => 6,
-        _ => mode::CLIENT,
-    };
-    // ntpq knows a reference clock by this form of address.
-    let stand_in = if spec.is_network() {
-        "0.0.0.0".into()
-    } else {
-        format!("127.127.0.{id}")
-    };
-    let mut variables = vec![
-        (
-            "srcadr",
-            address.map_or(stand_in, |address| address.ip().to_string()),
-        ),
-        (
-            "srcport",
-            address
-                .map_or(ntp::PORT, |address| address.port())
-                .to_string(),
-        ),
-        (
-            "refid",
-            if age.is_some() {
-                last.reference_id
-            } else {
-                "INIT".into()
-            },
-        ),
-        (
-            "stratum",
-            if age.is_some() { last.stratum } else { 16 }.to_string(),
-        ),
-        ("hmode", own_mode.to_string()),
-        ("hpoll", poll_of(source)),
-        ("ppoll", poll_of(source)),
-        ("reach", format!("0x{:x}", source.reach)),
-        ("rec", stamp(clock, age)),
-        ("reftime", stamp(clock, age)),
-        ("delay", millis(last.delay)),
-        ("offset", millis(last.offset)),
-        ("jitter", millis(last.jitter)),
-        ("dispersion", millis(last.bound - last.delay / 2.0)),
-    ];
-    variables.extend(address.is_none().then(|| ("srchost", quoted(&source.name))));
-    variables
+    let is_unsafe = |c: char| !(c.is_ascii_graphic() || c == ' ') || "\",\\".contains(c);
+    format!("\"{}\"", text.replace(is_unsafe, "?"))
 }

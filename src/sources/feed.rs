@@ -1,4 +1,4 @@
-//! A reader's line to the timekeeper, and its way of outliving a device.
+//! A driver's channel to the timekeeper, and the read loop that survives an unplugged device.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,89 +6,129 @@ use std::time::Duration;
 use anyhow::Result;
 use crossbeam::channel::Sender;
 
-use crate::host::threads::{self, Heartbeat, lock};
-use crate::live::{Link, Live};
-use crate::time::{Raw, Stamp};
-use crate::timekeeper::Event;
+use super::context::SourceContext;
+use crate::config::source::SourceId;
+use crate::host::threads::{self, Heartbeat};
+use crate::live::Link;
+use crate::sys::clock;
+use crate::time::sample::Sample;
+use crate::time::{Raw, Stamp, Utc};
+use crate::timekeeper::{Event, SourceEvent};
 
-/// How long a reader waits for its device before it looks at the clocks again.
+/// How long a read may block. Between reads a thread compares the clocks and feeds the watchdog.
 pub const READ_TIMEOUT: Duration = Duration::from_millis(100);
-const LONGEST_BACKOFF_TICKS: u32 = 20;
+/// The longest wait before a device is opened again, in units of `READ_TIMEOUT`.
+const MAX_BACKOFF_TICKS: u32 = 20;
 
+/// The timekeeper's queue of events, each with the time at which it happened.
 pub type Events = Sender<(Stamp<Raw>, Event)>;
 
-type Work = Box<dyn FnOnce() -> Result<()> + Send>;
-
-/// A thread that is ready to start, once root has been given up.
-pub struct Task(String, Work);
+/// A thread that is ready to start once privileges have been dropped.
+pub struct Task {
+    name: String,
+    work: Box<dyn FnOnce() -> Result<()> + Send>,
+}
 
 impl Task {
     pub fn new(name: String, work: impl FnOnce() -> Result<()> + Send + 'static) -> Self {
-        Self(name, Box::new(work))
+        Self {
+            name,
+            work: Box::new(work),
+        }
     }
 
     pub fn start(self) -> Result<()> {
-        threads::spawn(&self.0, &[], self.1).map(drop)
+        threads::spawn(&self.name, &[], self.work)?;
+        Ok(())
     }
 }
 
+/// One source's means of sending events and of showing its status.
 #[derive(Clone)]
 pub struct Feed {
-    pub live: Arc<Live>,
-    pub events: Events,
-    pub index: usize,
+    pub context: Arc<SourceContext>,
+    pub id: SourceId,
     pub name: String,
+    events: Events,
 }
 
 impl Feed {
-    /// A full queue means a flooding device or a stuck timekeeper, and the event is dropped.
-    pub fn send(&self, at: Stamp<Raw>, event: Event) {
-        let _ = self.events.try_send((at, event));
+    pub fn new(context: &Arc<SourceContext>, events: &Events, id: SourceId, name: &str) -> Self {
+        Self {
+            context: context.clone(),
+            id,
+            name: name.into(),
+            events: events.clone(),
+        }
+    }
+
+    /// A name for one of this source's threads, such as `pps-0`.
+    pub fn thread_name(&self, prefix: &str) -> String {
+        format!("{prefix}-{}", self.id)
+    }
+
+    /// A full queue means a flooding device or a stuck timekeeper, so the event is then dropped.
+    pub fn send(&self, at: Stamp<Raw>, event: SourceEvent) {
+        let _ = self.events.try_send((at, Event::Source(self.id, event)));
+    }
+
+    pub fn send_sample(&self, sample: Sample<Utc>) {
+        self.send(clock::raw(), SourceEvent::Sample(sample));
+    }
+
+    /// Tells the timekeeper to discard this source's samples.
+    pub fn send_lost(&self) {
+        self.send(clock::raw(), SourceEvent::Lost);
     }
 
     pub fn update_link<T>(&self, change: impl FnOnce(&mut Link) -> T) -> Option<T> {
-        lock(&self.live.links).get_mut(self.index).map(change)
+        self.context.links().get_mut(self.id.index()).map(change)
     }
 
-    /// For `status`, and not for the log: packets from the network can cause these.
+    /// Sets the problem that `tockd status` shows. It is not logged, because packets from the
+    /// network can cause it and could flood the log.
     pub fn show_problem(&self, problem: Option<String>) {
         self.update_link(|link| link.problem = problem);
     }
 
-    pub fn show_and_log(&self, problem: Option<String>) {
-        if self.update_link(|link| std::mem::replace(&mut link.problem, problem.clone()))
-            != Some(problem.clone())
-        {
-            match problem {
-                Some(problem) => log::warn!("{}: {problem}", self.name),
-                None => log::info!("{}: the device is open again", self.name),
-            }
+    /// Sets the problem that `tockd status` shows, and logs it if it has changed.
+    pub fn show_and_log_problem(&self, problem: Option<String>) {
+        let previous =
+            self.update_link(|link| std::mem::replace(&mut link.problem, problem.clone()));
+        if previous.as_ref() == Some(&problem) {
+            return;
+        }
+        match problem {
+            Some(problem) => log::warn!("{}: {problem}", self.name),
+            None => log::info!("{}: the device is open again", self.name),
         }
     }
 
-    /// Opens a device now, so that a mistake stops the start, and reads it from a thread later.
+    /// Opens a device now, so that a mistake stops the start, and makes the thread that reads it.
     /// `read` must return within about `READ_TIMEOUT`.
     pub fn device_task<Device: Send + 'static>(
         self,
-        kind: &str,
+        thread_prefix: &str,
         open: impl Fn(&Self) -> Result<Device> + Send + 'static,
-        read: impl Fn(&Self, &mut Device) -> Result<()> + Send + 'static,
+        read: impl Fn(&mut Device, &Self) -> Result<()> + Send + 'static,
     ) -> Result<Task> {
-        let (device, name) = (open(&self)?, format!("{kind}-{}", self.index));
-        let heartbeat = self.live.watchdog.watch(&name);
+        let device = open(&self)?;
+        let name = self.thread_name(thread_prefix);
+        let heartbeat = self.context.watch(&name);
         Ok(Task::new(name, move || {
             keep_reading(
                 device,
                 &heartbeat,
                 || open(&self),
-                |device| read(&self, device),
-                |problem| self.show_and_log(problem),
+                |device| read(device, &self),
+                |problem| self.show_and_log_problem(problem),
             )
         }))
     }
 }
 
-/// Reads for ever. A device that fails is closed, and opened again by its path.
+/// Reads for ever. A device that fails is closed, and opened again with exponential backoff.
+/// `report` gets each failure, and `None` after the first good read that follows.
 pub fn keep_reading<Device>(
     mut device: Device,
     heartbeat: &Heartbeat,
@@ -96,11 +136,12 @@ pub fn keep_reading<Device>(
     mut read: impl FnMut(&mut Device) -> Result<()>,
     mut report: impl FnMut(Option<String>),
 ) -> ! {
-    let mut backoff = 0;
+    let mut backoff_ticks = 0;
     loop {
         heartbeat.beat();
         let Err(error) = read(&mut device) else {
-            if std::mem::take(&mut backoff) > 0 {
+            if backoff_ticks > 0 {
+                backoff_ticks = 0;
                 report(None);
             }
             continue;
@@ -108,8 +149,8 @@ pub fn keep_reading<Device>(
         drop(device);
         report(Some(format!("{error:#}; it will be opened again")));
         device = loop {
-            backoff = (2 * backoff).clamp(1, LONGEST_BACKOFF_TICKS);
-            for _ in 0..backoff {
+            backoff_ticks = (2 * backoff_ticks).clamp(1, MAX_BACKOFF_TICKS);
+            for _ in 0..backoff_ticks {
                 heartbeat.beat();
                 std::thread::sleep(READ_TIMEOUT);
             }

@@ -1,119 +1,205 @@
-//! Reads samples and pulses from a SOCK socket or an SHM segment.
+//! The drivers for gpsd's two outputs: a SOCK socket and an SHM segment.
 
 use std::fs;
 use std::os::unix::fs::FileTypeExt;
 use std::os::unix::net::UnixDatagram;
-use std::path::PathBuf;
+use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
+use super::driver::{CheckAction, Device, Driver, Setup};
 use super::feed::{Feed, READ_TIMEOUT, Task};
+use crate::config::source::Source;
 use crate::refclock::gpsd::{Comparison, ShmRecord, SockSample};
 use crate::sys::clock;
 use crate::sys::shm::Segment;
 use crate::time::host::Bridge;
 use crate::time::sample::Sample;
-use crate::timekeeper::Event;
+use crate::timekeeper::SourceEvent;
 
-/// gpsd's serial time follows its second by anything up to this.
-const SERIAL_ERROR: f64 = 1.0;
+/// The time that gpsd takes from serial messages is late by anything up to this many seconds.
+const SERIAL_TIME_ERROR: f64 = 1.0;
+/// This is longer than a SOCK sample, so that an oversized datagram is not mistaken for one.
+const DATAGRAM_BUFFER: usize = 64;
 
-pub fn sock_task(feed: Feed, path: PathBuf, marks_pulses: bool) -> Result<Task> {
-    // gpsd says which socket carries serial time only by its name.
-    let error = if path.to_string_lossy().contains(".clk.") {
-        SERIAL_ERROR
-    } else {
-        0.0
-    };
-    let open = move |_: &Feed| {
-        if let Ok(existing) = fs::symlink_metadata(&path) {
-            ensure!(
-                existing.file_type().is_socket(),
-                "{} exists and is not a socket; name another path",
-                path.display()
-            );
-            ensure!(
-                UnixDatagram::unbound()?.connect(&path).is_err(),
-                "another program is listening on {}; stop it",
-                path.display()
-            );
-            fs::remove_file(&path)
-                .with_context(|| format!("cannot replace the old socket {}", path.display()))?;
-        }
-        let socket = UnixDatagram::bind(&path).with_context(|| {
+pub struct SockDriver<'a> {
+    pub path: &'a Path,
+}
+
+impl Driver for SockDriver<'_> {
+    fn devices(&self, _: &Source) -> Vec<Device> {
+        Vec::new()
+    }
+
+    fn check_action(&self) -> CheckAction<'_> {
+        CheckAction::Nothing
+    }
+
+    fn open(&self, _: &Source, feed: Feed, setup: &mut Setup<'_>) -> Result<()> {
+        setup.add_task(sock_task(feed, self.path, SockUse::Samples)?);
+        Ok(())
+    }
+}
+
+/// What is taken from the datagrams of a SOCK socket.
+#[derive(Clone, Copy, PartialEq)]
+pub enum SockUse {
+    /// The whole time, for a source of its own.
+    Samples,
+    /// Only the instants of the pulses, for a receiver's `pps=sock:`.
+    Pulses,
+}
+
+pub fn sock_task(feed: Feed, path: &Path, usage: SockUse) -> Result<Task> {
+    let path = path.to_owned();
+    let open = move |_: &Feed| SockReader::bind(&path, usage);
+    feed.device_task("sock", open, SockReader::read)
+}
+
+struct SockReader {
+    socket: UnixDatagram,
+    bridge: Bridge,
+    usage: SockUse,
+    /// The error of each sample, in seconds. The SOCK format does not carry one.
+    error: f64,
+}
+
+impl SockReader {
+    fn bind(path: &Path, usage: SockUse) -> Result<Self> {
+        remove_stale_socket(path)?;
+        let socket = UnixDatagram::bind(path).with_context(|| {
             format!(
                 "cannot make the socket {}, whose folder must exist and be writable",
                 path.display()
             )
         })?;
         socket.set_read_timeout(Some(READ_TIMEOUT))?;
-        Ok((socket, Bridge::default()))
-    };
-    let read = move |feed: &Feed, (socket, bridge): &mut (UnixDatagram, Bridge)| {
-        let mut datagram = [0; 64];
-        let length = socket.recv(&mut datagram);
-        bridge.observe(clock::read());
-        match length.map(|length| SockSample::parse(&datagram[..length])) {
-            Ok(Some(sample)) if marks_pulses => bridge
-                .to_raw(sample.pulse())
-                .into_iter()
-                .for_each(|at| feed.send(at, Event::Pulse(feed.index))),
-            Ok(Some(sample)) if sample.is_pulse => feed.show_problem(Some(
-                "the socket gives only pulses; use it as a receiver's pps=sock:".into(),
-            )),
-            Ok(Some(sample)) => pass_on(feed, bridge, Comparison { error, ..sample }),
-            Ok(None) => feed.show_problem(Some(
-                "the socket got something other than a SOCK sample".into(),
-            )),
-            Err(_) => {}
+        // Only its name shows that a socket of gpsd's carries serial time and not PPS.
+        let is_serial_time = path.to_string_lossy().contains(".clk.");
+        Ok(Self {
+            socket,
+            bridge: Bridge::default(),
+            usage,
+            error: if is_serial_time {
+                SERIAL_TIME_ERROR
+            } else {
+                0.0
+            },
+        })
+    }
+
+    fn read(&mut self, feed: &Feed) -> Result<()> {
+        let mut datagram = [0; DATAGRAM_BUFFER];
+        let received = self.socket.recv(&mut datagram);
+        self.bridge.observe(clock::read());
+        let Ok(length) = received else {
+            return Ok(());
+        };
+        let Some(sample) = SockSample::parse(&datagram[..length]) else {
+            let problem = "the socket got something other than a SOCK sample";
+            feed.show_problem(Some(problem.into()));
+            return Ok(());
+        };
+        if self.usage == SockUse::Pulses {
+            if let Some(at) = self.bridge.to_raw(sample.pulse()) {
+                feed.send(at, SourceEvent::Pulse);
+            }
+        } else if sample.is_pulse {
+            let problem = "the socket gives only pulses; use it as a receiver's pps=sock:";
+            feed.show_problem(Some(problem.into()));
+        } else {
+            let error = self.error;
+            send_comparison(feed, &self.bridge, Comparison { error, ..sample });
         }
         Ok(())
-    };
-    feed.device_task("sock", open, read)
+    }
 }
 
-pub fn shm_task(feed: Feed, unit: u8) -> Result<Task> {
-    let open = move |_: &Feed| {
+/// Removes a socket that an earlier run left at `path`, and refuses to remove anything else.
+fn remove_stale_socket(path: &Path) -> Result<()> {
+    let Ok(existing) = fs::symlink_metadata(path) else {
+        return Ok(());
+    };
+    ensure!(
+        existing.file_type().is_socket(),
+        "{} exists and is not a socket; name another path",
+        path.display()
+    );
+    ensure!(
+        UnixDatagram::unbound()?.connect(path).is_err(),
+        "another program is listening on {}; stop it",
+        path.display()
+    );
+    fs::remove_file(path)
+        .with_context(|| format!("cannot replace the old socket {}", path.display()))
+}
+
+pub struct ShmDriver {
+    pub unit: u8,
+}
+
+impl Driver for ShmDriver {
+    fn devices(&self, _: &Source) -> Vec<Device> {
+        Vec::new()
+    }
+
+    fn check_action(&self) -> CheckAction<'_> {
+        CheckAction::Nothing
+    }
+
+    fn open(&self, _: &Source, feed: Feed, setup: &mut Setup<'_>) -> Result<()> {
+        let unit = self.unit;
+        let open = move |_: &Feed| ShmReader::attach(unit);
+        setup.add_task(feed.device_task("shm", open, ShmReader::read)?);
+        Ok(())
+    }
+}
+
+struct ShmReader {
+    segment: Segment,
+    bridge: Bridge,
+    /// The least error, in seconds, that is believed of a record.
+    min_error: f64,
+}
+
+impl ShmReader {
+    fn attach(unit: u8) -> Result<Self> {
         let segment = Segment::attach(unit).with_context(|| {
             format!("cannot attach SHM unit {unit}, which is usually for root alone")
         })?;
-        Ok((segment, Bridge::default()))
-    };
-    // gpsd puts serial time in the even units, and claims a microsecond for it.
-    let error = if unit.is_multiple_of(2) {
-        SERIAL_ERROR
-    } else {
-        0.0
-    };
-    let read = move |feed: &Feed, (segment, bridge): &mut (Segment, Bridge)| {
+        // gpsd puts serial time in the even units, and claims a microsecond for it.
+        let is_serial_time = unit.is_multiple_of(2);
+        Ok(Self {
+            segment,
+            bridge: Bridge::default(),
+            min_error: if is_serial_time {
+                SERIAL_TIME_ERROR
+            } else {
+                0.0
+            },
+        })
+    }
+
+    fn read(&mut self, feed: &Feed) -> Result<()> {
         std::thread::sleep(READ_TIMEOUT);
-        let record: Option<ShmRecord> = segment.take().map(|words| zerocopy::transmute!(words));
-        bridge.observe(clock::read());
-        record
-            .and_then(|record| record.comparison())
-            .into_iter()
-            .for_each(|sample| {
-                pass_on(
-                    feed,
-                    bridge,
-                    Comparison {
-                        error: sample.error.max(error),
-                        ..sample
-                    },
-                )
-            });
+        let record: Option<ShmRecord> =
+            self.segment.take().map(|words| zerocopy::transmute!(words));
+        self.bridge.observe(clock::read());
+        if let Some(mut comparison) = record.and_then(|record| record.comparison()) {
+            comparison.error = comparison.error.max(self.min_error);
+            send_comparison(feed, &self.bridge, comparison);
+        }
         Ok(())
-    };
-    feed.device_task("shm", open, read)
+    }
 }
 
-fn pass_on(feed: &Feed, bridge: &Bridge, comparison: Comparison) {
+/// Sends a comparison as a sample, if its CLOCK_REALTIME timestamp can be mapped to the raw clock.
+fn send_comparison(feed: &Feed, bridge: &Bridge, comparison: Comparison) {
     if let Some(at) = bridge.to_raw(comparison.host) {
-        let sample = Sample {
+        feed.show_problem(None);
+        feed.send_sample(Sample {
             leap_warning: comparison.leap_warning,
             ..Sample::direct(at, comparison.time, comparison.error)
-        };
-        feed.show_problem(None);
-        feed.send(clock::raw(), Event::Sample(feed.index, sample));
+        });
     }
 }

@@ -1,99 +1,143 @@
-//! Reads edges from a PPS device.
+//! Reads the timestamps of edges from a kernel PPS device.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 
 use super::feed::{Feed, READ_TIMEOUT, Task};
 use crate::config::source::Edge;
 use crate::host::files;
 use crate::sys::clock;
-use crate::sys::opener::Access;
+use crate::sys::opener::{Access, Opener};
 use crate::sys::pps::PpsDevice;
 use crate::time::host::Bridge;
-use crate::timekeeper::Event;
+use crate::timekeeper::SourceEvent;
 
-pub enum Place {
-    Device(PathBuf),
-    CarrierOf(PathBuf),
+/// How long udev gets to grant us a new device, in units of `READ_TIMEOUT`.
+const UDEV_WAIT_TICKS: u32 = 20;
+
+/// Which edges of a pulse are sent to the timekeeper.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Edges {
+    /// Whichever the device captures. The timekeeper works out which is on time.
+    Any,
+    Only(Edge),
+    /// Both, because the pulse's width carries the data.
+    Both,
 }
 
-impl Place {
-    fn device(&self) -> Result<PathBuf> {
+impl Edges {
+    pub fn includes(self, edge: Edge) -> bool {
+        match self {
+            Self::Any | Self::Both => true,
+            Self::Only(wanted) => wanted == edge,
+        }
+    }
+
+    /// Whether the device must be told to capture the clear edge, which is off by default.
+    fn requires_clear(self) -> bool {
+        matches!(self, Self::Both | Self::Only(Edge::Clear))
+    }
+}
+
+pub enum PpsLocation {
+    Device(PathBuf),
+    /// The device that the PPS line discipline makes for this serial port's DCD line.
+    DcdOf(PathBuf),
+}
+
+impl PpsLocation {
+    fn find_device(&self, opener: &Opener) -> Result<PathBuf> {
         match self {
             Self::Device(path) => Ok(path.clone()),
-            Self::CarrierOf(tty) => carrier_device(tty).with_context(|| {
-                format!(
-                    "the kernel made no PPS device for {}; run `modprobe pps_ldisc`",
-                    tty.display()
-                )
-            }),
+            Self::DcdOf(port) => {
+                let path = dcd_device(port).with_context(|| {
+                    format!(
+                        "the kernel made no PPS device for {}; run `modprobe pps_ldisc`",
+                        port.display()
+                    )
+                })?;
+                wait_for_udev(opener, &path);
+                Ok(path)
+            }
         }
     }
 }
 
-fn carrier_device(tty: &Path) -> Option<PathBuf> {
-    let tty = fs::canonicalize(tty).ok()?;
-    let is_its = |entry: &fs::DirEntry| {
+/// Finds the PPS device whose `path` attribute in sysfs names this serial port.
+fn dcd_device(port: &Path) -> Option<PathBuf> {
+    let port = fs::canonicalize(port).ok()?;
+    let belongs_to_port = |entry: &fs::DirEntry| {
         fs::read_to_string(entry.path().join("path"))
-            .is_ok_and(|path| Path::new(path.trim()) == tty)
+            .is_ok_and(|path| Path::new(path.trim()) == port)
     };
-    Some(
-        Path::new("/dev").join(
-            fs::read_dir("/sys/class/pps")
-                .ok()?
-                .flatten()
-                .filter(is_its)
-                .last()?
-                .file_name(),
-        ),
-    )
+    let entries = fs::read_dir("/sys/class/pps").ok()?.flatten();
+    let entry = entries.filter(belongs_to_port).last()?;
+    Some(Path::new("/dev").join(entry.file_name()))
 }
 
-/// With no `edge`, both are passed on and the timekeeper chooses.
-pub fn task(feed: Feed, place: Place, edge: Option<Edge>, needs_both: bool) -> Result<Task> {
-    let open = move |feed: &Feed| {
-        let path = place.device()?;
-        // A carrier line's device is new, and udev takes a moment to grant it to us.
-        let is_awaited = || {
-            matches!(place, Place::CarrierOf(_))
-                && feed.live.opener.open(&path, Access::Read).is_err()
-        };
-        (0..20)
-            .take_while(|_| is_awaited())
-            .for_each(|_| std::thread::sleep(READ_TIMEOUT));
-        let device = PpsDevice::new(files::open(&feed.live.opener, &path, Access::Read)?).ok();
-        let device = device.with_context(|| {
-            format!(
-                "{} is not a PPS device; name one such as /dev/pps0",
+/// A DCD line's device has only just been made, and udev takes a moment to set its permissions.
+fn wait_for_udev(opener: &Opener, path: &Path) {
+    for _ in 0..UDEV_WAIT_TICKS {
+        if opener.open(path, Access::Read).is_ok() {
+            return;
+        }
+        std::thread::sleep(READ_TIMEOUT);
+    }
+}
+
+pub fn task(feed: Feed, location: PpsLocation, edges: Edges) -> Result<Task> {
+    let open = move |feed: &Feed| PpsReader::open(feed.context.opener(), &location, edges);
+    feed.device_task("pps", open, PpsReader::read)
+}
+
+struct PpsReader {
+    device: PpsDevice,
+    bridge: Bridge,
+    edges: Edges,
+}
+
+impl PpsReader {
+    fn open(opener: &Opener, location: &PpsLocation, edges: Edges) -> Result<Self> {
+        let path = location.find_device(opener)?;
+        let file = files::open(opener, &path, Access::Read)?;
+        let device = PpsDevice::new(file).map_err(|error| {
+            anyhow!(
+                "{} is not a PPS device: {error}; name one such as /dev/pps0",
                 path.display()
             )
         })?;
-        if needs_both || edge == Some(Edge::Clear) {
+        if edges.requires_clear() {
             device.capture_both_edges().with_context(|| {
                 format!("cannot capture the falling edge on {}", path.display())
             })?;
         }
-        Ok((device, Bridge::default()))
-    };
-    let read = move |feed: &Feed, (device, bridge): &mut (PpsDevice, Bridge)| {
-        let edges = device
+        Ok(Self {
+            device,
+            bridge: Bridge::default(),
+            edges,
+        })
+    }
+
+    fn read(&mut self, feed: &Feed) -> Result<()> {
+        let [assert, clear] = self
+            .device
             .edges(READ_TIMEOUT)
             .context("the PPS device is gone")?;
-        bridge.observe(clock::read());
-        let wanted = edges
-            .into_iter()
-            .zip([Edge::Assert, Edge::Clear])
-            .filter(|(_, kind)| edge.is_none_or(|edge| edge == *kind));
-        let mut stamps: Vec<_> = wanted
-            .filter_map(|(stamp, _)| bridge.to_raw(stamp?))
-            .collect();
-        stamps.sort();
-        stamps
-            .into_iter()
-            .for_each(|at| feed.send(at, Event::Pulse(feed.index)));
+        self.bridge.observe(clock::read());
+        let mut timestamps = Vec::new();
+        for (edge, timestamp) in [(Edge::Assert, assert), (Edge::Clear, clear)] {
+            if let Some(timestamp) = timestamp
+                && self.edges.includes(edge)
+            {
+                timestamps.extend(self.bridge.to_raw(timestamp));
+            }
+        }
+        timestamps.sort();
+        for at in timestamps {
+            feed.send(at, SourceEvent::Pulse);
+        }
         Ok(())
-    };
-    feed.device_task("pps", open, read)
+    }
 }

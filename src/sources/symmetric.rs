@@ -1,4 +1,5 @@
-//! Runs one symmetric association, on packets that the workers pass along.
+//! The drivers for symmetric peers, active and passive. A peer uses the server's own UDP port, so
+//! its packets arrive by way of the workers.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -6,122 +7,184 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use crossbeam::channel::Receiver;
 
-use super::upstream::Remote;
-use crate::association::exchange::Credentials;
+use super::driver::{CheckAction, Device, Driver, Setup};
+use super::feed::{Feed, Task};
+use super::remote::{BoundAssociation, Remote};
 use crate::association::symmetric::Association;
 use crate::client::nonce;
+use crate::config::source::{AssociationMode, Source};
 use crate::config::values::Host;
 use crate::host::addresses;
+use crate::live::Link;
 use crate::protocol::ntp::{self, Header};
 use crate::protocol::trailer::Trailer;
 use crate::responder::inbox::ForwardedPacket;
 use crate::sys::clock;
 use crate::sys::datagrams::Route;
-use crate::timekeeper::Event;
 use crate::workers::listeners::Outbox;
 
-pub struct Symmetric {
-    pub remote: Remote,
-    pub letters: Receiver<ForwardedPacket>,
-    pub outbox: Outbox,
+/// A passive association ends once its peer has missed this many polls.
+const MISSED_POLLS: u64 = 8;
+/// The longest poll interval that is believed of such a peer, as log2 of seconds.
+const MAX_PEER_POLL: i8 = 10;
+
+pub struct ActivePeerDriver<'a> {
+    pub host: &'a Host,
 }
 
-impl Symmetric {
-    pub fn run_active(&mut self, host: &Host) -> ! {
-        let mut current: Option<(SocketAddr, Association)> = None;
-        self.remote.clone().persist(|| {
-            let peer = self.remote.claim(&addresses::resolve(host, ntp::PORT)?)?;
-            let old = current.take_if(|(old, _)| *old != peer).map(|(old, _)| old);
-            let peers = &self.remote.feed.live.shared.inbox.peers;
-            peers.rcu(|peers| {
-                peers
-                    .iter()
-                    .copied()
-                    .filter(|other| Some(*other) != old && *other != peer)
-                    .chain([peer])
-                    .collect::<Vec<_>>()
-            });
-            let (_, association) = current.get_or_insert_with(|| {
-                (
-                    peer,
-                    Association::new(&self.remote.spec, peer.ip(), Credentials::None),
-                )
-            });
-            loop {
-                association.credentials = self.remote.shared_key()?;
-                match self
-                    .letters
-                    .recv_timeout(Duration::from_secs_f64(association.wait(clock::raw())))
-                {
-                    Ok(letter) => self.hear(association, &letter)?,
-                    Err(_) => {
-                        self.send(association, &Route::to(peer))?;
-                        if association.has_gone_quiet() {
-                            return Ok(());
-                        }
-                    }
-                }
-            }
+impl Driver for ActivePeerDriver<'_> {
+    fn devices(&self, _: &Source) -> Vec<Device> {
+        Vec::new()
+    }
+
+    fn check_action(&self) -> CheckAction<'_> {
+        CheckAction::Nothing
+    }
+
+    fn open(&self, spec: &Source, feed: Feed, setup: &mut Setup<'_>) -> Result<()> {
+        let name = feed.thread_name("peer");
+        let mut peer = Peer::new(AssociationMode::SymmetricActive, spec, feed, setup)?;
+        let host = self.host.clone();
+        setup.add_task(Task::new(name, move || peer.run_active(&host)));
+        Ok(())
+    }
+}
+
+pub struct PassivePeerDriver;
+
+impl Driver for PassivePeerDriver {
+    fn devices(&self, _: &Source) -> Vec<Device> {
+        Vec::new()
+    }
+
+    fn check_action(&self) -> CheckAction<'_> {
+        CheckAction::Nothing
+    }
+
+    fn open(&self, spec: &Source, feed: Feed, setup: &mut Setup<'_>) -> Result<()> {
+        let name = feed.thread_name("peer");
+        let mut peer = Peer::new(AssociationMode::SymmetricPassive, spec, feed, setup)?;
+        setup.add_task(Task::new(name, move || peer.run_passive()));
+        Ok(())
+    }
+}
+
+struct Peer {
+    remote: Remote,
+    packets: Receiver<ForwardedPacket>,
+    outbox: Outbox,
+}
+
+impl Peer {
+    fn new(
+        mode: AssociationMode,
+        spec: &Source,
+        feed: Feed,
+        setup: &mut Setup<'_>,
+    ) -> Result<Self> {
+        Ok(Self {
+            packets: setup.add_mailbox(feed.id, mode),
+            outbox: setup.listeners.outbox()?,
+            remote: Remote::new(feed, spec, setup.settings),
         })
     }
 
-    /// Answers whichever peer is given to this place, until it falls silent.
-    pub fn run_passive(&mut self) -> Result<()> {
+    /// Keeps an association with `host`, which is looked up again whenever it stops answering.
+    fn run_active(&mut self, host: &Host) -> ! {
+        let remote = self.remote.clone();
+        let mut current: Option<BoundAssociation> = None;
+        remote.run_with_retries(|| {
+            let address = remote.claim_address(&addresses::resolve(host, ntp::PORT)?)?;
+            let old = current.take_if(|current| current.address != address);
+            remote
+                .feed
+                .context
+                .register_peer(address, old.map(|old| old.address));
+            let current = current.get_or_insert_with(|| remote.associate(address));
+            self.poll_until_unreachable(&mut current.association, address)
+        })
+    }
+
+    fn poll_until_unreachable(
+        &mut self,
+        association: &mut Association,
+        address: SocketAddr,
+    ) -> Result<()> {
         loop {
-            let mut letter = self.letters.recv()?;
-            let (peer, feed) = (letter.from, self.remote.feed.clone());
-            let mut association = Association::new(&self.remote.spec, peer.ip(), Credentials::None);
-            loop {
-                if let Err(error) = self.answer(&mut association, &letter) {
-                    feed.show_problem(Some(format!("{error:#}")));
-                }
-                let poll =
-                    Header::parse(letter.bytes()).map_or(0, |header| header.poll.clamp(0, 10));
-                match self.letters.recv_timeout(Duration::from_secs(8 << poll)) {
-                    Ok(next) if next.from == peer => letter = next,
-                    _ => break,
-                }
+            association.credentials = self.remote.configured_key()?;
+            let until_next_poll = Duration::from_secs_f64(association.wait(clock::raw()));
+            if let Ok(packet) = self.packets.recv_timeout(until_next_poll) {
+                self.receive(association, &packet)?;
+                continue;
             }
-            feed.send(clock::raw(), Event::Lost(feed.index));
-            feed.update_link(|link| *link = Default::default());
+            self.transmit(association, &Route::to(address))?;
+            if association.has_gone_quiet() {
+                return Ok(());
+            }
         }
     }
 
-    fn answer(&mut self, association: &mut Association, letter: &ForwardedPacket) -> Result<()> {
-        let mac = Header::parse(letter.bytes())
-            .and_then(|header| Trailer::parse(letter.bytes(), header.version())?.mac);
-        let allowed = &self.remote.feed.live.policy.load_full().peer_keys;
-        association.credentials = self.remote.key(
-            mac.map(|mac| mac.key_id)
-                .filter(|id| allowed.contains(id))
-                .context("the peer has no key of keys.peers")?,
-        )?;
-        self.hear(association, letter)?;
-        self.send(
-            association,
-            &Route {
-                source: letter.to,
-                ..Route::to(letter.from)
-            },
-        )
+    /// Serves each peer that is assigned to this slot, and frees the slot when it falls silent.
+    fn run_passive(&mut self) -> Result<()> {
+        loop {
+            let first_packet = self.packets.recv()?;
+            self.answer_until_silent(first_packet);
+            self.remote.feed.send_lost();
+            self.remote.feed.update_link(|link| *link = Link::default());
+        }
     }
 
-    fn hear(&self, association: &mut Association, letter: &ForwardedPacket) -> Result<()> {
-        let result = association.receive(
-            &self.remote.local(letter.from)?,
-            letter.bytes(),
-            letter.arrived,
-        );
+    fn answer_until_silent(&mut self, mut packet: ForwardedPacket) {
+        let mut peer = self.remote.associate(packet.from);
+        loop {
+            if let Err(error) = self.answer(&mut peer.association, &packet) {
+                self.remote.feed.show_problem(Some(format!("{error:#}")));
+            }
+            let poll = Header::parse(packet.bytes())
+                .map_or(0, |header| header.poll.clamp(0, MAX_PEER_POLL));
+            match self
+                .packets
+                .recv_timeout(Duration::from_secs(MISSED_POLLS << poll))
+            {
+                Ok(next) if next.from == peer.address => packet = next,
+                Ok(_) | Err(_) => return,
+            }
+        }
+    }
+
+    fn answer(&mut self, association: &mut Association, packet: &ForwardedPacket) -> Result<()> {
+        let key_id = key_id_of(packet.bytes())
+            .filter(|id| self.remote.feed.context.is_peer_key(*id))
+            .context("the peer has no key of keys.peers")?;
+        association.credentials = self.remote.key(key_id)?;
+        self.receive(association, packet)?;
+        let route = Route {
+            source: packet.to,
+            ..Route::to(packet.from)
+        };
+        self.transmit(association, &route)
+    }
+
+    fn receive(&self, association: &mut Association, packet: &ForwardedPacket) -> Result<()> {
+        let local = self.remote.local_side(packet.from)?;
+        let result = association.receive(&local, packet.bytes(), packet.arrived);
         self.remote
             .publish(result.map_err(Into::into), Some(association));
         Ok(())
     }
 
-    fn send(&mut self, association: &mut Association, route: &Route) -> Result<()> {
-        let (local, nonce) = (self.remote.local(route.peer)?, nonce()?);
+    fn transmit(&mut self, association: &mut Association, route: &Route) -> Result<()> {
+        let local = self.remote.local_side(route.peer)?;
         let packet = association
-            .transmit(&local, nonce, clock::raw())
+            .transmit(&local, nonce()?, clock::raw())
             .context("the peer has denied us service; ask its operator")?;
         self.outbox.send(&packet, route)
     }
+}
+
+/// The key id in a packet's MAC, which has not been verified.
+fn key_id_of(packet: &[u8]) -> Option<u32> {
+    let header = Header::parse(packet)?;
+    let mac = Trailer::parse(packet, header.version())?.mac?;
+    Some(mac.key_id)
 }

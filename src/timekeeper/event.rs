@@ -1,42 +1,56 @@
-//! What the timekeeper hears, and what it has to say.
+//! The timekeeper's input (events) and its output for the log (notices).
 
+use crate::config::source::SourceId;
 use crate::time::leap_file::LeapTable;
 use crate::time::sample::Sample;
 use crate::time::{Real, Stamp, Utc};
 
-/// Sources are numbered from zero.
+/// Something that happened. The time at which it did is passed beside it.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Event {
-    /// The host's clock read this.
+    /// A reading of the host's clock, which serves as a guess until a source gives the time.
     System(Stamp<Real>),
-    Pulse(usize),
-    Serial(usize, Vec<u8>),
-    Baud(usize, u32),
-    /// A source that knows the whole time has given it.
-    Sample(usize, Sample<Utc>),
-    /// What the source said before no longer counts.
-    Lost(usize),
+    Source(SourceId, SourceEvent),
+    /// The leap file has been loaded or reloaded.
     Leaps(LeapTable),
-    /// The oscillator's frequency as the last run left it.
+    /// The oscillator's frequency correction, as the last run saved it.
     Frequency(f64),
-    /// The machine slept, so the oscillator stood still.
+    /// The machine has woken from suspension, during which the raw clock stood still.
     Resumed,
 }
 
+/// What a driver has to tell of its source.
+#[derive(Clone, Debug, PartialEq)]
+pub enum SourceEvent {
+    /// An edge, of either polarity, came in on the source's pulse input.
+    Pulse,
+    /// A read of the source's serial port returned these bytes.
+    Serial(Vec<u8>),
+    /// The source's serial port has been found to run at this baud rate.
+    Baud(u32),
+    /// A source that needs no decoder has given the whole time.
+    Sample(Sample<Utc>),
+    /// The source's earlier samples no longer count.
+    Lost,
+}
+
+// BRIDGE: the old constructors, for simulator/receiver.rs and association/tests.rs.
+#[allow(non_snake_case)]
 impl Event {
-    pub fn source(&self) -> Option<usize> {
-        match *self {
-            Self::Pulse(source)
-            | Self::Serial(source, _)
-            | Self::Baud(source, _)
-            | Self::Sample(source, _)
-            | Self::Lost(source) => Some(source),
-            Self::System(_) | Self::Leaps(_) | Self::Frequency(_) | Self::Resumed => None,
-        }
+    pub fn Pulse(source: usize) -> Self {
+        Self::Source(SourceId::new(source), SourceEvent::Pulse)
+    }
+
+    pub fn Serial(source: usize, bytes: Vec<u8>) -> Self {
+        Self::Source(SourceId::new(source), SourceEvent::Serial(bytes))
+    }
+
+    pub fn Sample(source: usize, sample: Sample<Utc>) -> Self {
+        Self::Source(SourceId::new(source), SourceEvent::Sample(sample))
     }
 }
 
-/// A line for the log.
+/// A line for the log, which the timekeeper cannot write itself.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Notice {
     Info(String),

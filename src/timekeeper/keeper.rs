@@ -1,12 +1,13 @@
-//! Routes events to the sources, holds the vote, and publishes the result.
+//! The timekeeper itself. It routes events to the sources, runs selection, steers the served
+//! clock, and makes the snapshot from which requests are answered.
 
 use super::clock::Clock;
-use super::event::{Event, Notice};
-use super::filter::Filter;
+use super::event::{Event, Notice, SourceEvent};
 use super::leaps::Leaps;
-use super::report::{SelectStatus, State};
-use super::selector::{Outcome, Selector};
-use super::source::Source;
+use super::report::State;
+use super::selector::{Outcome, Selector, system_peer};
+use super::source::{LeapVote, Source};
+use crate::config::source::SourceId;
 use crate::config::{self, Settings};
 use crate::refclock::{Context, Finding};
 use crate::time::snapshot::{Snapshot, SystemVariables};
@@ -14,37 +15,52 @@ use crate::time::{Raw, Stamp};
 
 mod reporting;
 
-/// How long a snapshot vouches for the time. The timekeeper renews it several times a second.
+/// A snapshot says "unsynchronised" after this many seconds, so that a dead timekeeper cannot serve
+/// wrong time with confidence. A live one renews it several times a second.
 const SNAPSHOT_LIFETIME: f64 = 4.0;
-/// An orphan leader's bound stops here, so that the other orphans still follow it.
+/// Selection runs after each new sample, and after this many seconds without one.
+const SELECTION_INTERVAL: f64 = 1.0;
+/// An orphan leader's error bound stops at this many seconds, so that the others still follow it.
 const MAX_ORPHAN_BOUND: f64 = 1.0;
+
+/// What the log was last told of the clock.
+#[derive(Clone, Copy, PartialEq)]
+struct LoggedState {
+    state: State,
+    system_peer: Option<SourceId>,
+}
 
 pub struct Timekeeper {
     settings: config::Clock,
     sources: Vec<Source>,
-    election: Selector,
+    selector: Selector,
     outcome: Outcome,
-    /// When the last vote was held; nothing if a new sample calls for another.
-    voted: Option<Stamp<Raw>>,
+    /// When selection last ran, or `None` if a source has had news since.
+    last_selection: Option<Stamp<Raw>>,
     clock: Clock,
     leaps: Leaps,
+    /// The latest time that `tick` has been given.
     now: Stamp<Raw>,
-    announced: (State, Option<usize>),
+    logged: LoggedState,
     notices: Vec<Notice>,
 }
 
 impl Timekeeper {
+    /// A source's position in `sources` is its `SourceId`.
     pub fn new(settings: &Settings, sources: Vec<config::source::Source>) -> Self {
         Self {
             settings: settings.clock.clone(),
             sources: sources.into_iter().map(Source::new).collect(),
-            election: Selector::new(settings.orphan.clone()),
-            outcome: Outcome::Silence,
-            voted: None,
+            selector: Selector::new(settings.orphan.clone()),
+            outcome: Outcome::NoCandidates,
+            last_selection: None,
             clock: Clock::new(&settings.clock),
             leaps: Leaps::default(),
             now: Stamp::new(i64::MIN),
-            announced: (State::Acquiring, None),
+            logged: LoggedState {
+                state: State::Acquiring,
+                system_peer: None,
+            },
             notices: Vec::new(),
         }
     }
@@ -53,217 +69,198 @@ impl Timekeeper {
         std::mem::take(&mut self.notices)
     }
 
+    /// The frequency correction to save for the next run, once it has settled against real UTC.
     pub fn settled_frequency(&self) -> Option<f64> {
-        self.clock.discipline().settled_frequency().filter(|_| {
-            self.clock
-                .verdict()
-                .is_some_and(|verdict| !verdict.is_arbitrary)
-        })
+        if self.clock.verdict()?.is_arbitrary {
+            return None;
+        }
+        self.clock.discipline().settled_frequency()
     }
 
     /// Takes an event that happened at `at`. Nothing that is served changes until the next `tick`.
     pub fn handle(&mut self, at: Stamp<Raw>, event: &Event) {
         match event {
             Event::System(time) => self.clock.guess(at, self.leaps.scale.steady(time.as_utc())),
+            Event::Source(id, event) => self.handle_source_event(*id, at, event),
             Event::Leaps(table) => self.leaps.table = Some(table.clone()),
             Event::Frequency(frequency) => self.clock.warm_start(*frequency),
-            Event::Resumed => self.start_over(),
-            _ => event
-                .source()
-                .into_iter()
-                .for_each(|index| self.route(index, at, event)),
+            Event::Resumed => self.restart_after_suspension(),
         }
     }
 
-    fn route(&mut self, index: usize, at: Stamp<Raw>, event: &Event) {
-        let Some(source) = self.sources.get_mut(index) else {
-            return;
-        };
+    fn handle_source_event(&mut self, id: SourceId, at: Stamp<Raw>, event: &SourceEvent) {
         let earliest = self.settings.earliest.0;
-        let guess = Some(
-            self.leaps
-                .scale
-                .utc(self.clock.course.time_at(at))
-                .whole_seconds(),
-        );
+        let served = self
+            .leaps
+            .scale
+            .utc(self.clock.course.time_at(at))
+            .whole_seconds();
         let context = Context {
             scale: self.leaps.scale,
             earliest,
-            guess: guess.filter(|&guess| guess >= earliest),
+            guess: (served >= earliest).then_some(served),
         };
-        let mut findings = Vec::new();
-        match event {
-            Event::Pulse(_) => source.pulse(at, &context, &mut findings),
-            Event::Serial(_, bytes) => source.serial(at, bytes, &context, &mut findings),
-            Event::Baud(_, baud) => source.set_baud(*baud),
-            Event::Sample(_, sample) => findings.extend(source.whole_sample(*sample, &context)),
-            _ => findings.push(Finding::Break),
-        }
-        for finding in findings {
-            self.act_on(index, finding, at);
+        let Some(source) = self.sources.get_mut(id.index()) else {
+            return;
+        };
+        for finding in source.decode(at, event, &context) {
+            self.apply_finding(id, finding, at);
         }
     }
 
-    fn act_on(&mut self, index: usize, finding: Finding, at: Stamp<Raw>) {
-        let source = &mut self.sources[index];
+    fn apply_finding(&mut self, id: SourceId, finding: Finding, at: Stamp<Raw>) {
+        let source = &mut self.sources[id.index()];
         match finding {
-            Finding::Sample(sample) => source.add(sample, at),
-            Finding::Break => source.filter = Filter::default(),
+            Finding::Sample(sample) => source.add_sample(sample, at),
+            Finding::Break => source.discard_samples(),
             Finding::Retraction => {
-                source.filter = Filter::default();
-                if !self.clock.is_corroborated()
-                    && self
-                        .clock
-                        .verdict()
-                        .is_some_and(|verdict| verdict.source == index)
-                {
+                source.discard_samples();
+                // The clock is wrong too, if no other source has confirmed what this one set.
+                if !self.clock.is_corroborated() && system_peer(&self.clock) == Some(id) {
                     self.clock.forget();
                 }
             }
-            Finding::LeapComing(leap) => return source.announce(leap),
+            Finding::LeapComing(leap) => {
+                source.set_dated_leap(leap);
+                // An announcement changes no offset, so it can wait for the next selection.
+                return;
+            }
             Finding::LeapSeen(leap) => {
-                if is_trusted(source) && self.leaps.witness(leap) {
-                    let text = format!(
+                if source.is_truechimer() && self.leaps.witness(leap) {
+                    self.notices.push(Notice::Warning(format!(
                         "{} went through an unannounced leap second; install a current leap file",
                         source.spec.name()
-                    );
-                    self.notices.push(Notice::Warning(text));
+                    )));
                 }
             }
-            Finding::Rollover(weeks) => {
-                let text = format!(
-                    "{} gives dates before clock.earliest; adding {weeks} weeks for its week rollover",
-                    source.spec.name()
-                );
-                self.notices.push(Notice::Warning(text));
-            }
+            Finding::Rollover(weeks) => self.notices.push(Notice::Warning(format!(
+                "{} gives dates before clock.earliest; adding {weeks} weeks for its week rollover",
+                source.spec.name()
+            ))),
         }
-        self.voted = None;
+        self.last_selection = None;
     }
 
-    fn start_over(&mut self) {
-        self.sources = self
-            .sources
-            .drain(..)
-            .map(|source| Source::new(source.spec))
-            .collect();
+    fn restart_after_suspension(&mut self) {
+        for source in &mut self.sources {
+            *source = Source::new(source.spec.clone());
+        }
         self.clock.forget();
-        self.voted = None;
+        self.last_selection = None;
         self.notices.push(Notice::Warning(
             "the machine was suspended; acquiring the time again".into(),
         ));
     }
 
-    /// Brings the clock up to `now`, and gives what is to be served from then on.
+    /// Brings the clock up to `now`, and gives the snapshot to serve from then on.
     pub fn tick(&mut self, now: Stamp<Raw>) -> Snapshot {
         self.now = self.now.max(now);
         let now = self.now;
-        if self.voted.is_none_or(|voted| now.since(voted) >= 1.0) {
-            self.vote(now);
+        if self
+            .last_selection
+            .is_none_or(|last| now.since(last) >= SELECTION_INTERVAL)
+        {
+            self.run_selection(now);
         }
         self.clock.steer(now);
-        self.announce_state();
+        self.log_state_change();
         self.snapshot()
     }
 
-    fn vote(&mut self, now: Stamp<Raw>) {
-        self.voted = Some(now);
-        let was_false: Vec<_> = self
-            .sources
-            .iter()
-            .map(|source| source.standing == SelectStatus::Falseticker)
-            .collect();
-        self.outcome = self.election.hold(&mut self.sources, &self.clock, now);
-        if let Outcome::Agreed(verdict) = self.outcome {
-            self.clock.offer(verdict, now, &mut self.notices);
-            let trusted = self.sources.iter().filter(|source| is_trusted(source));
-            self.leaps.hear(
-                &trusted
-                    .filter_map(|source| source.announced_leap(&self.leaps.scale))
-                    .collect::<Vec<_>>(),
-            );
+    fn run_selection(&mut self, now: Stamp<Raw>) {
+        self.last_selection = Some(now);
+        let were_falsetickers: Vec<_> = self.sources.iter().map(Source::is_falseticker).collect();
+        self.outcome = self.selector.select(&mut self.sources, &self.clock, now);
+        if let Outcome::Agreed(selection) = self.outcome {
+            self.clock.offer(selection, now, &mut self.notices);
+            self.count_leap_votes();
         }
         self.leaps.schedule(self.clock.course.time_at(now));
-        for (source, was_false) in self.sources.iter().zip(was_false) {
-            if source.standing == SelectStatus::Falseticker && !was_false {
-                self.notices.push(Notice::Warning(format!(
-                    "{} disagrees with the other sources",
-                    source.spec.name()
-                )));
+        for (source, was_falseticker) in self.sources.iter().zip(were_falsetickers) {
+            if source.is_falseticker() && !was_falseticker {
+                self.notices
+                    .push(Notice::Warning(falseticker_message(source)));
             }
         }
     }
 
+    fn count_leap_votes(&mut self) {
+        let mut announcements = Vec::new();
+        for source in &self.sources {
+            if source.is_truechimer()
+                && let LeapVote::Announces(leap) = source.leap_vote(&self.leaps.scale)
+            {
+                announcements.push(leap);
+            }
+        }
+        self.leaps.hear(&announcements);
+    }
+
+    /// The clock's own state, adjusted for what the last selection found.
     fn state(&self) -> State {
         match (&self.outcome, self.clock.state(self.now)) {
-            (Outcome::Lead(_), _) => State::Orphan,
-            (Outcome::Split(_) | Outcome::Silence, State::Locked) => State::Holdover,
+            (Outcome::OrphanLeader { .. }, _) => State::Orphan,
+            (Outcome::NoMajority { .. } | Outcome::NoCandidates, State::Locked) => State::Holdover,
             (_, state) => state,
         }
     }
 
     fn summary(&self) -> String {
-        let source = self
-            .clock
-            .verdict()
-            .and_then(|verdict| self.sources.get(verdict.source));
+        let peer = system_peer(&self.clock).and_then(|id| self.sources.get(id.index()));
         self.state()
-            .explain(source.map_or("", |source| source.spec.name()))
+            .explain(peer.map_or("", |peer| peer.spec.name()))
     }
 
-    fn announce_state(&mut self) {
-        let state = (
-            self.state(),
-            self.clock.verdict().map(|verdict| verdict.source),
-        );
-        if std::mem::replace(&mut self.announced, state) != state {
-            let notice = if state.0 == State::Locked {
-                Notice::Info
-            } else {
-                Notice::Warning
-            };
-            let mut text = self.summary();
-            text[..1].make_ascii_lowercase();
-            self.notices.push(notice(text));
+    fn log_state_change(&mut self) {
+        let current = LoggedState {
+            state: self.state(),
+            system_peer: system_peer(&self.clock),
+        };
+        if current == self.logged {
+            return;
         }
+        self.logged = current;
+        let mut text = self.summary();
+        text[..1].make_ascii_lowercase();
+        self.notices.push(if current.state == State::Locked {
+            Notice::Info(text)
+        } else {
+            Notice::Warning(text)
+        });
     }
 
     fn snapshot(&self) -> Snapshot {
         let snapshot =
             Snapshot::unsynchronised(self.clock.course, self.leaps.scale, self.settings.smear);
-        self.system_variables()
-            .map_or(snapshot, |system_variables| {
-                snapshot.vouched(system_variables, self.now.plus(SNAPSHOT_LIFETIME))
-            })
+        match self.system_variables() {
+            Some(variables) => snapshot.vouched(variables, self.now.plus(SNAPSHOT_LIFETIME)),
+            None => snapshot,
+        }
     }
 
+    /// What replies say of the clock's accuracy and origin, or `None` while it is unsynchronised.
     fn system_variables(&self) -> Option<SystemVariables> {
-        let bound = self.clock.bound(self.now);
-        if let Outcome::Lead(stratum) = self.outcome {
-            return Some(SystemVariables {
-                root_dispersion: bound.map_or(0.0, |(bound, _)| bound.min(MAX_ORPHAN_BOUND)),
-                growth: self.settings.tolerance_ppm * 1e-6,
-                updated: self
-                    .leaps
-                    .scale
-                    .utc(self.clock.course.time_at(self.now))
-                    .nanos(),
-                stratum: stratum.into(),
-                reference_id: *b"LOCL",
-                root_delay: 0.0,
-            });
+        if let Outcome::OrphanLeader { stratum } = self.outcome {
+            return Some(self.orphan_variables(stratum));
         }
-        let (mut bound, growth) = bound.filter(|_| self.state().is_synchronised())?;
+        if !self.state().is_synchronised() {
+            return None;
+        }
+        let (mut bound, growth) = self.clock.bound(self.now)?;
         match self.outcome {
-            // The clock has only ever had one side's word.
-            Outcome::Split(reach) if !self.clock.is_corroborated() => bound += reach,
-            Outcome::Agreed(verdict) => bound += verdict.dissent,
-            _ => {}
+            // No majority, and only one source ever confirmed the clock: widen the bound to cover
+            // all of them.
+            Outcome::NoMajority { max_offset } if !self.clock.is_corroborated() => {
+                bound += max_offset;
+            }
+            Outcome::Agreed(selection) => bound += selection.dissent,
+            Outcome::NoMajority { .. } | Outcome::OrphanLeader { .. } | Outcome::NoCandidates => {}
         }
         let sample = self.clock.verdict()?.estimate.sample;
         let root_delay = sample.delay + sample.peer_variables.root_delay;
         Some(SystemVariables {
             root_delay,
+            // Clients add half the root delay to get the root distance (RFC 1305 appendix H).
             root_dispersion: bound - root_delay / 2.0,
             growth,
             updated: self.leaps.scale.utc(sample.time).nanos(),
@@ -271,11 +268,21 @@ impl Timekeeper {
             reference_id: sample.peer_variables.reference_id,
         })
     }
+
+    fn orphan_variables(&self, stratum: u8) -> SystemVariables {
+        let bound = self.clock.bound(self.now);
+        let served = self.clock.course.time_at(self.now);
+        SystemVariables {
+            root_delay: 0.0,
+            root_dispersion: bound.map_or(0.0, |(bound, _)| bound.min(MAX_ORPHAN_BOUND)),
+            growth: self.settings.tolerance_ppm * 1e-6,
+            updated: self.leaps.scale.utc(served).nanos(),
+            stratum: stratum.into(),
+            reference_id: *b"LOCL",
+        }
+    }
 }
 
-fn is_trusted(source: &Source) -> bool {
-    matches!(
-        source.standing,
-        SelectStatus::Selected | SelectStatus::Combined | SelectStatus::Agrees
-    )
+fn falseticker_message(source: &Source) -> String {
+    format!("{} disagrees with the other sources", source.spec.name())
 }

@@ -1,4 +1,9 @@
-//! Events in, snapshots out: label, filter, select, combine, discipline. It does no I/O.
+//! The timekeeper turns events from the sources into snapshots of the served clock.
+//!
+//! A sample passes through these stages: decoding and labelling (`refclock`), the clock filter
+//! (`filter`), selection and combining (`selector`, `select`), and the discipline (`clock`).
+//! Nothing here does I/O or reads a clock, so the daemon, `tockd replay` and the tests all run the
+//! same code.
 
 mod allan;
 mod clock;
@@ -19,5 +24,5 @@ mod source;
 mod sync_state;
 pub mod trace;
 
-pub use event::{Event, Notice};
+pub use event::{Event, Notice, SourceEvent};
 pub use keeper::Timekeeper;

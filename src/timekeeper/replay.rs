@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 
 use super::event::{Event, Notice};
 use super::keeper::Timekeeper;
@@ -13,18 +13,24 @@ use crate::time::leap_file::LeapTable;
 use crate::time::snapshot::Reading;
 use crate::time::{Raw, Stamp};
 
-/// The earliest date for a trace that records none. It never moves, so neither do such replays.
+/// The earliest date for a trace that records none. It is fixed, so that such a trace replays the
+/// same way with every build.
 const UNRECORDED_EARLIEST: &str = "clock.earliest=2025-12-20";
+const BYTE_ORDER_MARK: char = '\u{feff}';
 
-pub struct Answer(pub Stamp<Raw>, pub Reading);
+/// What would have been served at a `query` line. It prints as one line of `tockd replay`.
+pub struct Answer {
+    at: Stamp<Raw>,
+    reading: Reading,
+}
 
 impl fmt::Display for Answer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self(at, reading) = self;
-        let bound = (reading.bound() * 1e9).ceil() as i64;
+        let Self { at, reading } = self;
+        let bound_nanos = (reading.bound() * 1e9).ceil() as i64;
         write!(
             f,
-            "{} {} {bound} {} {}",
+            "{} {} {bound_nanos} {} {}",
             at.nanos(),
             reading.time.nanos(),
             reading.leap,
@@ -35,21 +41,24 @@ impl fmt::Display for Answer {
 
 #[derive(Default)]
 pub struct Replay {
-    recorded: Layers,
+    /// The settings from the trace's `set` lines.
+    settings: Layers,
+    /// Assignments of the form `KEY=VALUE`, which take precedence over the trace's.
     overrides: Vec<String>,
-    /// Replaces the tables in the trace.
+    /// A leap table that replaces those in the trace.
     leap_table: Option<LeapTable>,
     sources: Vec<Source>,
+    /// The timekeeper, which is made at the first timed line, when the header is complete.
     keeper: Option<Timekeeper>,
-    now: Option<Stamp<Raw>>,
+    last_time: Option<Stamp<Raw>>,
 }
 
 impl Replay {
     pub fn new(overrides: Vec<String>, leap_table: Option<LeapTable>) -> Result<Self> {
-        let mut recorded = Layers::default();
-        recorded.assign(UNRECORDED_EARLIEST)?;
+        let mut settings = Layers::default();
+        settings.assign(UNRECORDED_EARLIEST)?;
         Ok(Self {
-            recorded,
+            settings,
             overrides,
             leap_table,
             ..Self::default()
@@ -67,8 +76,9 @@ impl Replay {
             .unwrap_or_default()
     }
 
-    pub fn line(&mut self, line: &str) -> Result<Option<Answer>> {
-        let line = line.trim_start_matches('\u{feff}').trim();
+    /// Takes the next line of the trace, and gives the answer if it is a query.
+    pub fn feed_line(&mut self, line: &str) -> Result<Option<Answer>> {
+        let line = line.trim_start_matches(BYTE_ORDER_MARK).trim();
         ensure!(
             !line.contains('\r'),
             "lines end in a bare carriage return; save the trace with line feeds"
@@ -78,28 +88,17 @@ impl Replay {
         }
         match line.parse()? {
             TraceLine::Query(at) => {
-                return Ok(Some(Answer(at, self.keeper_at(at)?.tick(at).read(at))));
+                let reading = self.advance_to(at)?.tick(at).read(at);
+                return Ok(Some(Answer { at, reading }));
             }
             TraceLine::Event(_, Event::Leaps(_)) if self.leap_table.is_some() => {}
-            TraceLine::Event(at, event) => {
-                if let Some(index) = event.source() {
-                    ensure!(
-                        index < self.sources.len(),
-                        "there is no source {index}; they are numbered from 0"
-                    );
-                }
-                let keeper = self.keeper_at(at)?;
-                keeper.handle(at, &event);
-                keeper.tick(at);
-            }
+            TraceLine::Event(at, event) => self.feed_event(at, &event)?,
             _ if self.keeper.is_some() => bail!("this line belongs before the first event"),
-            TraceLine::Version(version) => {
-                ensure!(
-                    version <= trace::VERSION,
-                    "trace version {version} needs a newer tockd"
-                )
-            }
-            TraceLine::Set(assignment) => self.recorded.assign(&assignment)?,
+            TraceLine::Version(version) => ensure!(
+                version <= trace::VERSION,
+                "trace version {version} needs a newer tockd"
+            ),
+            TraceLine::Set(assignment) => self.settings.assign(&assignment)?,
             TraceLine::Source(source) => {
                 ensure!(
                     self.sources.len() < MAX_SOURCES,
@@ -111,27 +110,47 @@ impl Replay {
         Ok(None)
     }
 
-    fn keeper_at(&mut self, at: Stamp<Raw>) -> Result<&mut Timekeeper> {
+    fn feed_event(&mut self, at: Stamp<Raw>, event: &Event) -> Result<()> {
+        if let Event::Source(id, _) = event {
+            ensure!(
+                id.index() < self.sources.len(),
+                "there is no source {id}; they are numbered from 0"
+            );
+        }
+        let keeper = self.advance_to(at)?;
+        keeper.handle(at, event);
+        keeper.tick(at);
+        Ok(())
+    }
+
+    /// Checks that a timed line is in order, and gives the timekeeper, starting it if need be.
+    fn advance_to(&mut self, at: Stamp<Raw>) -> Result<&mut Timekeeper> {
+        let previous = self.last_time.replace(at);
         ensure!(
-            self.now.replace(at).is_none_or(|last| last <= at),
+            previous.is_none_or(|previous| previous <= at),
             "time goes backwards; sort the events by their first field"
         );
-        if self.keeper.is_none() {
-            ensure!(
-                self.has_sources(),
-                "a trace begins with its sources, such as `source gps:/dev/ttyS0`"
-            );
-            self.overrides
-                .iter()
-                .try_for_each(|assignment| self.recorded.assign(assignment))?;
-            let keeper = self.keeper.insert(Timekeeper::new(
-                &self.recorded.finish()?,
-                self.sources.clone(),
-            ));
-            self.leap_table
-                .iter()
-                .for_each(|table| keeper.handle(at, &Event::Leaps(table.clone())));
+        match self.keeper {
+            Some(ref mut keeper) => Ok(keeper),
+            None => {
+                let keeper = self.start_keeper(at)?;
+                Ok(self.keeper.insert(keeper))
+            }
         }
-        self.keeper.as_mut().context("the timekeeper did not start")
+    }
+
+    fn start_keeper(&mut self, at: Stamp<Raw>) -> Result<Timekeeper> {
+        ensure!(
+            self.has_sources(),
+            "a trace begins with its sources, such as `source gps:/dev/ttyS0`"
+        );
+        for assignment in &self.overrides {
+            self.settings.assign(assignment)?;
+        }
+        let mut keeper = Timekeeper::new(&self.settings.finish()?, self.sources.clone());
+        if let Some(table) = &self.leap_table {
+            keeper.handle(at, &Event::Leaps(table.clone()));
+        }
+        Ok(keeper)
     }
 }

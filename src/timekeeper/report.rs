@@ -1,18 +1,24 @@
-//! The timekeeper's account of itself, as `/status.json` gives it. Durations are in seconds.
+//! The timekeeper's state, as `/status.json` gives it. Field names are JSON keys, and so are part
+//! of the stable interface. Durations are in seconds.
 
 use serde::{Deserialize, Serialize};
 
 use crate::alarm::Alarm;
 
+/// The state of the served clock.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum State {
+    /// No source has set the clock yet.
     #[default]
     Acquiring,
+    /// The clock is following a source.
     Locked,
+    /// No source is usable, and the clock runs on at its last frequency.
     Holdover,
     /// The sources contradict the clock, and the stepout has yet to pass.
     Disputed,
+    /// No source of UTC is reachable, and this server leads the others in orphan mode.
     Orphan,
     /// Holdover has lasted longer than its limit.
     Expired,
@@ -35,6 +41,7 @@ impl State {
         !matches!(self, Self::Acquiring | Self::Expired | Self::Panic)
     }
 
+    /// One sentence for the operator. `source` names the system peer.
     pub fn explain(self, source: &str) -> String {
         match self {
             Self::Acquiring => "Not synchronised: waiting for a source".into(),
@@ -56,17 +63,23 @@ impl State {
     }
 }
 
+/// What the last selection made of a source.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum SelectStatus {
+    /// The source is the system peer.
     Selected,
+    /// The source survived clustering, and counts in the combined offset.
     Combined,
-    /// True, but too vague or too far out to be combined.
+    /// The source is a truechimer, but too uncertain or too far out to be combined.
     Agrees,
+    /// The source disagrees with the majority, or there is no majority.
     Falseticker,
+    /// The source is fit, but is held back while better ones are in use.
     Standby,
+    /// The source is fit, but the `watch` option keeps it out of selection.
     Watched,
-    /// Without enough recent samples to vote.
+    /// The source lacks enough recent samples to be a candidate.
     Waiting,
 }
 
@@ -76,21 +89,28 @@ pub struct ClockReport {
     pub summary: String,
     pub synchronised: bool,
     pub unix_time: f64,
+    /// The leap indicator that replies carry.
     pub leap: u8,
     pub stratum: u8,
     pub reference_id: String,
+    /// The last accepted sample's offset from the served clock.
     pub offset: f64,
     pub jitter: f64,
+    /// The root distance: true time is within this of the served clock.
     pub bound: f64,
     pub root_delay: f64,
     pub frequency_ppm: f64,
+    /// The age of the sample that the clock is following.
     pub since_update: Option<f64>,
+    /// The discipline's time constant as log2 of seconds, if it has one.
     pub time_constant: Option<i8>,
+    /// How often the served clock has been stepped since it was first set.
     pub steps: u64,
     pub tai_offset: Option<i32>,
+    /// The Unix time of the midnight at which the next leap second falls.
     pub next_leap: Option<i64>,
     pub leap_file_expires: Option<i64>,
-    /// Averaging times with their deviations.
+    /// Pairs of an averaging time and the oscillator's Allan deviation over it.
     pub allan_deviation: Vec<(f64, f64)>,
 }
 
@@ -99,14 +119,17 @@ pub struct SourceReport {
     pub name: String,
     pub address: Option<String>,
     pub verdict: SelectStatus,
+    /// The reachability register: one bit for each of the last eight samples that were due.
     pub reach: u8,
     pub last: Option<LastSample>,
     pub pulse_width: Option<f64>,
     pub problem: Option<String>,
 }
 
+/// The sample that a source's clock filter has chosen.
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
 pub struct LastSample {
+    /// The age of the source's newest sample, which may not be the chosen one.
     pub age: f64,
     pub interval: f64,
     pub stratum: u8,
@@ -114,6 +137,7 @@ pub struct LastSample {
     pub offset: f64,
     pub delay: f64,
     pub jitter: f64,
+    /// The source's root distance.
     pub bound: f64,
 }
 

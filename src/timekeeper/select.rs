@@ -1,168 +1,234 @@
-//! RFC 1305's intersection, clustering and combining.
+//! NTP's three algorithms for choosing among sources. Intersection (Marzullo's algorithm; RFC 1305
+//! appendix H) removes falsetickers, clustering removes outliers, and combining (appendix F)
+//! averages the survivors. Durations are in seconds.
 
 use super::filter::Estimate;
+use crate::config::source::SourceId;
 
-/// Sources that differ by less than this never make each other falsetickers.
+/// The least half-width of a correctness interval, so that very precise sources do not make each
+/// other falsetickers over a few microseconds.
 const MIN_DISTANCE: f64 = 0.5e-3;
-/// What one stratum counts for against distance when sources are ranked.
+/// The distance that one stratum counts for when sources are ranked.
 const STRATUM_WEIGHT: f64 = 1e-3;
+/// Clustering stops at this many survivors.
 const MIN_SURVIVORS: usize = 2;
-/// A source this many times less sure than the best would only add noise.
+/// A source whose distance is this many times the best one's would only add noise.
 const COMBINE_LIMIT: f64 = 4.0;
+/// Clustering stops when the worst survivor's selection jitter is within this many times the
+/// steadiest one's own jitter, since dropping more would not help.
+const JITTER_LIMIT: f64 = 2.0;
+/// The system peer is kept until it is this many times less sure than the best survivor, which
+/// prevents clock hopping.
+const HOP_THRESHOLD: f64 = 2.0;
+/// The least distance that is used for a weight, which keeps the weight finite.
+const MIN_WEIGHED_DISTANCE: f64 = 1e-9;
 
+/// A fit source, as it enters selection.
 #[derive(Clone, Copy, Debug)]
 pub struct Candidate {
-    pub source: usize,
+    pub source: SourceId,
     pub is_preferred: bool,
-    pub was_false: bool,
+    /// Whether the last round of selection found it to be a falseticker.
+    pub was_falseticker: bool,
     pub estimate: Estimate,
 }
 
-impl Candidate {
-    fn interval(&self) -> (f64, f64) {
-        let reach = self.estimate.distance.max(MIN_DISTANCE);
-        (self.estimate.offset - reach, self.estimate.offset + reach)
+/// A closed range of offsets from the served clock.
+#[derive(Clone, Copy)]
+struct Interval {
+    low: f64,
+    high: f64,
+}
+
+impl Interval {
+    fn contains(self, offset: f64) -> bool {
+        self.low <= offset && offset <= self.high
     }
 
-    fn rank(&self) -> f64 {
-        f64::from(self.estimate.sample.peer_variables.stratum) * STRATUM_WEIGHT
-            + self.estimate.distance
+    fn overlaps(self, other: Self) -> bool {
+        self.low <= other.high && self.high >= other.low
     }
 }
 
-/// The candidates that reach the interval on which the largest majority agrees.
+impl Candidate {
+    /// The correctness interval, which holds true time if the source is a truechimer.
+    fn interval(&self) -> Interval {
+        let half_width = self.estimate.distance.max(MIN_DISTANCE);
+        Interval {
+            low: self.estimate.offset - half_width,
+            high: self.estimate.offset + half_width,
+        }
+    }
+
+    fn stratum(&self) -> u8 {
+        self.estimate.sample.peer_variables.stratum
+    }
+
+    /// The figure by which candidates are ordered. Lower is better.
+    fn rank(&self) -> f64 {
+        f64::from(self.stratum()) * STRATUM_WEIGHT + self.estimate.distance
+    }
+
+    /// Whether the two agree within the error bounds that their samples had when they were taken.
+    fn agrees_without_ageing(&self, other: &Self) -> bool {
+        let tolerance =
+            self.estimate.radius.max(MIN_DISTANCE) + other.estimate.radius.max(MIN_DISTANCE);
+        (self.estimate.offset - other.estimate.offset).abs() <= tolerance
+    }
+}
+
+/// The truechimers: the candidates that overlap the interval on which the largest majority agrees.
+/// There are none if there is no majority.
 pub fn intersect(candidates: &[Candidate]) -> Vec<Candidate> {
-    let intervals = || candidates.iter().map(Candidate::interval);
-    let votes = |point: f64| {
-        intervals()
-            .filter(|&(low, high)| low <= point && point <= high)
+    let Some(agreed) = majority_interval(candidates) else {
+        return Vec::new();
+    };
+    let mut truechimers = candidates.to_vec();
+    truechimers.retain(|candidate| candidate.interval().overlaps(agreed));
+
+    // A falseticker is not readmitted merely because the others' intervals have widened with age.
+    let mut established = truechimers.clone();
+    established.retain(|candidate| !candidate.was_falseticker);
+    truechimers
+        .retain(|candidate| !candidate.was_falseticker || has_recovered(candidate, &established));
+    truechimers
+}
+
+/// The smallest interval that holds every offset with the most votes, if those are a majority.
+fn majority_interval(candidates: &[Candidate]) -> Option<Interval> {
+    let intervals: Vec<_> = candidates.iter().map(Candidate::interval).collect();
+    let votes = |offset: f64| {
+        intervals
+            .iter()
+            .filter(|interval| interval.contains(offset))
             .count()
     };
-    let most = intervals().map(|(low, _)| votes(low)).max().unwrap_or(0);
-    if 2 * most <= candidates.len() {
-        return Vec::new();
+    let most_votes = intervals.iter().map(|interval| votes(interval.low)).max()?;
+    if 2 * most_votes <= candidates.len() {
+        return None;
     }
-    let ends = || {
-        intervals()
-            .flat_map(|(low, high)| [low, high])
-            .filter(|&end| votes(end) == most)
+    let mut agreed = Interval {
+        low: f64::MAX,
+        high: f64::MIN,
     };
-    let (low, high) = (
-        ends().fold(f64::MAX, f64::min),
-        ends().fold(f64::MIN, f64::max),
-    );
-    let reaching = || {
-        candidates
-            .iter()
-            .filter(|one| one.interval().0 <= high && one.interval().1 >= low)
-    };
-    // A falseticker is not let back merely because the others' samples have grown old and vague.
-    let has_mended = |one: &Candidate| {
-        let agrees = |other: &&Candidate| {
-            let reach =
-                one.estimate.radius.max(MIN_DISTANCE) + other.estimate.radius.max(MIN_DISTANCE);
-            (one.estimate.offset - other.estimate.offset).abs() <= reach
-        };
-        let judges = || reaching().filter(|other| !other.was_false);
-        2 * judges().filter(agrees).count() >= judges().count()
-    };
-    reaching()
-        .filter(|one| !one.was_false || has_mended(one))
-        .copied()
-        .collect()
+    for interval in &intervals {
+        for end in [interval.low, interval.high] {
+            if votes(end) == most_votes {
+                agreed.low = agreed.low.min(end);
+                agreed.high = agreed.high.max(end);
+            }
+        }
+    }
+    Some(agreed)
 }
 
-/// How far from `peer` those truechimers reach that contradict it. Vague sources
-/// can make a majority with either side, so the bound must cover both.
+/// Whether a former falseticker agrees with at least half of the established truechimers.
+fn has_recovered(candidate: &Candidate, established: &[Candidate]) -> bool {
+    let agreeing = established
+        .iter()
+        .filter(|other| candidate.agrees_without_ageing(other));
+    2 * agreeing.count() >= established.len()
+}
+
+/// How far from the system peer true time could be, by the truechimers that contradict it.
+///
+/// Sources with wide intervals can form a majority with both of two that contradict each other.
+/// Neither is then a falseticker, so the error bound must cover both.
 pub fn dissent(peer: &Estimate, truechimers: &[Candidate]) -> f64 {
-    let contradicts =
-        |one: &&Estimate| (one.offset - peer.offset).abs() > one.distance + peer.distance;
-    let dissenters = truechimers
-        .iter()
-        .map(|one| &one.estimate)
-        .filter(contradicts);
-    dissenters
-        .map(|one| (one.offset - peer.offset).abs() + one.distance)
-        .fold(0.0, f64::max)
+    let mut furthest: f64 = 0.0;
+    for Candidate { estimate, .. } in truechimers {
+        let difference = (estimate.offset - peer.offset).abs();
+        if difference > estimate.distance + peer.distance {
+            furthest = furthest.max(difference + estimate.distance);
+        }
+    }
+    furthest
 }
 
-/// Casts out outliers and puts the system peer first. `current` stays it unless clearly beaten.
-pub fn cluster(mut survivors: Vec<Candidate>, current: Option<usize>) -> Vec<Candidate> {
-    if let Some(preferred) = survivors
-        .iter()
-        .filter(|candidate| candidate.is_preferred)
-        .min_by(|a, b| a.rank().total_cmp(&b.rank()))
-    {
+/// Drops the outliers among the truechimers, and puts the new system peer first. The current one
+/// keeps that place unless it is clearly beaten. A preferred source survives alone.
+pub fn cluster(mut survivors: Vec<Candidate>, current_peer: Option<SourceId>) -> Vec<Candidate> {
+    survivors.sort_by(|a, b| a.rank().total_cmp(&b.rank()));
+    if let Some(preferred) = survivors.iter().find(|survivor| survivor.is_preferred) {
         return vec![*preferred];
     }
-    survivors.sort_by(|a, b| a.rank().total_cmp(&b.rank()));
-    if let Some(&Candidate { estimate: best, .. }) = survivors.first() {
-        survivors.retain(|other| other.estimate.distance <= COMBINE_LIMIT * best.distance);
+    if let Some(&best) = survivors.first() {
+        let max_distance = COMBINE_LIMIT * best.estimate.distance;
+        survivors.retain(|survivor| survivor.estimate.distance <= max_distance);
     }
-    while survivors.len() > MIN_SURVIVORS {
-        let select_jitter = |one: &Candidate| {
-            let squares: f64 = survivors
-                .iter()
-                .map(|other| (one.estimate.offset - other.estimate.offset).powi(2))
-                .sum();
-            (squares / (survivors.len() - 1) as f64).sqrt()
-        };
-        let badness =
-            |index: &usize| select_jitter(&survivors[*index]) * survivors[*index].estimate.distance;
-        let worst = (0..survivors.len())
-            .max_by(|a, b| badness(a).total_cmp(&badness(b)))
-            .unwrap_or(0);
-        let least_jitter = survivors
-            .iter()
-            .map(|one| one.estimate.jitter)
-            .fold(f64::MAX, f64::min);
-        if select_jitter(&survivors[worst]) <= 2.0 * least_jitter {
-            break;
-        }
-        survivors.remove(worst);
-    }
-    let is_good_enough = |one: &Candidate| {
-        let best = &survivors[0].estimate;
-        one.estimate.sample.peer_variables.stratum <= best.sample.peer_variables.stratum
-            && one.estimate.radius <= 2.0 * best.distance
-    };
-    if let Some(index) = survivors
-        .iter()
-        .position(|one| Some(one.source) == current && is_good_enough(one))
+    while survivors.len() > MIN_SURVIVORS
+        && let Some(outlier) = find_outlier(&survivors)
     {
+        survivors.remove(outlier);
+    }
+    let current_index = survivors.iter().position(|survivor| {
+        Some(survivor.source) == current_peer && is_nearly_as_good(survivor, &survivors[0])
+    });
+    if let Some(index) = current_index {
         survivors.swap(0, index);
     }
     survivors
 }
 
-/// The system peer's estimate, moved to the weighted mean of the survivors at its stratum.
+/// The index of the survivor that should be dropped next, if dropping one would help.
+fn find_outlier(survivors: &[Candidate]) -> Option<usize> {
+    // Weighing by distance keeps several imprecise sources from driving out a precise one.
+    let badness =
+        |survivor: &Candidate| selection_jitter(survivor, survivors) * survivor.estimate.distance;
+    let (index, worst) = survivors
+        .iter()
+        .enumerate()
+        .max_by(|(_, a), (_, b)| badness(a).total_cmp(&badness(b)))?;
+    let least_jitter = survivors
+        .iter()
+        .map(|survivor| survivor.estimate.jitter)
+        .fold(f64::MAX, f64::min);
+    if selection_jitter(worst, survivors) <= JITTER_LIMIT * least_jitter {
+        return None;
+    }
+    Some(index)
+}
+
+/// The RMS difference between one survivor's offset and the others'.
+fn selection_jitter(survivor: &Candidate, survivors: &[Candidate]) -> f64 {
+    let squares: f64 = survivors
+        .iter()
+        .map(|other| (survivor.estimate.offset - other.estimate.offset).powi(2))
+        .sum();
+    (squares / (survivors.len() - 1) as f64).sqrt()
+}
+
+fn is_nearly_as_good(candidate: &Candidate, best: &Candidate) -> bool {
+    candidate.stratum() <= best.stratum()
+        && candidate.estimate.radius <= HOP_THRESHOLD * best.estimate.distance
+}
+
+/// The system peer's estimate, moved to the mean offset of the survivors at its stratum. Each is
+/// weighted by the inverse square of its distance, and the error bound grows by the move.
 pub fn combine(peer: &Estimate, survivors: &[Candidate]) -> Estimate {
-    let stratum = peer.sample.peer_variables.stratum;
-    let others = || {
-        survivors
-            .iter()
-            .map(|one| &one.estimate)
-            .filter(|one| one.sample.peer_variables.stratum == stratum)
-    };
-    let weight = |one: &Estimate| one.distance.max(1e-9).powi(-2);
-    let total: f64 = others().map(weight).sum();
-    let shift = others()
-        .map(|one| weight(one) * (one.offset - peer.offset))
-        .sum::<f64>()
-        / total;
-    let offset = peer.offset + shift;
+    let contributors: Vec<_> = survivors
+        .iter()
+        .filter(|survivor| survivor.stratum() == peer.sample.peer_variables.stratum)
+        .map(|survivor| survivor.estimate)
+        .collect();
+    let weight = |estimate: &Estimate| estimate.distance.max(MIN_WEIGHED_DISTANCE).powi(-2);
+    let total_weight: f64 = contributors.iter().map(weight).sum();
+    let weighted_shift: f64 = contributors
+        .iter()
+        .map(|estimate| weight(estimate) * (estimate.offset - peer.offset))
+        .sum();
+    let variance: f64 = contributors
+        .iter()
+        .map(|estimate| (weight(estimate) / total_weight * estimate.deviation).powi(2))
+        .sum();
+    let shift = weighted_shift / total_weight;
     let radius = peer.radius + shift.abs();
-    let deviation = others()
-        .map(|one| (weight(one) / total * one.deviation).powi(2))
-        .sum::<f64>()
-        .sqrt();
-    let sample = peer.sample.with_time(peer.sample.time.plus(shift));
     Estimate {
-        sample,
-        offset,
+        sample: peer.sample.with_time(peer.sample.time.plus(shift)),
+        offset: peer.offset + shift,
         radius,
         distance: radius + peer.distance - peer.radius,
-        deviation,
+        deviation: variance.sqrt(),
         jitter: peer.jitter,
     }
 }
@@ -171,59 +237,54 @@ pub fn combine(peer: &Estimate, survivors: &[Candidate]) -> Estimate {
 mod tests {
     use super::*;
 
-    /// From offsets and distances in milliseconds.
+    /// Makes candidates from pairs of an offset and a distance, in milliseconds.
     fn candidates(intervals: &[(f64, f64)]) -> Vec<Candidate> {
-        let candidate = |(source, &(offset, distance)): (usize, &(f64, f64))| {
-            let (offset, distance) = (offset * 1e-3, distance * 1e-3);
-            let estimate = Estimate {
-                offset,
-                distance,
-                radius: distance,
-                jitter: 1e-4,
-                ..Estimate::default()
-            };
-            Candidate {
+        SourceId::enumerate(intervals)
+            .map(|(source, (offset, distance))| Candidate {
                 source,
                 is_preferred: false,
-                was_false: false,
-                estimate,
-            }
-        };
-        intervals.iter().enumerate().map(candidate).collect()
+                was_falseticker: false,
+                estimate: Estimate {
+                    offset: offset * 1e-3,
+                    distance: distance * 1e-3,
+                    radius: distance * 1e-3,
+                    jitter: 1e-4,
+                    ..Estimate::default()
+                },
+            })
+            .collect()
     }
 
-    fn sources(chosen: Vec<Candidate>) -> Vec<usize> {
-        chosen.iter().map(|one| one.source).collect()
+    fn indices(chosen: &[Candidate]) -> Vec<usize> {
+        chosen
+            .iter()
+            .map(|candidate| candidate.source.index())
+            .collect()
     }
 
     #[test]
     fn a_majority_outvotes_and_a_tie_decides_nothing() {
-        assert_eq!(
-            sources(intersect(&candidates(&[
-                (0.0, 5.0),
-                (90.0, 1.0),
-                (3.0, 5.0)
-            ]))),
-            [0, 2]
-        );
-        assert_eq!(
-            sources(intersect(&candidates(&[(0.0, 5.0), (90.0, 1.0)]))),
-            [0; 0]
-        );
-        assert_eq!(sources(intersect(&candidates(&[(7.0, 5.0)]))), [0]);
+        let two_against_one = candidates(&[(0.0, 5.0), (90.0, 1.0), (3.0, 5.0)]);
+        assert_eq!(indices(&intersect(&two_against_one)), [0, 2]);
+        let tie = candidates(&[(0.0, 5.0), (90.0, 1.0)]);
+        assert!(intersect(&tie).is_empty());
+        let alone = candidates(&[(7.0, 5.0)]);
+        assert_eq!(indices(&intersect(&alone)), [0]);
     }
 
     #[test]
-    fn vague_sources_do_not_cast_out_a_sharp_one() {
+    fn imprecise_sources_do_not_drive_out_a_precise_one() {
         let all = candidates(&[(4.0, 10.0), (4.0, 10.0), (0.0, 0.02), (4.0, 10.0)]);
-        assert_eq!(sources(cluster(intersect(&all), Some(0))), [2]);
+        let survivors = cluster(intersect(&all), Some(SourceId::new(0)));
+        assert_eq!(indices(&survivors), [2]);
     }
 
     #[test]
-    fn the_outlier_is_cast_out_and_the_rest_are_weighed() {
+    fn the_outlier_is_dropped_and_the_rest_are_weighted() {
         let survivors = cluster(candidates(&[(8.0, 20.0), (0.0, 10.0), (1.0, 20.0)]), None);
+        assert_eq!(indices(&survivors), [1, 2]);
         let combined = combine(&survivors[0].estimate, &survivors);
-        assert_eq!(sources(survivors), [1, 2]);
-        assert!((combined.offset - 0.2e-3).abs() < 1e-9 && combined.radius > 10.1e-3);
+        assert!((combined.offset - 0.2e-3).abs() < 1e-9);
+        assert!(combined.radius > 10.1e-3);
     }
 }

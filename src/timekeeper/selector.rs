@@ -1,4 +1,5 @@
-//! Who may vote: regular sources first, then backups, then an orphan leader.
+//! Decides which sources are candidates for selection: the regular sources if any is fit, else the
+//! backups, else the leader of the orphans. `select` then chooses among them.
 
 use super::clock::Clock;
 use super::report::{SelectStatus, State};
@@ -6,145 +7,187 @@ use super::select::{self, Candidate};
 use super::source::Source;
 use super::sync_state::Selection;
 use crate::config::Orphan;
-use crate::config::source::{Kind, Role};
+use crate::config::source::{Role, SourceId};
 use crate::time::{Raw, Stamp};
 
-/// At start-up, how long the first source waits for enough others to check it.
+/// At start-up, the first fit source waits up to this many seconds for enough others to check it.
 const QUORUM_WAIT: f64 = 8.0;
 
+/// The result of one round of selection.
 pub enum Outcome {
     Agreed(Selection),
-    /// No majority. The sources reach this far from the served clock.
-    Split(f64),
-    /// This server leads the orphans, at this stratum.
-    Lead(u8),
-    Silence,
+    /// The candidates disagree. By their account the served clock is off by up to `max_offset`.
+    NoMajority {
+        max_offset: f64,
+    },
+    /// No source is usable, and this server leads the orphans at `stratum`.
+    OrphanLeader {
+        stratum: u8,
+    },
+    /// No source is fit, or those that are must still wait their turn.
+    NoCandidates,
+}
+
+/// The fit sources, in the order in which they get their turn.
+#[derive(Default)]
+struct Tiers {
+    regular: Vec<Candidate>,
+    backups: Vec<Candidate>,
+    /// The servers at the orphan stratum that outrank this one.
+    orphans: Vec<Candidate>,
+    /// How many regular sources are configured, fit or not.
+    expected: usize,
 }
 
 pub struct Selector {
     orphan: Orphan,
-    /// When a regular source was last fit, or else when we started.
-    regular_seen: Option<Stamp<Raw>>,
-    first_candidate: Option<Stamp<Raw>>,
+    /// When a regular source was last fit, or else when selection first ran.
+    regular_last_fit: Option<Stamp<Raw>>,
+    regular_first_fit: Option<Stamp<Raw>>,
 }
 
 impl Selector {
     pub fn new(orphan: Orphan) -> Self {
         Self {
             orphan,
-            regular_seen: None,
-            first_candidate: None,
+            regular_last_fit: None,
+            regular_first_fit: None,
         }
     }
 
-    /// Also gives each source its standing.
-    pub fn hold(&mut self, sources: &mut [Source], clock: &Clock, now: Stamp<Raw>) -> Outcome {
+    /// Runs one round of selection, and sets each source's status.
+    pub fn select(&mut self, sources: &mut [Source], clock: &Clock, now: Stamp<Raw>) -> Outcome {
+        let tiers = self.sort_into_tiers(sources, clock, now);
+        let regular_last_fit = *self.regular_last_fit.get_or_insert(now);
+        if !tiers.regular.is_empty() {
+            self.regular_last_fit = Some(now);
+            let waited = now.since(*self.regular_first_fit.get_or_insert(now));
+            let has_quorum = 2 * tiers.regular.len() > tiers.expected;
+            if clock.state(now) == State::Acquiring && !has_quorum && waited < QUORUM_WAIT {
+                return Outcome::NoCandidates;
+            }
+            return select_among(&tiers.regular, sources, clock);
+        }
+        if tiers.expected > 0 && now.since(regular_last_fit) < self.orphan.wait.0 {
+            return Outcome::NoCandidates;
+        }
+        if !tiers.backups.is_empty() {
+            return select_among(&tiers.backups, sources, clock);
+        }
+        self.select_orphan(&tiers.orphans, sources, clock)
+    }
+
+    fn sort_into_tiers(&self, sources: &mut [Source], clock: &Clock, now: Stamp<Raw>) -> Tiers {
         let yardstick = clock.yardstick(now);
-        let has_real_source = sources
-            .iter()
-            .any(|source| source.spec.kind != Kind::Local && source.spec.role != Role::Watched);
-        // The host's clock is a worse guess than holdover.
-        let is_holding = clock.state(now).is_synchronised()
-            && clock.verdict().is_some_and(|verdict| !verdict.is_arbitrary);
-        let (mut regular, mut backups, mut orphans, mut voters) =
-            (Vec::new(), Vec::new(), Vec::new(), 0);
-        for (index, source) in sources.iter_mut().enumerate() {
-            let is_last_resort = source.spec.kind == Kind::Local && has_real_source;
-            let is_backup = source.spec.role == Role::Backup || is_last_resort;
-            voters += usize::from(
-                !is_backup
-                    && source.spec.role != Role::Watched
-                    && source.spec.kind != Kind::Passive,
-            );
-            let Some(estimate) = source.estimate(&yardstick, now) else {
-                source.standing = SelectStatus::Waiting;
+        let has_utc_source = sources.iter().any(|source| {
+            !source.spec.kind.is_undisciplined() && source.spec.role != Role::Watched
+        });
+        let clock_knows_utc = clock.state(now).is_synchronised()
+            && clock
+                .verdict()
+                .is_some_and(|selection| !selection.is_arbitrary);
+
+        let mut tiers = Tiers::default();
+        for (id, source) in SourceId::enumerate(sources) {
+            let role = source.spec.role;
+            let is_last_resort = source.spec.kind.is_undisciplined() && has_utc_source;
+            let is_backup = role == Role::Backup || is_last_resort;
+            if !is_backup && role != Role::Watched && !source.spec.kind.is_passive_peer() {
+                tiers.expected += 1;
+            }
+            let Some(estimate) = source.fit_estimate(&yardstick, now) else {
+                source.status = SelectStatus::Waiting;
                 continue;
             };
+            if role == Role::Watched {
+                source.status = SelectStatus::Watched;
+                continue;
+            }
             let candidate = Candidate {
-                source: index,
-                was_false: source.standing == SelectStatus::Falseticker,
-                is_preferred: source.spec.role == Role::Preferred,
+                source: id,
+                was_falseticker: source.is_falseticker(),
+                is_preferred: role == Role::Preferred,
                 estimate,
             };
-            let peer_variables = estimate.sample.peer_variables;
-            source.standing = SelectStatus::Standby;
-            match self.orphan.stratum {
-                _ if source.spec.role == Role::Watched => source.standing = SelectStatus::Watched,
-                Some(stratum) if source.spec.is_network() && peer_variables.stratum >= stratum => {
-                    orphans.extend(
-                        (peer_variables.stratum == stratum && peer_variables.outranks_us)
-                            .then_some(candidate),
-                    );
+            source.status = SelectStatus::Standby;
+            let peer = estimate.sample.peer_variables;
+            if let Some(orphan_stratum) = self.orphan.stratum
+                && source.spec.kind.is_network()
+                && peer.stratum >= orphan_stratum
+            {
+                // A server at a higher stratum than the orphans' may be following this one.
+                if peer.stratum == orphan_stratum && peer.outranks_us {
+                    tiers.orphans.push(candidate);
                 }
-                _ if is_last_resort && is_holding => {}
-                _ if is_backup => backups.push(candidate),
-                _ => regular.push(candidate),
+            } else if is_last_resort && clock_knows_utc {
+                // The undisciplined host clock is a worse guess than holdover.
+            } else if is_backup {
+                tiers.backups.push(candidate);
+            } else {
+                tiers.regular.push(candidate);
             }
         }
+        tiers
+    }
 
-        let regular_seen = *self.regular_seen.get_or_insert(now);
-        if !regular.is_empty() {
-            self.regular_seen = Some(now);
-            let waited = now.since(*self.first_candidate.get_or_insert(now));
-            let lacks_quorum = clock.state(now) == State::Acquiring
-                && 2 * regular.len() <= voters
-                && waited < QUORUM_WAIT;
-            return if lacks_quorum {
-                Outcome::Silence
-            } else {
-                count(&regular, sources, clock, false)
+    /// Follows the orphan with the lowest reference id, or takes the lead if none outranks us.
+    fn select_orphan(
+        &self,
+        orphans: &[Candidate],
+        sources: &mut [Source],
+        clock: &Clock,
+    ) -> Outcome {
+        let leader = orphans
+            .iter()
+            .min_by_key(|orphan| orphan.estimate.sample.peer_variables.reference_id);
+        let Some(leader) = leader else {
+            return match self.orphan.stratum {
+                Some(stratum) => Outcome::OrphanLeader { stratum },
+                None => Outcome::NoCandidates,
             };
+        };
+        let mut outcome = select_among(&[*leader], sources, clock);
+        if let Outcome::Agreed(selection) = &mut outcome {
+            selection.is_arbitrary = true;
         }
-        if voters > 0 && now.since(regular_seen) < self.orphan.wait.0 {
-            return Outcome::Silence;
-        }
-        if !backups.is_empty() {
-            return count(&backups, sources, clock, false);
-        }
-        match orphans
-            .into_iter()
-            .min_by_key(|candidate| candidate.estimate.sample.peer_variables.reference_id)
-        {
-            Some(leader) => count(&[leader], sources, clock, true),
-            None => self.orphan.stratum.map_or(Outcome::Silence, Outcome::Lead),
-        }
+        outcome
     }
 }
 
-fn count(
-    candidates: &[Candidate],
-    sources: &mut [Source],
-    clock: &Clock,
-    is_orphan: bool,
-) -> Outcome {
+/// The source that the clock follows, or last followed.
+pub fn system_peer(clock: &Clock) -> Option<SourceId> {
+    // BRIDGE: `Selection::source` is to become a `SourceId`, here and in `select_among`.
+    Some(SourceId::new(clock.verdict()?.source))
+}
+
+/// Runs intersection, clustering and combining. Each stage that a source passes raises its status.
+fn select_among(candidates: &[Candidate], sources: &mut [Source], clock: &Clock) -> Outcome {
     let truechimers = select::intersect(candidates);
-    let mut mark = |group: &[Candidate], standing| {
-        group
-            .iter()
-            .for_each(|one| sources[one.source].standing = standing)
-    };
-    mark(candidates, SelectStatus::Falseticker);
-    mark(&truechimers, SelectStatus::Agrees);
-    let survivors = select::cluster(
-        truechimers.clone(),
-        clock.verdict().map(|verdict| verdict.source),
-    );
-    mark(&survivors, SelectStatus::Combined);
+    let survivors = select::cluster(truechimers.clone(), system_peer(clock));
+    set_status(sources, candidates, SelectStatus::Falseticker);
+    set_status(sources, &truechimers, SelectStatus::Agrees);
+    set_status(sources, &survivors, SelectStatus::Combined);
     let Some(peer) = survivors.first() else {
-        return Outcome::Split(
-            candidates
-                .iter()
-                .map(|one| one.estimate.offset.abs() + one.estimate.distance)
-                .fold(0.0, f64::max),
-        );
+        let max_offset = candidates
+            .iter()
+            .map(|candidate| candidate.estimate.offset.abs() + candidate.estimate.distance)
+            .fold(0.0, f64::max);
+        return Outcome::NoMajority { max_offset };
     };
-    mark(&[*peer], SelectStatus::Selected);
+    let peer_source = &mut sources[peer.source.index()];
+    peer_source.status = SelectStatus::Selected;
     let dissent = select::dissent(&peer.estimate, &truechimers);
     Outcome::Agreed(Selection {
-        source: peer.source,
+        source: peer.source.index(),
         estimate: select::combine(&peer.estimate, &survivors),
         is_corroborated: truechimers.len() > 1 && dissent == 0.0,
         dissent,
-        is_arbitrary: is_orphan || sources[peer.source].spec.kind == Kind::Local,
+        is_arbitrary: peer_source.spec.kind.is_undisciplined(),
     })
+}
+
+fn set_status(sources: &mut [Source], group: &[Candidate], status: SelectStatus) {
+    for candidate in group {
+        sources[candidate.source.index()].status = status;
+    }
 }

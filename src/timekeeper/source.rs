@@ -1,231 +1,179 @@
-//! One source: its driver, if it has one, and its filter.
-
-use std::path::Path;
+//! The timekeeper's state for one source: its decoder, its clock filter and its reachability.
 
 use super::clock::MISSED_SAMPLES;
+use super::event::SourceEvent;
 use super::filter::{Estimate, Filter, Yardstick};
 use super::leaps::warned_leap;
 use super::report::SelectStatus;
-use crate::config::source::{self as spec, Kind, Pps};
-use crate::refclock::wwvb::Wwvb;
-use crate::refclock::{Context, Finding, Receiver, Timecode, Wiring};
+use crate::config::source::{self as spec, LeapNotice};
+use crate::refclock::{self, Context, DEFAULT_BAUD, Decoder, Finding};
 use crate::time::sample::{PeerVariables, Sample};
 use crate::time::timescale::{Leap, Timescale};
 use crate::time::{Raw, Stamp, Steady, Utc};
 
-/// What an uncalibrated interrupt can add to a pulse's stamp.
-const INTERRUPT_ERROR: f64 = 20e-6;
-/// A server that is less sure than this is not followed.
-const MAX_NETWORK_DISTANCE: f64 = 3.0;
+/// A sample counts as missed in the reachability register once it is this many intervals late.
+const REACH_GRACE: f64 = 0.5;
 
-enum Driver {
-    Serial(Box<Receiver>),
-    Wwvb(Box<Wwvb>),
-    None,
+/// What a source says about the next leap second.
+#[derive(Clone, Copy)]
+pub enum LeapVote {
+    /// The source has not said, or has no means to, as with NMEA.
+    Abstains,
+    /// The leap second that is coming, or `None` if the source says that none is.
+    Announces(Option<Leap>),
 }
 
 pub struct Source {
     pub spec: spec::Source,
-    driver: Driver,
+    decoder: Option<Box<dyn Decoder>>,
     pub filter: Filter,
-    pub standing: SelectStatus,
-    /// Nothing until the receiver has spoken of leap seconds.
-    announced: Option<Option<Leap>>,
-    /// When the newest sample reached us, which can be well after it was taken.
-    heard: Stamp<Raw>,
-    /// Bit n is set if the sample due n intervals before the newest came.
-    arrivals: u8,
+    pub status: SelectStatus,
+    /// What the receiver's last dated message said of leap seconds.
+    dated_leap: LeapVote,
+    /// When the newest sample reached the timekeeper, which can be well after it was taken.
+    last_arrival: Stamp<Raw>,
+    /// The reachability register as it stood when the newest sample arrived.
+    reach_at_arrival: u8,
 }
 
 impl Source {
     pub fn new(spec: spec::Source) -> Self {
-        let serial = |timecode, tty: &Path| {
-            Driver::Serial(Box::new(Receiver::new(timecode, wiring(&spec, tty))))
-        };
-        let driver = match &spec.kind {
-            Kind::Gps(tty) => serial(Timecode::gps(), tty),
-            Kind::Spectracom(tty) => serial(Timecode::spectracom(spec.year), tty),
-            Kind::Wwvb(_) => {
-                let error = spec
-                    .error
-                    .unwrap_or(if spec.delay.is_some() { 0.025 } else { 0.06 });
-                Driver::Wwvb(Box::new(Wwvb::new(spec.delay.unwrap_or(0.0), error)))
-            }
-            _ => Driver::None,
-        };
-        let mut source = Self {
+        let mut decoder = refclock::decoder_for(&spec);
+        if let Some(decoder) = &mut decoder {
+            decoder.set_baud(spec.baud.unwrap_or(DEFAULT_BAUD));
+        }
+        Self {
             spec,
-            driver,
+            decoder,
             filter: Filter::default(),
-            standing: SelectStatus::Waiting,
-            announced: None,
-            heard: Stamp::new(0),
-            arrivals: 0,
-        };
-        source.set_baud(source.spec.baud.unwrap_or(9600));
-        source
-    }
-
-    pub fn set_baud(&mut self, baud: u32) {
-        if let Driver::Serial(receiver) = &mut self.driver {
-            receiver.set_baud(baud);
+            status: SelectStatus::Waiting,
+            dated_leap: LeapVote::Abstains,
+            last_arrival: Stamp::new(0),
+            reach_at_arrival: 0,
         }
     }
 
-    pub fn pulse(&mut self, at: Stamp<Raw>, context: &Context, findings: &mut Vec<Finding>) {
-        match &mut self.driver {
-            Driver::Serial(receiver) => receiver.pulse(at, findings),
-            Driver::Wwvb(wwvb) => wwvb.edge(at, context, findings),
-            Driver::None => {}
-        }
-    }
-
-    pub fn serial(
+    /// Works out what an event from this source's driver amounts to.
+    pub fn decode(
         &mut self,
         at: Stamp<Raw>,
-        bytes: &[u8],
+        event: &SourceEvent,
         context: &Context,
-        findings: &mut Vec<Finding>,
-    ) {
-        if let Driver::Serial(receiver) = &mut self.driver {
-            receiver.serial(at, bytes, context, findings);
+    ) -> Vec<Finding> {
+        let mut findings = Vec::new();
+        match (event, &mut self.decoder) {
+            (SourceEvent::Pulse, Some(decoder)) => decoder.pulse(at, context, &mut findings),
+            (SourceEvent::Serial(bytes), Some(decoder)) => {
+                decoder.serial(at, bytes, context, &mut findings);
+            }
+            (SourceEvent::Baud(baud), Some(decoder)) => decoder.set_baud(*baud),
+            (SourceEvent::Pulse | SourceEvent::Serial(_) | SourceEvent::Baud(_), None) => {}
+            (SourceEvent::Sample(sample), _) => {
+                findings.extend(self.calibrate(*sample, context).map(Finding::Sample));
+            }
+            (SourceEvent::Lost, _) => findings.push(Finding::Break),
         }
+        findings
     }
 
-    /// Calibrates a sample that came with its whole time.
-    pub fn whole_sample(&self, sample: Sample<Utc>, context: &Context) -> Option<Finding> {
+    /// Applies the `delay` and `error` options to a whole sample. A sample is dropped if its date
+    /// is impossible, or if a leap second makes its Unix time ambiguous.
+    fn calibrate(&self, sample: Sample<Utc>, context: &Context) -> Option<Sample<Steady>> {
         let unix = sample.time.whole_seconds();
-        let is_plausible = unix >= context.earliest || self.spec.kind == Kind::Local;
+        let is_plausible = unix >= context.earliest || self.spec.kind.is_undisciplined();
+        if !is_plausible || context.scale.is_ambiguous(unix) {
+            return None;
+        }
         let time = context
             .scale
             .steady(sample.time)
             .plus(self.spec.delay.unwrap_or(0.0));
-        let least_error = match self.spec.kind {
-            Kind::Shm(_) | Kind::Sock(_) => INTERRUPT_ERROR,
-            _ => 0.0,
-        };
-        let dispersion = self
-            .spec
-            .error
-            .unwrap_or(sample.dispersion.max(least_error));
-        (is_plausible && !context.scale.is_ambiguous(unix)).then(|| {
-            Finding::Sample(Sample {
-                dispersion,
-                ..sample.with_time(time)
-            })
+        let reported_error = sample.dispersion.max(self.spec.kind.row().min_sample_error);
+        Some(Sample {
+            dispersion: self.spec.error.unwrap_or(reported_error),
+            ..sample.with_time(time)
         })
     }
 
-    pub fn add(&mut self, mut sample: Sample<Steady>, now: Stamp<Raw>) {
-        if !self.spec.is_network() {
-            sample.peer_variables = self.own_lineage();
+    pub fn add_sample(&mut self, mut sample: Sample<Steady>, now: Stamp<Raw>) {
+        if let Some(identity) = self.spec.identity() {
+            sample.peer_variables = PeerVariables {
+                stratum: identity.stratum - 1,
+                reference_id: identity.reference_id,
+                ..PeerVariables::default()
+            };
         }
-        let intervals = self
-            .filter
-            .newest()
-            .map_or(8.0, |last| sample.at.since(last.at) / last.interval);
-        self.arrivals = self
-            .arrivals
-            .unbounded_shl(intervals.round().max(1.0) as u32)
-            | 1;
-        self.heard = now;
+        let intervals_passed = match self.filter.newest() {
+            Some(last) => (sample.at.since(last.at) / last.interval).round().max(1.0) as u32,
+            None => u8::BITS,
+        };
+        self.reach_at_arrival = self.reach_at_arrival.unbounded_shl(intervals_passed) | 1;
+        self.last_arrival = now;
         self.filter.add(sample);
     }
 
-    fn own_lineage(&self) -> PeerVariables {
-        let (name, stratum) = match self.spec.kind {
-            Kind::Gps(_) => (b"GPS\0", 1),
-            Kind::Spectracom(_) => (b"SPEC", 1),
-            Kind::Wwvb(_) => (b"WWVB", 1),
-            Kind::Shm(_) => (b"SHM\0", 1),
-            Kind::Sock(_) => (b"SOCK", 1),
-            Kind::Phc(_) => (b"PHC\0", 1),
-            // The kernel does not say how far its own daemon is from a reference.
-            Kind::System => (b"SYS\0", 4),
-            _ => (b"LOCL", 10),
+    pub fn discard_samples(&mut self) {
+        self.filter = Filter::default();
+    }
+
+    pub fn set_dated_leap(&mut self, leap: Option<Leap>) {
+        self.dated_leap = LeapVote::Announces(leap);
+    }
+
+    pub fn leap_vote(&self, scale: &Timescale) -> LeapVote {
+        let Some(newest) = self.filter.newest() else {
+            return LeapVote::Abstains;
         };
-        let stratum = self.spec.stratum.unwrap_or(stratum) - 1;
-        PeerVariables {
-            stratum,
-            reference_id: self.spec.reference_id.unwrap_or(*name),
-            ..PeerVariables::default()
+        match self.spec.kind.row().leap_notice {
+            LeapNotice::DatedMessage => self.dated_leap,
+            LeapNotice::Flag => {
+                let unix = scale.utc(newest.time).whole_seconds();
+                LeapVote::Announces(warned_leap(newest.leap_warning, unix))
+            }
         }
     }
 
-    pub fn announce(&mut self, leap: Option<Leap>) {
-        self.announced = Some(leap);
+    /// The clock filter's estimate, if the source is fit to be a candidate for selection.
+    pub fn fit_estimate(&self, yardstick: &Yardstick, now: Stamp<Raw>) -> Option<Estimate> {
+        let fitness = self.spec.kind.row().fitness;
+        let estimate = self.filter.estimate(yardstick, now)?;
+        let is_fit = self.filter.len() >= fitness.min_samples
+            && self.silent_intervals(now) < MISSED_SAMPLES
+            && estimate.distance < fitness.max_distance;
+        is_fit.then_some(estimate)
     }
 
-    /// Nothing from a source that has no way to announce one, as with NMEA.
-    pub fn announced_leap(&self, scale: &Timescale) -> Option<Option<Leap>> {
-        let newest = self.filter.newest()?;
-        match self.spec.kind {
-            Kind::Gps(_) | Kind::Phc(_) | Kind::Local => self.announced,
-            _ => Some(warned_leap(
-                newest.leap_warning,
-                scale.utc(newest.time).whole_seconds(),
-            )),
+    /// Whether the last selection found that the source agrees with the majority.
+    pub fn is_truechimer(&self) -> bool {
+        matches!(
+            self.status,
+            SelectStatus::Selected | SelectStatus::Combined | SelectStatus::Agrees
+        )
+    }
+
+    pub fn is_falseticker(&self) -> bool {
+        self.status == SelectStatus::Falseticker
+    }
+
+    /// How long ago the newest sample arrived, in units of the source's sample interval.
+    fn silent_intervals(&self, now: Stamp<Raw>) -> f64 {
+        match self.filter.newest() {
+            Some(newest) => now.since(self.last_arrival) / newest.interval,
+            None => f64::MAX,
         }
     }
 
-    /// The source's offer, if it is fit to vote.
-    pub fn estimate(&self, yardstick: &Yardstick, now: Stamp<Raw>) -> Option<Estimate> {
-        let (fewest_samples, max_distance) = match self.spec.kind {
-            Kind::Local | Kind::System => (1, 16.0),
-            _ if self.spec.is_network() => (3, MAX_NETWORK_DISTANCE),
-            _ => (4, 16.0),
-        };
-        let is_fit = self.filter.len() >= fewest_samples && self.missed(now) < MISSED_SAMPLES;
-        self.filter
-            .estimate(yardstick, now)
-            .filter(|estimate| is_fit && estimate.distance < max_distance)
-    }
-
-    fn missed(&self, now: Stamp<Raw>) -> f64 {
-        self.filter
-            .newest()
-            .map_or(f64::MAX, |newest| now.since(self.heard) / newest.interval)
-    }
-
-    /// The last eight samples that were due, as the bits of NTP's reachability register.
+    /// NTP's reachability register: one bit for each of the last eight samples that were due.
     pub fn reach(&self, now: Stamp<Raw>) -> u8 {
-        self.arrivals.unbounded_shl((self.missed(now) - 0.5) as u32)
+        let missed = (self.silent_intervals(now) - REACH_GRACE) as u32;
+        self.reach_at_arrival.unbounded_shl(missed)
     }
 
     pub fn problem(&self) -> Option<&'static str> {
-        match &self.driver {
-            Driver::Serial(receiver) => receiver.problem(),
-            Driver::Wwvb(wwvb) => wwvb.problem(),
-            Driver::None => None,
-        }
+        self.decoder.as_ref()?.problem()
     }
 
     pub fn pulse_width(&self) -> Option<f64> {
-        match &self.driver {
-            Driver::Serial(receiver) => receiver.pulse_width(),
-            _ => None,
-        }
-    }
-}
-
-fn wiring(spec: &spec::Source, tty: &Path) -> Wiring {
-    let usual_error = |pps: &Pps| match pps {
-        Pps::Pin(..) => 2e-6,
-        // Over USB the carrier line is polled once a millisecond.
-        Pps::Dcd if !tty.to_string_lossy().starts_with("/dev/ttyS") => 2e-3,
-        _ => INTERRUPT_ERROR,
-    };
-    match &spec.pps {
-        Some(pps) => Wiring {
-            pulse_error: Some(spec.error.unwrap_or(usual_error(pps))),
-            pulse_delay: spec.delay.unwrap_or(0.0),
-            sentence_delay: spec.sentence_delay,
-            sentence_error: None,
-        },
-        None => Wiring {
-            sentence_delay: spec.sentence_delay.or(spec.delay),
-            sentence_error: spec.error,
-            ..Wiring::default()
-        },
+        self.decoder.as_ref()?.pulse_width()
     }
 }

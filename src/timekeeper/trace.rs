@@ -1,47 +1,69 @@
-//! The text form of the timekeeper's events. `docs/traces.md` describes it.
+//! The text form of the timekeeper's events, which `--record` writes and `tockd replay` reads.
+//! `docs/traces.md` describes it.
 
 use std::fmt;
+use std::ops::{Range, RangeInclusive};
 use std::str::{FromStr, SplitAsciiWhitespace};
 
 use anyhow::{Context, Error, Result, bail, ensure};
 
-use super::event::Event;
-use crate::config::source::Source;
+use super::event::{Event, SourceEvent};
+use crate::config::source::{Source, SourceId};
 use crate::time::leap_file::LeapTable;
 use crate::time::sample::{PeerVariables, Sample};
-use crate::time::{Raw, Stamp};
+use crate::time::{Raw, Stamp, Utc};
 
 pub const VERSION: u32 = 1;
+/// The limit on a line's length, in bytes.
 pub const MAX_LINE: usize = 1 << 20;
+
+/// The range of a sample's durations, in seconds. It excludes NaN and infinity.
+const DURATIONS: RangeInclusive<f64> = 0.0..=1e6;
+/// The Unix times that are accepted, all of which fit in 64 bits of nanoseconds.
+const UNIX_TIMES: Range<i64> = -3_000_000_000..9_000_000_000;
+/// A sample's interval is raised to this many seconds, because it is used as a divisor.
+const MIN_INTERVAL: f64 = 1e-3;
+/// A source's stratum is lowered to this, so that ours, which is one more, is still valid.
+const MAX_SOURCE_STRATUM: u8 = 14;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum TraceLine {
     Version(u32),
+    /// A setting that was in force, as `KEY=VALUE`.
     Set(String),
+    /// A source's specification. Sources are numbered in the order of these lines.
     Source(Box<Source>),
     Event(Stamp<Raw>, Event),
+    /// A request to print what would be served at this time.
     Query(Stamp<Raw>),
 }
 
+/// The fields of a line that have yet to be read. Each method's `what` names its field in errors.
 struct Fields<'a>(SplitAsciiWhitespace<'a>);
 
 impl Fields<'_> {
-    fn next<T: FromStr>(&mut self, what: &str) -> Result<T> {
-        let field = self
-            .0
-            .next()
-            .with_context(|| format!("{what} is missing"))?;
-        field
-            .parse()
+    fn is_empty(&self) -> bool {
+        self.0.clone().next().is_none()
+    }
+
+    fn word(&mut self, what: &str) -> Result<&str> {
+        self.0.next().with_context(|| format!("{what} is missing"))
+    }
+
+    fn parse<T: FromStr>(&mut self, what: &str) -> Result<T> {
+        let word = self.word(what)?;
+        word.parse()
             .ok()
-            .with_context(|| format!("{what} cannot be `{field:.40}`"))
+            .with_context(|| format!("{what} cannot be `{word:.40}`"))
     }
 
     fn seconds(&mut self, what: &str) -> Result<f64> {
-        let seconds = self.next(what)?;
+        let seconds = self.parse(what)?;
         ensure!(
-            (0.0..=1e6).contains(&seconds),
-            "{what} must be 0 to 1000000 seconds"
+            DURATIONS.contains(&seconds),
+            "{what} must be {} to {} seconds",
+            DURATIONS.start(),
+            DURATIONS.end()
         );
         Ok(seconds)
     }
@@ -52,59 +74,65 @@ impl Fields<'_> {
             .with_context(|| format!("{what} must be pairs of hex digits"))
     }
 
-    fn unix(&mut self, what: &str) -> Result<i64> {
-        let unix = self.next(what)?;
-        ensure!(
-            (-3_000_000_000..9_000_000_000).contains(&unix),
-            "{what} is out of range"
-        );
+    fn unix_time(&mut self, what: &str) -> Result<i64> {
+        let unix = self.parse(what)?;
+        ensure!(UNIX_TIMES.contains(&unix), "{what} is out of range");
         Ok(unix)
     }
 
-    fn event(&mut self, kind: &str) -> Result<Event> {
-        const SOURCE: &str = "the source's number";
-        Ok(match kind {
-            "system" => Event::System(Stamp::new(self.next("the host's time")?)),
-            "pulse" => Event::Pulse(self.next(SOURCE)?),
-            "serial" => Event::Serial(self.next(SOURCE)?, self.hex("the bytes")?),
-            "baud" => Event::Baud(self.next(SOURCE)?, self.next("the baud rate")?),
-            "lost" => Event::Lost(self.next(SOURCE)?),
-            "frequency" => Event::Frequency(self.next("the frequency")?),
-            "resumed" => Event::Resumed,
-            "sample" => Event::Sample(
-                self.next(SOURCE)?,
-                Sample {
-                    at: Stamp::new(self.next("the sample's RAW")?),
-                    time: Stamp::new(self.next("the sample's time")?),
-                    delay: self.seconds("the delay")?,
-                    dispersion: self.seconds("the dispersion")?,
-                    interval: self.seconds("the interval")?.max(1e-3),
-                    leap_warning: self.next::<i8>("the leap warning")?.signum(),
-                    peer_variables: PeerVariables {
-                        stratum: self.next::<u8>("the stratum")?.min(14),
-                        reference_id: self.hex("the reference id")?,
-                        root_delay: self.seconds("the root delay")?,
-                        root_dispersion: self.seconds("the root dispersion")?,
-                        outranks_us: self.next("the orphan rank")?,
-                    },
-                },
-            ),
-            "leaps" => {
-                let mut table = LeapTable {
-                    expires: self.unix("the expiry")?,
-                    entries: Vec::new(),
-                };
-                while self.0.clone().next().is_some() {
-                    table
-                        .entries
-                        .push((self.unix("a leap's time")?, self.next("TAI-UTC")?));
-                }
-                Event::Leaps(table)
-            }
-            _ => bail!(
-                "`{kind:.40}` is no kind of event; the usual ones are system, pulse, serial and query"
-            ),
+    fn source(&mut self) -> Result<SourceId> {
+        self.parse("the source's number").map(SourceId::new)
+    }
+
+    fn sample(&mut self) -> Result<Sample<Utc>> {
+        Ok(Sample {
+            at: Stamp::new(self.parse("the sample's RAW")?),
+            time: Stamp::new(self.parse("the sample's time")?),
+            delay: self.seconds("the delay")?,
+            dispersion: self.seconds("the dispersion")?,
+            interval: self.seconds("the interval")?.max(MIN_INTERVAL),
+            leap_warning: self.parse::<i8>("the leap warning")?.signum(),
+            peer_variables: PeerVariables {
+                stratum: self.parse::<u8>("the stratum")?.min(MAX_SOURCE_STRATUM),
+                reference_id: self.hex("the reference id")?,
+                root_delay: self.seconds("the root delay")?,
+                root_dispersion: self.seconds("the root dispersion")?,
+                outranks_us: self.parse("the orphan rank")?,
+            },
         })
+    }
+
+    fn leap_table(&mut self) -> Result<LeapTable> {
+        let expires = self.unix_time("the expiry")?;
+        let mut entries = Vec::new();
+        while !self.is_empty() {
+            entries.push((self.unix_time("a leap's time")?, self.parse("TAI-UTC")?));
+        }
+        Ok(LeapTable { expires, entries })
+    }
+
+    /// Reads the rest of a line that began with the time `at`.
+    fn timed_line(&mut self, at: Stamp<Raw>) -> Result<TraceLine> {
+        let event = match self.word("the kind of event")? {
+            "query" => return Ok(TraceLine::Query(at)),
+            "system" => Event::System(Stamp::new(self.parse("the host's time")?)),
+            "pulse" => Event::Source(self.source()?, SourceEvent::Pulse),
+            "serial" => Event::Source(self.source()?, SourceEvent::Serial(self.hex("the bytes")?)),
+            "baud" => Event::Source(
+                self.source()?,
+                SourceEvent::Baud(self.parse("the baud rate")?),
+            ),
+            "sample" => Event::Source(self.source()?, SourceEvent::Sample(self.sample()?)),
+            "lost" => Event::Source(self.source()?, SourceEvent::Lost),
+            "leaps" => Event::Leaps(self.leap_table()?),
+            "frequency" => Event::Frequency(self.parse("the frequency")?),
+            "resumed" => Event::Resumed,
+            unknown => bail!(
+                "`{unknown:.40}` is no kind of event; \
+                 the usual ones are system, pulse, serial and query"
+            ),
+        };
+        Ok(TraceLine::Event(at, event))
     }
 }
 
@@ -117,20 +145,15 @@ impl FromStr for TraceLine {
         let parsed = match first {
             "source" => return Ok(Self::Source(Box::new(rest.parse()?))),
             "set" => return Ok(Self::Set(rest.into())),
-            "trace" => Self::Version(fields.next("the version")?),
+            "trace" => Self::Version(fields.parse("the version")?),
             _ => {
-                let at = first
-                    .parse()
-                    .ok()
-                    .map(Stamp::new)
-                    .context("expected `source SPEC`, or nanoseconds and an event")?;
-                match fields.0.next().context("the kind of event is missing")? {
-                    "query" => Self::Query(at),
-                    kind => Self::Event(at, fields.event(kind)?),
-                }
+                let Ok(nanos) = first.parse() else {
+                    bail!("expected `source SPEC`, or nanoseconds and an event");
+                };
+                fields.timed_line(Stamp::new(nanos))?
             }
         };
-        ensure!(fields.0.next().is_none(), "the line has too many fields");
+        ensure!(fields.is_empty(), "the line has too many fields");
         Ok(parsed)
     }
 }
@@ -151,59 +174,42 @@ impl fmt::Display for Event {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::System(time) => write!(f, "system {}", time.nanos()),
-            Self::Pulse(source) => write!(f, "pulse {source}"),
-            Self::Serial(source, bytes) => write!(f, "serial {source} {}", hex::encode(bytes)),
-            Self::Baud(source, baud) => write!(f, "baud {source} {baud}"),
-            Self::Lost(source) => write!(f, "lost {source}"),
-            Self::Frequency(frequency) => write!(f, "frequency {frequency:e}"),
-            Self::Resumed => write!(f, "resumed"),
-            Self::Sample(
-                source,
-                Sample {
-                    at,
-                    time,
-                    delay,
-                    dispersion,
-                    interval,
-                    leap_warning,
-                    peer_variables,
-                },
-            ) => {
-                let PeerVariables {
-                    stratum,
-                    reference_id,
-                    root_delay,
-                    root_dispersion,
-                    outranks_us,
-                } = peer_variables;
-                write!(
-                    f,
-                    "sample {source} {} {} {delay:e} {dispersion:e} {interval} {leap_warning} ",
-                    at.nanos(),
-                    time.nanos()
-                )?;
-                write!(
-                    f,
-                    "{stratum} {} {root_delay:e} {root_dispersion:e} {outranks_us}",
-                    hex::encode(reference_id)
-                )
-            }
+            Self::Source(id, event) => match event {
+                SourceEvent::Pulse => write!(f, "pulse {id}"),
+                SourceEvent::Serial(bytes) => write!(f, "serial {id} {}", hex::encode(bytes)),
+                SourceEvent::Baud(baud) => write!(f, "baud {id} {baud}"),
+                SourceEvent::Sample(sample) => write_sample(f, *id, sample),
+                SourceEvent::Lost => write!(f, "lost {id}"),
+            },
             Self::Leaps(table) => {
                 write!(f, "leaps {}", table.expires)?;
-                table
-                    .entries
-                    .iter()
-                    .try_for_each(|(time, offset)| write!(f, " {time} {offset}"))
+                for (time, tai_offset) in &table.entries {
+                    write!(f, " {time} {tai_offset}")?;
+                }
+                Ok(())
             }
+            Self::Frequency(frequency) => write!(f, "frequency {frequency:e}"),
+            Self::Resumed => write!(f, "resumed"),
         }
     }
+}
+
+fn write_sample(f: &mut fmt::Formatter<'_>, id: SourceId, sample: &Sample<Utc>) -> fmt::Result {
+    let peer = &sample.peer_variables;
+    write!(f, "sample {id}")?;
+    write!(f, " {} {}", sample.at.nanos(), sample.time.nanos())?;
+    write!(f, " {:e} {:e}", sample.delay, sample.dispersion)?;
+    write!(f, " {} {}", sample.interval, sample.leap_warning)?;
+    write!(f, " {} {}", peer.stratum, hex::encode(peer.reference_id))?;
+    write!(f, " {:e} {:e}", peer.root_delay, peer.root_dispersion)?;
+    write!(f, " {}", peer.outranks_us)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    /// Version 1 as recorded: these lines must go on being read.
+    /// Traces of version 1 hold these lines, so they must stay readable.
     #[test]
     fn every_kind_of_line_reads_and_writes_alike() {
         for line in [

@@ -1,29 +1,33 @@
-//! Describes the timekeeper's state for people and monitors.
+//! Builds the timekeeper's report for `tockd status`, the dashboard, the metrics and `ntpq`.
 
-use super::Timekeeper;
+use super::{Timekeeper, falseticker_message};
 use crate::alarm::{Alarm, AlarmKind};
 use crate::protocol::ntp::reference_name;
 use crate::text::duration;
 use crate::time::calendar::{DAY, date_of};
-use crate::timekeeper::report::{
-    ClockReport, LastSample, Report, SelectStatus, SourceReport, State,
-};
+use crate::timekeeper::report::{ClockReport, LastSample, Report, SourceReport, State};
 use crate::timekeeper::selector::Outcome;
 use crate::timekeeper::source::Source;
-use crate::timekeeper::sync_state::Selection;
 
+/// Truechimers that contradict the system peer by this many seconds raise an alarm.
 const NOTABLE_DISSENT: f64 = 2e-3;
-/// Editions of the leap file appear about five months before the last one expires.
+/// The alarm for the leap file comes this long before it expires. A new edition appears about five
+/// months before that, so by then the update is overdue.
 const LEAP_FILE_NOTICE: i64 = 28 * DAY;
 
+/// Strata at which `reference_name` shows a reference id as text, and as an address.
+const STRATUM_FOR_TEXT: u8 = 0;
+const STRATUM_FOR_ADDRESS: u8 = 2;
+
 impl Timekeeper {
-    /// As of the last `tick`.
+    /// Describes the state as of the last `tick`.
     pub fn report(&self) -> Report {
         let snapshot = self.snapshot();
         let reading = snapshot.read(self.now);
         let unix = reading.time.whole_seconds();
-        let table = self.leaps.table.as_ref();
-        let estimate = self.clock.verdict().map(|verdict| verdict.estimate);
+        let leap_table = self.leaps.table.as_ref();
+        let leap_midnight = self.leaps.scale.leap.map(|leap| leap.midnight);
+        let estimate = self.clock.verdict().map(|selection| selection.estimate);
         let clock = ClockReport {
             state: self.state(),
             summary: self.summary(),
@@ -40,117 +44,94 @@ impl Timekeeper {
             since_update: estimate.map(|estimate| self.now.since(estimate.sample.at)),
             time_constant: self.clock.discipline().time_constant(),
             steps: self.clock.steps,
-            tai_offset: table.and_then(|table| table.tai_offset(unix)),
-            next_leap: self
-                .leaps
-                .scale
-                .leap
-                .map(|leap| leap.midnight)
-                .filter(|&midnight| midnight > unix),
-            leap_file_expires: table.map(|table| table.expires),
+            tai_offset: leap_table.and_then(|table| table.tai_offset(unix)),
+            next_leap: leap_midnight.filter(|&midnight| midnight > unix),
+            leap_file_expires: leap_table.map(|table| table.expires),
             allan_deviation: self.clock.allan.curve().collect(),
         };
-        let sources = self
-            .sources
-            .iter()
-            .map(|source| self.describe(source))
-            .collect();
         Report {
-            alarms: self.alarms(unix),
             clock,
-            sources,
+            sources: self
+                .sources
+                .iter()
+                .map(|source| self.source_report(source))
+                .collect(),
+            alarms: self.alarms(unix),
         }
     }
 
-    fn describe(&self, source: &Source) -> SourceReport {
-        let last = source
-            .filter
-            .estimate(&self.clock.yardstick(self.now), self.now)
-            .map(|estimate| {
-                let sample = estimate.sample;
-                LastSample {
-                    age: self
-                        .now
-                        .since(source.filter.newest().map_or(sample.at, |newest| newest.at)),
-                    interval: sample.interval,
-                    stratum: sample.peer_variables.stratum,
-                    reference_id: reference_name(
-                        sample.peer_variables.reference_id,
-                        if source.spec.is_network() { 2 } else { 0 },
-                    ),
-                    offset: estimate.offset,
-                    delay: sample.delay,
-                    jitter: estimate.jitter,
-                    bound: estimate.distance,
-                }
-            });
+    fn source_report(&self, source: &Source) -> SourceReport {
         SourceReport {
             name: source.spec.name().into(),
+            // Only the driver knows the address, and the monitor fills it in.
             address: None,
-            verdict: source.standing,
+            verdict: source.status,
             reach: source.reach(self.now),
-            last,
+            last: self.last_sample(source),
             pulse_width: source.pulse_width(),
             problem: source.problem().map(Into::into),
         }
+    }
+
+    fn last_sample(&self, source: &Source) -> Option<LastSample> {
+        let newest = source.filter.newest()?;
+        let estimate = source
+            .filter
+            .estimate(&self.clock.yardstick(self.now), self.now)?;
+        let sample = estimate.sample;
+        let shown_as = if source.spec.kind.is_network() {
+            STRATUM_FOR_ADDRESS
+        } else {
+            STRATUM_FOR_TEXT
+        };
+        Some(LastSample {
+            age: self.now.since(newest.at),
+            interval: sample.interval,
+            stratum: sample.peer_variables.stratum,
+            reference_id: reference_name(sample.peer_variables.reference_id, shown_as),
+            offset: estimate.offset,
+            delay: sample.delay,
+            jitter: estimate.jitter,
+            bound: estimate.distance,
+        })
     }
 
     fn alarms(&self, unix: i64) -> Vec<Alarm> {
         let mut alarms = Vec::new();
         let mut raise = |kind: AlarmKind, text: String| alarms.push(Alarm { kind, text });
         if let Some(offset) = self.clock.disputed_offset() {
-            raise(
-                AlarmKind::Jump,
-                format!(
-                    "the sources have jumped by {} and are not being followed",
-                    duration(offset)
-                ),
-            );
+            let jump = duration(offset);
+            let text = format!("the sources have jumped by {jump} and are not being followed");
+            raise(AlarmKind::Jump, text);
         }
         if matches!(self.state(), State::Holdover | State::Expired) {
             raise(AlarmKind::Holdover, "no source is in use".into());
         }
-        for source in self
-            .sources
-            .iter()
-            .filter(|source| source.standing == SelectStatus::Falseticker)
-        {
-            raise(
-                AlarmKind::Falseticker,
-                format!("{} disagrees with the other sources", source.spec.name()),
-            );
+        for source in &self.sources {
+            if source.is_falseticker() {
+                raise(AlarmKind::Falseticker, falseticker_message(source));
+            }
         }
-        if let Outcome::Agreed(Selection {
-            dissent: dissent @ NOTABLE_DISSENT..,
-            ..
-        }) = self.outcome
+        if let Outcome::Agreed(selection) = self.outcome
+            && selection.dissent >= NOTABLE_DISSENT
         {
-            raise(
-                AlarmKind::Falseticker,
-                format!(
-                    "sources differ by up to {}, and none is outvoted; the bound covers all",
-                    duration(dissent)
-                ),
+            let text = format!(
+                "sources differ by up to {}, and none is outvoted; the bound covers all",
+                duration(selection.dissent)
             );
+            raise(AlarmKind::Falseticker, text);
         }
-        if let Some(table) = self
-            .leaps
-            .table
-            .as_ref()
-            .filter(|table| unix > table.expires - LEAP_FILE_NOTICE)
+        if let Some(table) = &self.leaps.table
+            && unix > table.expires - LEAP_FILE_NOTICE
         {
-            let tense = if unix > table.expires {
+            let verb = if unix > table.expires {
                 "expired"
             } else {
                 "expires"
             };
-            raise(
-                AlarmKind::LeapFile,
-                format!(
-                    "the leap file {tense} on {}; update tzdata or replace it",
-                    date_of(table.expires)
-                ),
-            );
+            let date = date_of(table.expires);
+            let text = format!("the leap file {verb} on {date}; update tzdata or replace it");
+            raise(AlarmKind::LeapFile, text);
         }
         alarms
     }

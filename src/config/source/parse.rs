@@ -1,0 +1,217 @@
+//! Parses a source's specification, and checks that its options make sense together.
+
+use std::net::IpAddr;
+use std::str::FromStr;
+
+use anyhow::{Context, Error, Result, anyhow, bail, ensure};
+
+use super::Source;
+use super::options::{Authentication, Edge, OptionName, Role, number_within};
+use crate::config::values::{seconds, signed_seconds};
+
+/// How many servers a bare `pool` option takes.
+const DEFAULT_POOL_SIZE: usize = 4;
+/// No pulse is this many seconds late, so a longer `delay` was meant for the sentences.
+const MAX_PULSE_DELAY: f64 = 0.1;
+
+/// `name` or `name=value`, before it is interpreted.
+pub(super) struct WrittenOption<'a> {
+    /// The name, in lower case.
+    pub name: String,
+    value: Option<&'a str>,
+}
+
+impl<'a> WrittenOption<'a> {
+    pub fn split(text: &'a str) -> Self {
+        let mut parts = text.splitn(2, '=').map(str::trim);
+        Self {
+            name: parts.next().unwrap_or_default().to_ascii_lowercase(),
+            value: parts.next(),
+        }
+    }
+
+    fn text(&self) -> Result<&'a str> {
+        self.value
+            .filter(|value| !value.is_empty())
+            .context("it needs a value")
+    }
+
+    /// The value of a switch, which is on when it is named without one.
+    fn is_on(&self) -> Result<bool> {
+        match self.value.map(str::to_ascii_lowercase).as_deref() {
+            None | Some("true" | "yes" | "1") => Ok(true),
+            Some("false" | "no" | "0") => Ok(false),
+            Some(_) => bail!("it must be true or false"),
+        }
+    }
+}
+
+impl FromStr for Source {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        Self::parse(text.trim()).map_err(|error| anyhow!("source {text}: {error:#}"))
+    }
+}
+
+impl Source {
+    fn parse(text: &str) -> Result<Self> {
+        ensure!(
+            !text.contains(char::is_control),
+            "it holds a control character"
+        );
+        let mut parts = text.split(',');
+        let kind = parts.next().unwrap_or_default().trim().parse()?;
+        let mut source = Self::new(text, kind);
+        let options: Vec<_> = parts.map(WrittenOption::split).collect();
+        for option in &options {
+            source
+                .apply(option)
+                .with_context(|| format!("`{}`", option.name))?;
+        }
+        source.reconcile_poll_limits(&options)?;
+        source.check_combinations(&options)?;
+        Ok(source)
+    }
+
+    /// Looks a name up among the options that this source's kind takes.
+    fn known_option(&self, name: &str) -> Result<OptionName> {
+        let known = [self.kind.row().options, OptionName::COMMON].concat();
+        if let Some(option) = known.iter().find(|option| option.spelling() == name) {
+            return Ok(*option);
+        }
+        let spellings: Vec<_> = known.into_iter().map(OptionName::spelling).collect();
+        bail!("unknown option; this kind takes {}", spellings.join(", "))
+    }
+
+    fn apply(&mut self, option: &WrittenOption<'_>) -> Result<()> {
+        match self.known_option(&option.name)? {
+            OptionName::Name => self.label = Some(option.text()?.into()),
+            OptionName::Baud => self.baud = Some(number_within(option.text()?, 300..=4_000_000)?),
+            OptionName::Pps => self.pps = Some(option.text()?.parse()?),
+            OptionName::Edge => self.edge = edge(option.text()?)?,
+            OptionName::Delay => self.delay = Some(signed_seconds(option.text()?)?),
+            OptionName::SentenceDelay => self.sentence_delay = Some(seconds(option.text()?)?),
+            OptionName::Error => self.error = Some(seconds(option.text()?)?),
+            OptionName::RefId => self.reference_id = Some(reference_id(option.text()?)?),
+            OptionName::Stratum => self.stratum = Some(number_within(option.text()?, 1..=15)?),
+            OptionName::Year => self.year = Some(number_within(option.text()?, 1980..=2099)?),
+            OptionName::Tai => self.tai_offset = Some(number_within(option.text()?, 0..=1000)?),
+            OptionName::MinPoll => self.min_poll = number_within(option.text()?, 0..=17)?,
+            OptionName::MaxPoll => self.max_poll = number_within(option.text()?, 0..=17)?,
+            OptionName::Iburst => self.burst = option.is_on()?,
+            OptionName::Pool => self.pool_size = pool_size(option)?,
+            OptionName::Group => self.group = Some(multicast_group(option.text()?)?),
+            OptionName::Key => {
+                let id = number_within(option.text()?, 1..=u32::MAX)?;
+                self.set_authentication(Authentication::Key(id))?;
+            }
+            OptionName::Nts => {
+                if option.is_on()? {
+                    self.set_authentication(Authentication::Nts)?;
+                }
+            }
+            // This option sets nothing: `check_combinations` looks for it.
+            OptionName::Unauthenticated => _ = option.is_on()?,
+            OptionName::Prefer => self.set_role(Role::Preferred, option)?,
+            OptionName::Backup => self.set_role(Role::Backup, option)?,
+            OptionName::Watch => self.set_role(Role::Watched, option)?,
+        }
+        Ok(())
+    }
+
+    fn set_authentication(&mut self, authentication: Authentication) -> Result<()> {
+        ensure!(
+            self.authentication == Authentication::None,
+            "give only one of key and nts"
+        );
+        self.authentication = authentication;
+        Ok(())
+    }
+
+    fn set_role(&mut self, role: Role, switch: &WrittenOption<'_>) -> Result<()> {
+        if switch.is_on()? {
+            ensure!(
+                self.role == Role::Regular,
+                "give only one of prefer, backup and watch"
+            );
+            self.role = role;
+        }
+        Ok(())
+    }
+
+    /// A poll limit that was left at its default gives way to one that was written.
+    fn reconcile_poll_limits(&mut self, options: &[WrittenOption<'_>]) -> Result<()> {
+        if find(options, OptionName::MinPoll).is_none() {
+            self.min_poll = self.min_poll.min(self.max_poll);
+        } else if find(options, OptionName::MaxPoll).is_none() {
+            self.max_poll = self.max_poll.max(self.min_poll);
+        }
+        ensure!(
+            self.min_poll <= self.max_poll,
+            "minpoll is above maxpoll; swap them"
+        );
+        Ok(())
+    }
+
+    fn check_combinations(&self, options: &[WrittenOption<'_>]) -> Result<()> {
+        let accepts_forgery = find(options, OptionName::Unauthenticated)
+            .is_some_and(|option| matches!(option.value, None | Some("true" | "yes" | "1")));
+        if self.kind.hears_broadcasts() {
+            ensure!(
+                self.authentication != Authentication::None || accepts_forgery,
+                "anyone on the link can forge a broadcast; \
+                 add key=ID, or unauthenticated=true to accept that"
+            );
+        }
+        if self.pps.is_some() {
+            ensure!(
+                self.delay
+                    .is_none_or(|delay| delay.abs() <= MAX_PULSE_DELAY),
+                "with pps, delay is the pulse's latency and at most {MAX_PULSE_DELAY} s; \
+                 for late sentences use sentence_delay"
+            );
+        }
+        ensure!(
+            self.pool_size == 1 || self.authentication != Authentication::Nts,
+            "a pool cannot use nts; name each server"
+        );
+        Ok(())
+    }
+}
+
+fn find<'a>(options: &'a [WrittenOption<'a>], name: OptionName) -> Option<&'a WrittenOption<'a>> {
+    options.iter().find(|option| option.name == name.spelling())
+}
+
+fn edge(text: &str) -> Result<Option<Edge>> {
+    match text {
+        "auto" => Ok(None),
+        "assert" | "rising" => Ok(Some(Edge::Assert)),
+        "clear" | "falling" => Ok(Some(Edge::Clear)),
+        _ => bail!("it must be auto, rising or falling"),
+    }
+}
+
+fn pool_size(option: &WrittenOption<'_>) -> Result<usize> {
+    match option.value {
+        None | Some("true") => Ok(DEFAULT_POOL_SIZE),
+        Some(_) => number_within(option.text()?, 1..=16),
+    }
+}
+
+fn multicast_group(text: &str) -> Result<IpAddr> {
+    let group = text.parse().ok().filter(IpAddr::is_multicast);
+    group.context("it must be a multicast address, such as 224.0.1.1")
+}
+
+/// A reference id is ASCII, left-justified and padded with zeros (RFC 5905 section 7.3).
+fn reference_id(text: &str) -> Result<[u8; 4]> {
+    let mut id = [0; 4];
+    ensure!(
+        text.len() <= id.len() && text.bytes().all(|byte| byte.is_ascii_alphanumeric()),
+        "it must be up to four letters or digits"
+    );
+    id[..text.len()].copy_from_slice(text.as_bytes());
+    Ok(id)
+}

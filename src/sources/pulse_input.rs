@@ -1,0 +1,61 @@
+//! Opens a pulse input of any type, and is the driver for modules whose only output is pulses.
+
+use std::path::Path;
+
+use anyhow::Result;
+
+use super::driver::{CheckAction, Device, Driver, Setup};
+use super::feed::Feed;
+use super::gpsd::{self, SockUse};
+use super::phc;
+use super::pps::{self, Edges, PpsLocation};
+use crate::config::source::{Pps, Source};
+use crate::sys::opener::Access;
+
+/// The device that a pulse input opens by a configured path, if there is one.
+pub fn device(input: &Pps) -> Option<Device> {
+    match input {
+        Pps::Device(path) => Some((path.clone(), Access::Read)),
+        Pps::Pin { clock, .. } => Some((clock.clone(), Access::ReadWrite)),
+        Pps::Dcd | Pps::Sock(_) => None,
+    }
+}
+
+/// Has `feed` get the input's edges. `port` is the serial port that `Pps::Dcd` refers to.
+pub fn open(
+    input: &Pps,
+    port: &Path,
+    edges: Edges,
+    feed: Feed,
+    setup: &mut Setup<'_>,
+) -> Result<()> {
+    match input {
+        Pps::Device(path) => {
+            setup.add_task(pps::task(feed, PpsLocation::Device(path.clone()), edges)?);
+        }
+        Pps::Dcd => setup.add_task(pps::task(feed, PpsLocation::DcdOf(port.into()), edges)?),
+        Pps::Sock(path) => setup.add_task(gpsd::sock_task(feed, path, SockUse::Pulses)?),
+        Pps::Pin { clock, pin } => phc::entry(&mut setup.clocks, clock).add_pin(feed, *pin, edges),
+    }
+    Ok(())
+}
+
+/// The driver for a radio module that codes the time in the widths of its pulses, as for WWVB.
+pub struct PulseCodeDriver<'a> {
+    pub input: &'a Pps,
+}
+
+impl Driver for PulseCodeDriver<'_> {
+    fn devices(&self, _: &Source) -> Vec<Device> {
+        device(self.input).into_iter().collect()
+    }
+
+    fn check_action(&self) -> CheckAction<'_> {
+        CheckAction::Nothing
+    }
+
+    fn open(&self, _: &Source, feed: Feed, setup: &mut Setup<'_>) -> Result<()> {
+        let no_port = Path::new("");
+        open(self.input, no_port, Edges::Both, feed, setup)
+    }
+}
