@@ -88,7 +88,7 @@ impl Recorder {
         let mut written_until = Stamp::new(i64::MIN);
         while let Ok(Some(entry)) = entries.recv() {
             let settled_until = entry.at.plus(-SORTING_DELAY);
-            // A line that comes too late to be put in order is dropped, since replay would refuse it.
+            // A line that is too late to be put in order is dropped, as replay would refuse it.
             if entry.at >= written_until {
                 let place = pending.partition_point(|other| other.at <= entry.at);
                 pending.insert(place, entry);

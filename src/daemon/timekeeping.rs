@@ -159,7 +159,7 @@ impl Timekeeping {
     }
 }
 
-/// A sample of the host's clock, or `None` if it must be synchronised and the kernel says it is not.
+/// A sample of the host's clock, or `None` if its daemon has not synchronised it.
 fn host_sample(
     host_clock: HostClock,
     at: Stamp<Raw>,

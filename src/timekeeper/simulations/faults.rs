@@ -1,9 +1,10 @@
-//! Random mixes of faults, under which the bound must hold.
+//! Property tests: the error bound must hold under random mixes of receiver faults.
 
 use std::ops::Range;
 
 use proptest::prelude::*;
 
+use super::signals::*;
 use super::world::*;
 use crate::simulator::{Format, Receiver, Signal};
 use crate::testing::seeded;
@@ -17,20 +18,36 @@ enum Fault {
     NoSentences,
     /// The fix is lost, and the pulses go on, drifting at this rate.
     Coasting(f64),
-    /// One pulse in five is this late.
+    /// One pulse in five is this many seconds late.
     LatePulses(f64),
     StrayEdges,
     LateSentences,
+    /// One byte of each burst of sentences is random.
     Garbled,
-    /// These two last less than it takes to be followed.
+    /// The sentences name a time that is this many seconds ahead.
     LabelsJump(i64),
+    /// The pulses come this many seconds early.
     PulsesJump(f64),
 }
 
-type Spell = (Range<i64>, Fault);
+/// A fault, and the seconds of the run in which it is present.
+#[derive(Clone, Debug)]
+struct Episode {
+    seconds: Range<i64>,
+    fault: Fault,
+}
 
-fn any_fault() -> impl Strategy<Value = Spell> {
-    let lasting = prop_oneof![
+impl Episode {
+    fn new(start: i64, length: i64, fault: Fault) -> Self {
+        Self {
+            seconds: start..start + length,
+            fault,
+        }
+    }
+}
+
+fn any_fault() -> impl Strategy<Value = Episode> {
+    let fault = prop_oneof![
         Just(Fault::Silence),
         Just(Fault::NoPulses),
         Just(Fault::NoSentences),
@@ -40,180 +57,165 @@ fn any_fault() -> impl Strategy<Value = Spell> {
         Just(Fault::LateSentences),
         Just(Fault::Garbled),
     ];
-    (0..SECONDS, 1i64..250, lasting)
-        .prop_map(|(start, length, fault)| (start..start + length, fault))
+    (0..SECONDS, 1i64..250, fault)
+        .prop_map(|(start, length, fault)| Episode::new(start, length, fault))
 }
 
-/// A lone receiver can reveal a jump only against a clock that it has set well, so these come
-/// after a quiet spell.
-fn any_jump() -> impl Strategy<Value = Spell> {
-    let labels = (
-        1i64..250,
-        prop_oneof![-5i64..5, -90_000i64..90_000].prop_map(Fault::LabelsJump),
-    );
-    (
-        100..SECONDS,
-        prop_oneof![
-            labels,
-            (1i64..25, (0.002..0.09).prop_map(Fault::PulsesJump))
-        ],
-    )
-        .prop_map(|(start, (length, fault))| (start..start + length, fault))
+/// A jump that ends before the timekeeper would follow it. A lone receiver's jump shows only
+/// against a clock that it has already set well, so none comes early in the run.
+fn any_jump() -> impl Strategy<Value = Episode> {
+    let label_jump = prop_oneof![-5i64..5, -90_000i64..90_000].prop_map(Fault::LabelsJump);
+    let pulse_jump = (0.002..0.09).prop_map(Fault::PulsesJump);
+    let length_and_jump = prop_oneof![(1i64..250, label_jump), (1i64..25, pulse_jump)];
+    (100..SECONDS, length_and_jump)
+        .prop_map(|(start, (length, fault))| Episode::new(start, length, fault))
+}
+
+/// Several faults, and perhaps one jump, which the faults keep clear of.
+fn any_faults_and_jump() -> impl Strategy<Value = Vec<Episode>> {
+    let faults = prop::collection::vec(any_fault(), 0..6);
+    (faults, prop::option::of(any_jump())).prop_map(|(mut episodes, jump)| {
+        if let Some(jump) = jump {
+            let Range { start, end } = jump.seconds;
+            episodes
+                .retain(|other| other.seconds.end < start - 40 || other.seconds.start > end + 20);
+            episodes.push(jump);
+        }
+        episodes
+    })
+}
+
+/// A jump that lasts to the end of the run.
+fn any_lasting_jump() -> impl Strategy<Value = Episode> {
+    let jump = prop_oneof![
+        (-90_000i64..90_000).prop_map(Fault::LabelsJump),
+        (-0.1..0.1).prop_map(Fault::PulsesJump)
+    ];
+    (0..SECONDS, jump).prop_map(|(start, fault)| Episode {
+        seconds: start..SECONDS + 1,
+        fault,
+    })
 }
 
 fn any_receiver() -> impl Strategy<Value = Receiver> {
     let format = prop::sample::select(&[Format::Nmea, Format::Ubx, Format::Mixed][..]);
-    (
-        format,
-        0.03..0.9,
-        prop_oneof![0.0..2e-6, 0.0..100e-6],
-        prop::option::of(0.02..0.4),
-        any::<u64>(),
-    )
-        .prop_map(|(format, latency, jitter, width, seed)| Receiver {
+    let latency = 0.03..0.9;
+    let jitter = prop_oneof![0.0..2e-6, 0.0..100e-6];
+    let width = prop::option::of(0.02..0.4);
+    (format, latency, jitter, width, any::<u64>()).prop_map(
+        |(format, latency, jitter, width, seed)| Receiver {
             format,
             latency,
             jitter,
             width,
             seed,
             ..Receiver::demo()
-        })
+        },
+    )
 }
 
-fn afflicted(receiver: Receiver, faults: Vec<Spell>) -> impl FnMut(i64) -> Signals {
-    let (mut random, blind) = (
-        fastrand::Rng::with_seed(receiver.seed),
-        Receiver {
-            outage: vec![(0.0, 1e9)],
-            ..receiver.clone()
-        },
-    );
+fn any_discipline() -> impl Strategy<Value = &'static str> {
+    any::<bool>().prop_map(|is_second| DISCIPLINES[usize::from(is_second)])
+}
+
+/// The script of a receiver that suffers these episodes.
+fn faulty(receiver: Receiver, mut episodes: Vec<Episode>) -> impl FnMut(i64) -> Signals {
+    let mut random = fastrand::Rng::with_seed(receiver.seed);
+    let without_fix = Receiver {
+        outage: vec![(0.0, 1e9)],
+        ..receiver.clone()
+    };
+    // Coasting is applied last, so that nothing gives its drifting pulses a valid label.
+    episodes.sort_by_key(|episode| matches!(episode.fault, Fault::Coasting(_)));
     move |t| {
-        let split = |signals: Signals| {
-            signals
-                .into_iter()
-                .partition::<Signals, _>(|(_, signal)| *signal == Signal::Edge)
-        };
-        let (mut edges, mut sentences) = split(receiver.second(START, t));
-        let delay =
-            |signals: &mut Signals, by: f64| signals.iter_mut().for_each(|(at, _)| *at += by);
-        let mut active: Vec<_> = faults
-            .iter()
-            .filter(|(span, _)| span.contains(&t))
-            .collect();
-        // Coasting comes last, so that nothing gives its drifting pulses a valid label.
-        active.sort_by_key(|(_, fault)| matches!(fault, Fault::Coasting(_)));
-        for (span, fault) in active {
+        let signals = receiver.second(START, t);
+        let mut pulses = pulses_of(signals.clone());
+        let mut sentences = sentences_of(signals);
+        for Episode { seconds, fault } in &episodes {
+            if !seconds.contains(&t) {
+                continue;
+            }
             match *fault {
                 Fault::Silence => return Vec::new(),
-                Fault::NoPulses => edges.clear(),
+                Fault::NoPulses => pulses.clear(),
                 Fault::NoSentences => sentences.clear(),
                 Fault::Coasting(rate) => {
-                    sentences = blind.second(START, t);
-                    delay(&mut edges, rate * (t - span.start) as f64);
+                    sentences = without_fix.second(START, t);
+                    pulses = delayed(pulses, rate * (t - seconds.start) as f64);
                 }
-                Fault::LatePulses(by) if t % 5 == 0 => delay(&mut edges, by),
+                Fault::LatePulses(by) if t % 5 == 0 => pulses = delayed(pulses, by),
                 Fault::StrayEdges if random.bool() => {
-                    edges.push((random.f64() * 0.98 + 0.01, Signal::Edge))
+                    pulses.push((random.f64() * 0.98 + 0.01, Signal::Edge));
                 }
                 Fault::LateSentences if t % 4 == 0 => {
-                    delay(&mut sentences, 0.1 + random.f64() * 0.5)
+                    sentences = delayed(sentences, 0.1 + random.f64() * 0.5);
                 }
-                Fault::Garbled => sentences.iter_mut().for_each(|(_, signal)| {
-                    if let Signal::Bytes(bytes) = signal {
-                        let at = random.usize(..bytes.len());
-                        bytes[at] = random.u8(..);
-                    }
-                }),
-                Fault::LabelsJump(by) => sentences = split(receiver.second(START + by, t)).1,
-                Fault::PulsesJump(by) => delay(&mut edges, -by),
-                _ => {}
+                Fault::LatePulses(_) | Fault::StrayEdges | Fault::LateSentences => {}
+                Fault::Garbled => garble(&mut sentences, &mut random),
+                Fault::LabelsJump(by) => sentences = sentences_of(receiver.second(START + by, t)),
+                Fault::PulsesJump(by) => pulses = delayed(pulses, -by),
             }
         }
-        [edges, sentences].concat()
+        [pulses, sentences].concat()
     }
 }
 
-fn world(is_ntp: bool, frequency: f64, wander: f64, seed: u64) -> World {
-    let world = World::new()
-        .change(|world| (world.frequency, world.wander, world.seed) = (frequency, wander, seed));
-    world.set(if is_ntp {
-        "clock.discipline=ntp"
-    } else {
-        "clock.discipline=kalman"
-    })
+fn garble(sentences: &mut Signals, random: &mut fastrand::Rng) {
+    for (_, signal) in sentences {
+        if let Signal::Bytes(bytes) = signal {
+            let index = random.usize(..bytes.len());
+            bytes[index] = random.u8(..);
+        }
+    }
+}
+
+fn world(discipline: &'static str, frequency: f64, wander: f64, seed: u64) -> World {
+    let mut world = World::new().set(discipline);
+    world.frequency = frequency;
+    world.wander = wander;
+    world.seed = seed;
+    world
 }
 
 #[test]
 fn the_bound_holds_for_a_lone_receiver() {
-    let faults = (
-        prop::collection::vec(any_fault(), 0..6),
-        prop::option::of(any_jump()),
-    );
-    let oscillator = (any::<bool>(), -200e-6..200e-6, 0.0..50e-9, any::<u64>());
-    let property = |(receiver, (mut faults, jump), (is_ntp, frequency, wander, seed)): (
-        _,
-        (Vec<Spell>, Option<Spell>),
-        _,
-    )| {
-        if let Some((span, fault)) = jump {
-            faults.retain(|(other, _)| other.end < span.start - 40 || other.start > span.end + 20);
-            faults.push((span, fault));
-        }
-        prop_assert_eq!(
-            world(is_ntp, frequency, wander, seed)
-                .with(GPS, afflicted(receiver, faults))
-                .run(SECONDS)
-                .breach(0),
-            None
-        );
+    let oscillator = (any_discipline(), -200e-6..200e-6, 0.0..50e-9, any::<u64>());
+    let cases = (any_receiver(), any_faults_and_jump(), oscillator);
+    let result = seeded(150).run(&cases, |(receiver, episodes, oscillator)| {
+        let (discipline, frequency, wander, seed) = oscillator;
+        let run = world(discipline, frequency, wander, seed)
+            .scripted(GPS, faulty(receiver, episodes))
+            .run(SECONDS);
+        prop_assert_eq!(run.breach(0), None);
         Ok(())
-    };
-    seeded(150)
-        .run(&(any_receiver(), faults, oscillator), property)
-        .unwrap();
+    });
+    result.unwrap();
 }
 
 #[test]
-fn the_bound_holds_while_one_of_several_sources_lies_for_good() {
-    let lie = (
-        0..SECONDS,
-        prop_oneof![
-            (-90_000i64..90_000).prop_map(Fault::LabelsJump),
-            (-0.1..0.1).prop_map(Fault::PulsesJump)
-        ],
-    );
+fn the_bound_holds_while_one_of_several_sources_is_a_lasting_falseticker() {
     let flaky = (any_receiver(), prop::collection::vec(any_fault(), 0..4));
-    let property = |(liar, (from, lie), (flaky, faults), honest, is_ntp, seed): (
-        _,
-        (i64, Fault),
-        (_, _),
-        [Receiver; 2],
-        _,
-        _,
-    )| {
-        let world = world(is_ntp, 30e-6, 5e-9, seed)
-            .with(GPS, afflicted(liar, vec![(from..SECONDS + 1, lie)]))
-            .with(GPS, afflicted(flaky, faults));
-        let run = honest
-            .into_iter()
-            .fold(world, |world, receiver| world.playing(GPS, receiver))
-            .run(SECONDS);
+    let sound = [any_receiver(), any_receiver()];
+    let cases = (
+        any_receiver(),
+        any_lasting_jump(),
+        flaky,
+        sound,
+        any_discipline(),
+        any::<u64>(),
+    );
+    let result = seeded(40).run(&cases, |case| {
+        let (falseticker, jump, (flaky, faults), sound, discipline, seed) = case;
+        let mut world = world(discipline, 30e-6, 5e-9, seed)
+            .scripted(GPS, faulty(falseticker, vec![jump]))
+            .scripted(GPS, faulty(flaky, faults));
+        for receiver in sound {
+            world = world.receiver(GPS, receiver);
+        }
+        let run = world.run(SECONDS);
         prop_assert_eq!(run.breach(0), None);
         prop_assert!(run.at(SECONDS).reading.is_synchronised());
         Ok(())
-    };
-    seeded(40)
-        .run(
-            &(
-                any_receiver(),
-                lie,
-                flaky,
-                [any_receiver(), any_receiver()],
-                any::<bool>(),
-                any::<u64>(),
-            ),
-            property,
-        )
-        .unwrap();
+    });
+    result.unwrap();
 }

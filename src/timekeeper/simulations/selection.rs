@@ -1,105 +1,110 @@
-//! Several sources: voting, failover, backups and orphans.
+//! Several sources together: falsetickers, failover, backups and orphan mode.
 
+use super::run::Run;
+use super::signals::*;
 use super::world::*;
 use crate::alarm::AlarmKind;
+use crate::simulator::Receiver;
 use crate::timekeeper::report::{SelectStatus, State};
 
-fn honest(_: i64) -> Option<f64> {
+/// The script of an upstream server that is always right.
+fn correct(_: i64) -> Option<f64> {
     Some(0.0)
 }
 
-fn verdicts(run: &Run, second: i64) -> Vec<SelectStatus> {
-    run.at(second)
-        .report
-        .sources
-        .iter()
-        .map(|source| source.verdict)
-        .collect()
+fn three_upstreams(mut world: World, server: Server, error: fn(i64) -> Option<f64>) -> World {
+    for _ in 0..3 {
+        world = world.custom_upstream("", server, error);
+    }
+    world
+}
+
+/// The script of a receiver whose pulses and sentences are all late by this many seconds.
+fn late_by(delay: f64) -> impl Fn(i64) -> Signals {
+    move |t| delayed(healthy(t), delay)
+}
+
+fn with_outage(start: f64, length: f64) -> Receiver {
+    Receiver {
+        outage: vec![(start, length)],
+        ..Receiver::demo()
+    }
+}
+
+fn status(run: &Run, second: i64, source: usize) -> SelectStatus {
+    run.at(second).report.sources[source].verdict
 }
 
 #[test]
-fn a_liar_is_outvoted_and_shown_even_if_it_speaks_first() {
-    for lies_from in [0, 100] {
-        let liar = move |t| relabelled(t, t + 3 * i64::from(t >= lies_from), 0.1);
+fn a_falseticker_is_outvoted_and_shown_even_if_it_speaks_first() {
+    for wrong_from in [0, 100] {
+        let falseticker = move |t| relabelled(t, t + 3 * i64::from(t >= wrong_from), 0.1);
         let run = World::new()
-            .with(GPS, liar)
-            .with(GPS, healthy)
-            .with(GPS, healthy)
+            .scripted(GPS, falseticker)
+            .scripted(GPS, healthy)
+            .scripted(GPS, healthy)
             .run(500);
-        assert!(
-            verdicts(run.assert_good(15, 10e-6), 500)[0] == SelectStatus::Falseticker
-                && run.has_alarm(500, AlarmKind::Falseticker)
-        );
+        run.assert_good(15, 10e-6);
+        assert_eq!(status(&run, 500, 0), SelectStatus::Falseticker);
+        assert!(run.has_alarm(500, AlarmKind::Falseticker));
 
-        let run = (0..3)
-            .fold(World::new().with(GPS, liar), |world, _| {
-                world.upstream("", 1, honest)
+        let world = World::new().scripted(GPS, falseticker);
+        let run = three_upstreams(world, NEARBY, correct).run(500);
+        run.assert_good(15, 2e-3);
+        assert_eq!(status(&run, 500, 0), SelectStatus::Falseticker);
+        assert_eq!(run.at(500).reading.stratum, 2);
+
+        let run = World::new()
+            .upstream("", 1, move |t| {
+                Some(if t >= wrong_from { 0.5 } else { 0.0 })
             })
+            .upstream("", 2, correct)
+            .upstream("", 2, correct)
             .run(500);
-        assert!(
-            verdicts(run.assert_good(15, 2e-3), 500)[0] == SelectStatus::Falseticker
-                && run.at(500).reading.stratum == 2
-        );
-
-        let run = World::new()
-            .upstream("", 1, move |t| Some(if t >= lies_from { 0.5 } else { 0.0 }))
-            .upstream("", 2, honest)
-            .upstream("", 2, honest)
-            .run(500);
-        assert_eq!(
-            verdicts(run.assert_good(15, 2e-3), 500)[0],
-            SelectStatus::Falseticker
-        );
+        run.assert_good(15, 2e-3);
+        assert_eq!(status(&run, 500, 0), SelectStatus::Falseticker);
     }
 }
 
 #[test]
 fn two_that_disagree_are_not_chosen_between() {
     let run = World::new()
-        .with(GPS, healthy)
+        .scripted(GPS, healthy)
         .upstream("", 1, |_| Some(2.0))
         .run(100);
-    assert!(
-        run.answers
-            .iter()
-            .all(|answer| !answer.reading.is_synchronised())
-    );
+    assert!(!run.was_ever_synchronised());
 
-    // The first to speak was the liar, which the second reveals.
+    // The source that set the clock was wrong, which shows only when the second one starts.
     let run = World::new()
-        .with(GPS, |t| relabelled(t, t + 1, 0.15))
+        .scripted(GPS, |t| relabelled(t, t + 1, 0.15))
         .upstream("", 1, |t| (t > 50).then_some(0.0))
         .run(100);
-    assert!(run.breach(65).is_none() && run.state(100) == State::Holdover);
+    assert_eq!(run.breach(65), None);
+    assert_eq!(run.state(100), State::Holdover);
 }
 
 #[test]
 fn an_upstream_takes_over_once_it_is_the_better_clock_and_gives_way_again() {
-    for discipline in ["clock.discipline=kalman", "clock.discipline=ntp"] {
+    for discipline in DISCIPLINES {
         let run = World::new()
             .set(discipline)
-            .playing(GPS, sim(|sim| sim.outage = vec![(700.0, 1000.0)]))
+            .receiver(GPS, with_outage(700.0, 1000.0))
             .upstream("", 2, |_| Some(0.002))
             .run(2000);
         run.assert_good(15, 4e-3);
-        let seen = [600, 800, 1500, 1750].map(|second| {
-            (
-                run.state(second),
-                run.at(second).reading.stratum,
-                run.at(second).reading.reference_id,
-            )
-        });
-        let (gps, upstream) = (*b"GPS\0", [192, 0, 2, 1]);
-        assert_eq!(
-            seen,
-            [
-                (State::Locked, 1, gps),
-                (State::Holdover, 1, gps),
-                (State::Locked, 3, upstream),
-                (State::Locked, 1, gps)
-            ]
-        );
-        assert!(run.at(1500).reading.root_delay > 0.009 && run.at(800).error.abs() < 50e-6);
+        for (second, state, stratum, reference_id) in [
+            (600, State::Locked, 1, *b"GPS\0"),
+            (800, State::Holdover, 1, *b"GPS\0"),
+            (1500, State::Locked, 3, [192, 0, 2, 1]),
+            (1750, State::Locked, 1, *b"GPS\0"),
+        ] {
+            let reading = &run.at(second).reading;
+            assert_eq!(run.state(second), state, "at {second} s");
+            assert_eq!(reading.stratum, stratum, "at {second} s");
+            assert_eq!(reading.reference_id, reference_id, "at {second} s");
+        }
+        assert!(run.at(800).error.abs() < 50e-6);
+        assert!(run.at(1500).reading.root_delay > 0.009);
     }
 }
 
@@ -107,109 +112,81 @@ fn an_upstream_takes_over_once_it_is_the_better_clock_and_gives_way_again() {
 fn roles_decide_who_is_followed() {
     let run = World::new()
         .upstream(",watch", 1, |_| Some(9.0))
-        .upstream("", 1, honest)
-        .upstream(",prefer", 3, honest)
+        .upstream("", 1, correct)
+        .upstream(",prefer", 3, correct)
         .run(60);
-    assert_eq!(
-        verdicts(run.assert_good(20, 2e-3), 60),
-        [
-            SelectStatus::Watched,
-            SelectStatus::Agrees,
-            SelectStatus::Selected
-        ]
-    );
+    run.assert_good(20, 2e-3);
+    assert_eq!(status(&run, 60, 0), SelectStatus::Watched);
+    assert_eq!(status(&run, 60, 1), SelectStatus::Agrees);
+    assert_eq!(status(&run, 60, 2), SelectStatus::Selected);
 
     let run = World::new()
         .set("orphan.wait=100")
         .upstream("", 1, |t| (t < 50).then_some(0.0))
-        .upstream(",backup", 4, honest)
+        .upstream(",backup", 4, correct)
         .run(250);
     run.assert_good(20, 0.01);
-    assert_eq!(
-        [40, 140, 250].map(|second| (verdicts(&run, second)[1], run.at(second).reading.stratum)),
-        [
-            (SelectStatus::Standby, 2),
-            (SelectStatus::Standby, 2),
-            (SelectStatus::Selected, 5)
-        ]
-    );
-}
-
-#[test]
-fn an_orphan_waits_then_leads_then_yields() {
-    let world = World::new().set("orphan.stratum=8").set("orphan.wait=50");
-    let run = world
-        .playing(GPS, sim(|sim| sim.outage = vec![(30.0, 270.0)]))
-        .upstream("", 8, |t| (t > 150).then_some(0.0))
-        .run(330);
-    let strata = [20, 70, 120, 200, 330].map(|second| run.at(second).reading.stratum);
-    assert_eq!(
-        (strata, run.state(120), run.breach(0)),
-        ([1, 1, 8, 9, 1], State::Orphan, None)
-    );
-}
-
-#[test]
-fn a_small_lie_does_not_come_back_between_polls() {
-    for lie in [0.005, 0.02] {
-        let liar = move |t| {
-            healthy(t)
-                .into_iter()
-                .map(|(at, signal)| (at + lie, signal))
-                .collect()
-        };
-        let path = Path {
-            delay: 0.004,
-            poll: 64,
-            ..NEAR
-        };
-        let run = (0..3)
-            .fold(World::new().with(GPS, liar), |world, _| {
-                world.upstream_by("", path, honest)
-            })
-            .run(2000);
-        assert_eq!(
-            (run.breach(0), verdicts(&run, 2000)[0]),
-            (None, SelectStatus::Falseticker)
-        );
+    for (second, backup_status, stratum) in [
+        (40, SelectStatus::Standby, 2),
+        (140, SelectStatus::Standby, 2),
+        (250, SelectStatus::Selected, 5),
+    ] {
+        assert_eq!(status(&run, second, 1), backup_status, "at {second} s");
+        assert_eq!(run.at(second).reading.stratum, stratum, "at {second} s");
     }
 }
 
 #[test]
-fn vague_sources_and_preference_do_not_shield_a_liar() {
-    let late = |lie: f64| {
-        move |t| {
-            healthy(t)
-                .into_iter()
-                .map(|(at, signal)| (at + lie, signal))
-                .collect()
-        }
+fn an_orphan_waits_then_leads_then_yields() {
+    let run = World::new()
+        .set("orphan.stratum=8")
+        .set("orphan.wait=50")
+        .receiver(GPS, with_outage(30.0, 270.0))
+        .upstream("", 8, |t| (t > 150).then_some(0.0))
+        .run(330);
+    let strata = [20, 70, 120, 200, 330].map(|second| run.at(second).reading.stratum);
+    assert_eq!(strata, [1, 1, 8, 9, 1]);
+    assert_eq!(run.state(120), State::Orphan);
+    assert_eq!(run.breach(0), None);
+}
+
+#[test]
+fn a_slightly_wrong_falseticker_is_not_readmitted_between_polls() {
+    let rarely_polled = Server {
+        delay: 0.004,
+        poll: 64,
+        ..NEARBY
     };
-    let world = [0.08, 0.08, 0.004]
-        .into_iter()
-        .fold(World::new().with(GPS, late(0.03)), |world, delay| {
-            world.upstream_by("", Path { delay, ..NEAR }, honest)
-        });
+    for error in [0.005, 0.02] {
+        let world = World::new().scripted(GPS, late_by(error));
+        let run = three_upstreams(world, rarely_polled, correct).run(2000);
+        assert_eq!(run.breach(0), None);
+        assert_eq!(status(&run, 2000, 0), SelectStatus::Falseticker);
+    }
+}
+
+#[test]
+fn imprecise_sources_and_preference_do_not_shield_a_falseticker() {
+    let mut world = World::new().scripted(GPS, late_by(0.03));
+    for delay in [0.08, 0.08, 0.004] {
+        world = world.custom_upstream("", Server { delay, ..NEARBY }, correct);
+    }
     let run = world.run(300);
-    assert!(run.breach(10).is_none() && run.has_alarm(300, AlarmKind::Falseticker));
-    assert_eq!(
-        World::new()
-            .with(&format!("{GPS},prefer"), late(0.0008))
-            .with(GPS, healthy)
-            .with(GPS, healthy)
-            .run(100)
-            .breach(10),
-        None
-    );
+    assert_eq!(run.breach(10), None);
+    assert!(run.has_alarm(300, AlarmKind::Falseticker));
+
+    let run = World::new()
+        .scripted(&format!("{GPS},prefer"), late_by(0.0008))
+        .scripted(GPS, healthy)
+        .scripted(GPS, healthy)
+        .run(100);
+    assert_eq!(run.breach(10), None);
 }
 
 #[test]
 fn a_majority_that_comes_late_corrects_the_clock_at_once() {
-    let world = World::new().with(GPS, |t| relabelled(t, t + 3, 0.15));
-    let run = (0..3)
-        .fold(world, |world, _| {
-            world.upstream("", 1, |t| (t > 60).then_some(0.0))
-        })
-        .run(120);
-    assert!(run.breach(70).is_none() && run.at(72).error.abs() < 0.01);
+    let world = World::new().scripted(GPS, |t| relabelled(t, t + 3, 0.15));
+    let run = three_upstreams(world, NEARBY, |t| (t > 60).then_some(0.0)).run(120);
+    assert_eq!(run.breach(70), None);
+    assert!(run.at(72).error.abs() < 0.01);
 }

@@ -1,37 +1,49 @@
-//! Plays receivers and upstream servers to a timekeeper, and checks each answer against the truth.
+//! A simulated world: an imperfect oscillator, and scripted receivers and upstream servers that
+//! are played to a timekeeper. A script is a function of the second of the run, counted from 1.
 
-use crate::alarm::AlarmKind;
+use super::run::{Answer, Run};
+use super::signals::Signals;
 use crate::config::Layers;
+use crate::config::source::SourceId;
 use crate::simulator::{Receiver, Signal};
 use crate::time::leap_file::LeapTable;
 use crate::time::sample::{PeerVariables, Sample};
-use crate::time::snapshot::Reading;
 use crate::time::timescale::{Leap, Timescale};
-use crate::time::{Raw, Stamp};
-use crate::timekeeper::report::{Report, State};
-use crate::timekeeper::{Event, Notice, Timekeeper};
+use crate::time::{Raw, Stamp, Steady, Utc};
+use crate::timekeeper::{Event, SourceEvent, Timekeeper};
 
-/// 2030-03-05 23:30:00.
+/// The Unix time at which a run begins by default: 2030-03-05 23:30:00.
 pub const START: i64 = 1_898_983_800;
 pub const GPS: &str = "gps:/dev/ttyS0,pps=/dev/pps0";
+pub const SPECTRACOM: &str = "spectracom:/dev/ttyS0,pps=/dev/pps0";
+pub const WWVB: &str = "wwvb:/dev/pps0";
+pub const DISCIPLINES: [&str; 2] = ["clock.discipline=kalman", "clock.discipline=ntp"];
 
-pub type Signals = Vec<(f64, Signal)>;
+/// How far into each second the served time is compared with the truth.
+const QUERY_TIME: f64 = 0.75;
+/// The seconds in which an upstream server is polled beside its regular ones, as by `iburst`.
+const INITIAL_BURST: [i64; 3] = [3, 5, 7];
+
+type TimedEvent = (Stamp<Raw>, Event);
 
 enum Script {
     Receiver(Box<dyn FnMut(i64) -> Signals>),
-    /// With its error at each second, if it answers.
-    Upstream(Path, Box<dyn FnMut(i64) -> Option<f64>>),
+    /// The function gives the server's error in seconds, or `None` while it does not answer.
+    Upstream(Server, Box<dyn FnMut(i64) -> Option<f64>>),
 }
 
+/// An upstream server, and the path to it.
 #[derive(Clone, Copy)]
-pub struct Path {
+pub struct Server {
     pub stratum: u8,
+    /// The least round-trip delay, in seconds.
     pub delay: f64,
+    /// Seconds between polls.
     pub poll: i64,
     pub leap_warning: i8,
 }
 
-pub const NEAR: Path = Path {
+pub const NEARBY: Server = Server {
     stratum: 1,
     delay: 0.01,
     poll: 4,
@@ -39,110 +51,82 @@ pub const NEAR: Path = Path {
 };
 
 pub struct World {
+    /// The Unix time at second 0.
     pub start: i64,
+    /// The leap second that really happens.
     pub leap: Option<Leap>,
+    /// The oscillator's fractional frequency error.
     pub frequency: f64,
-    /// The oscillator's random walk each second.
+    /// The standard deviation of the frequency's random walk in one second.
     pub wander: f64,
-    pub settings: Vec<&'static str>,
-    /// Other events, each at the start of its second.
-    pub events: Vec<(i64, Event)>,
-    /// Serial bytes come in pieces of random size.
     pub seed: u64,
-    sources: Vec<(String, Script)>,
+    settings: Vec<&'static str>,
+    /// Events that no source sends, each with the second at whose start it happens.
+    events: Vec<(i64, Event)>,
+    specs: Vec<String>,
+    scripts: Vec<Script>,
 }
 
-pub struct Answer {
-    pub second: i64,
-    pub error: f64,
-    pub reading: Reading,
-    pub report: Report,
-}
-
-pub struct Run {
-    pub answers: Vec<Answer>,
-    pub notices: Vec<Notice>,
-}
-
-/// A receiver with a microsecond of jitter.
-pub fn sim(change: impl FnOnce(&mut Receiver)) -> Receiver {
-    let mut receiver = Receiver::demo();
-    change(&mut receiver);
-    receiver
-}
-
-pub fn healthy(second: i64) -> Signals {
-    thread_local!(static RECEIVER: Receiver = Receiver::demo());
-    RECEIVER.with(|receiver| receiver.second(START, second))
-}
-
-/// The pulses of `second`, with the sentences of `named`, which arrive after `latency`.
-pub fn relabelled(second: i64, named: i64, latency: f64) -> Signals {
-    let sentences = healthy(named)
-        .into_iter()
-        .filter(|(_, signal)| *signal != Signal::Edge)
-        .map(|(_, signal)| (latency, signal));
-    healthy(second)
-        .into_iter()
-        .filter(|(_, signal)| *signal == Signal::Edge)
-        .chain(sentences)
-        .collect()
-}
-
-pub fn leap_table(expires: i64, leap: Option<Leap>) -> Event {
-    let entries = [(1_483_228_800, 37)]
-        .into_iter()
-        .chain(leap.map(|leap| (leap.midnight, 37 + leap.sign as i32)));
-    Event::Leaps(LeapTable {
-        expires,
-        entries: entries.collect(),
-    })
+/// The loading of a leap file whose last entries are the leap second of 2016 and then `leap`.
+pub fn leap_file(expires: i64, leap: Option<Leap>) -> Event {
+    let mut entries = vec![(1_483_228_800, 37)];
+    if let Some(leap) = leap {
+        entries.push((leap.midnight, 37 + leap.sign as i32));
+    }
+    Event::Leaps(LeapTable { expires, entries })
 }
 
 impl World {
     pub fn new() -> Self {
+        Self::starting_at(START)
+    }
+
+    pub fn starting_at(start: i64) -> Self {
         Self {
-            start: START,
+            start,
             leap: None,
             frequency: 20e-6,
             wander: 1e-9,
-            settings: Vec::new(),
-            events: Vec::new(),
             seed: 1,
-            sources: Vec::new(),
+            settings: vec!["clock.earliest=2025-12-20"],
+            events: Vec::new(),
+            specs: Vec::new(),
+            scripts: Vec::new(),
         }
     }
 
-    pub fn with(mut self, spec: &str, script: impl FnMut(i64) -> Signals + 'static) -> Self {
-        self.sources
-            .push((spec.into(), Script::Receiver(Box::new(script))));
+    /// Adds a receiver that sends what `script` says.
+    pub fn scripted(mut self, spec: &str, script: impl FnMut(i64) -> Signals + 'static) -> Self {
+        self.specs.push(spec.into());
+        self.scripts.push(Script::Receiver(Box::new(script)));
         self
     }
 
-    pub fn playing(self, spec: &str, receiver: Receiver) -> Self {
+    /// Adds a receiver that the simulator plays.
+    pub fn receiver(self, spec: &str, receiver: Receiver) -> Self {
         let start = self.start;
-        self.with(spec, move |second| receiver.second(start, second))
+        self.scripted(spec, move |second| receiver.second(start, second))
     }
 
+    /// Adds a nearby server. `options` is appended to its specification.
     pub fn upstream(
         self,
         options: &str,
         stratum: u8,
         error: impl FnMut(i64) -> Option<f64> + 'static,
     ) -> Self {
-        self.upstream_by(options, Path { stratum, ..NEAR }, error)
+        self.custom_upstream(options, Server { stratum, ..NEARBY }, error)
     }
 
-    pub fn upstream_by(
+    pub fn custom_upstream(
         mut self,
         options: &str,
-        path: Path,
+        server: Server,
         error: impl FnMut(i64) -> Option<f64> + 'static,
     ) -> Self {
-        self.sources.push((
-            format!("ntp:192.0.2.{}{options}", self.sources.len()),
-            Script::Upstream(path, Box::new(error)),
-        ));
+        self.specs
+            .push(format!("ntp:192.0.2.{}{options}", self.specs.len()));
+        self.scripts.push(Script::Upstream(server, Box::new(error)));
         self
     }
 
@@ -151,92 +135,45 @@ impl World {
         self
     }
 
-    pub fn change(mut self, change: impl FnOnce(&mut Self)) -> Self {
-        change(&mut self);
+    pub fn event(mut self, second: i64, event: Event) -> Self {
+        self.events.push((second, event));
         self
     }
 
     pub fn run(mut self, seconds: i64) -> Run {
-        let mut layers = Layers::default();
-        ["clock.earliest=2025-12-20"]
-            .iter()
-            .chain(&self.settings)
-            .for_each(|assignment| layers.assign(assignment).unwrap());
-        let mut keeper = Timekeeper::new(
-            &layers.finish().unwrap(),
-            self.sources
-                .iter()
-                .map(|(spec, _)| spec.parse().unwrap())
-                .collect(),
-        );
-        let (mut random, scale) = (
-            fastrand::Rng::with_seed(self.seed),
-            Timescale {
-                passed: 0,
-                leap: self.leap,
-            },
-        );
-        let (mut began, mut waiting, mut answers) =
-            (Stamp::<Raw>::from_parts(1000, 0), Vec::new(), Vec::new());
+        let mut keeper = self.timekeeper();
+        let mut random = fastrand::Rng::with_seed(self.seed);
+        let mut began = Stamp::from_parts(1000, 0);
+        let mut pending = Vec::new();
+        let mut answers = Vec::new();
+        // The host's clock stands at 1970, so that nothing can lean on it.
         keeper.handle(began, &Event::System(Stamp::new(30)));
         for second in 1..=seconds {
             began = began.plus(1.0 + self.frequency);
+            // A uniform variable of width sqrt(12) has a standard deviation of one.
             self.frequency += self.wander * (random.f64() - 0.5) * 12f64.sqrt();
-            let raw = |after: f64| began.plus(after * (1.0 + self.frequency));
-            let truth =
-                |after: f64| scale.utc(Stamp::from_parts(self.start + second, 0).plus(after));
-            waiting.extend(
-                self.events
-                    .iter()
-                    .filter(|(at, _)| *at == second)
-                    .map(|(_, event)| (raw(0.0), event.clone())),
-            );
-            for (index, (_, script)) in self.sources.iter_mut().enumerate() {
-                match script {
-                    Script::Receiver(script) => {
-                        for (after, signal) in script(second) {
-                            waiting.extend(pieces(signal, &mut random).map(|(early, piece)| {
-                                (raw(after - early), piece.into_event(index, raw(after)))
-                            }));
-                        }
-                    }
-                    Script::Upstream(path, error) => {
-                        let (after, delay) = (
-                            0.3 + 0.01 * index as f64,
-                            path.delay * (1.0 + 0.2 * random.f64()),
-                        );
-                        let peer_variables = PeerVariables {
-                            stratum: path.stratum,
-                            reference_id: [192, 0, 2, index as u8],
-                            outranks_us: true,
-                            ..PeerVariables::default()
-                        };
-                        let time = error(second)
-                            .filter(|_| second % path.poll == 1 || matches!(second, 3 | 5 | 7))
-                            .map(|error| truth(after).plus(error + 0.001 * (random.f64() - 0.5)));
-                        let sample = time.map(|time| Sample {
-                            delay,
-                            interval: path.poll as f64,
-                            leap_warning: path.leap_warning,
-                            peer_variables,
-                            ..Sample::direct(raw(after), time, 1e-6)
-                        });
-                        waiting.extend(
-                            sample.map(|sample| (raw(after + delay), Event::Sample(index, sample))),
-                        );
-                    }
-                }
-            }
-            waiting.sort_by_key(|(at, _)| *at);
-            for (at, event) in waiting.drain(..waiting.partition_point(|(at, _)| *at <= raw(0.75)))
-            {
+            let clocks = Clocks {
+                raw: began,
+                frequency: self.frequency,
+                truth: Stamp::from_parts(self.start + second, 0),
+                scale: Timescale {
+                    passed: 0,
+                    leap: self.leap,
+                },
+            };
+            pending.extend(self.events_of(second, &clocks, &mut random));
+            pending.sort_by_key(|(at, _)| *at);
+
+            let query_at = clocks.raw_after(QUERY_TIME);
+            let due = pending.partition_point(|(at, _)| *at <= query_at);
+            for (at, event) in pending.drain(..due) {
                 keeper.handle(at, &event);
                 keeper.tick(at);
             }
-            let reading = keeper.tick(raw(0.75)).read(raw(0.75));
+            let reading = keeper.tick(query_at).read(query_at);
             answers.push(Answer {
                 second,
-                error: reading.time.since(truth(0.75)),
+                error: reading.time.since(clocks.truth_after(QUERY_TIME)),
                 reading,
                 report: keeper.report(),
             });
@@ -246,82 +183,110 @@ impl World {
             notices: keeper.take_notices(),
         }
     }
-}
 
-/// Each with how long before the last it arrives.
-fn pieces(
-    signal: Signal,
-    random: &mut fastrand::Rng,
-) -> impl Iterator<Item = (f64, Signal)> + use<> {
-    let Signal::Bytes(bytes) = signal else {
-        return vec![(0.0, signal)].into_iter();
-    };
-    let cut = random.usize(..=bytes.len());
-    vec![
-        (1e-4, Signal::Bytes(bytes[..cut].into())),
-        (0.0, Signal::Bytes(bytes[cut..].into())),
-    ]
-    .into_iter()
-}
-
-impl Run {
-    pub fn at(&self, second: i64) -> &Answer {
-        &self.answers[second as usize - 1]
-    }
-
-    pub fn state(&self, second: i64) -> State {
-        self.at(second).report.clock.state
-    }
-
-    pub fn has_alarm(&self, second: i64, kind: AlarmKind) -> bool {
-        self.at(second)
-            .report
-            .alarms
-            .iter()
-            .any(|alarm| alarm.kind == kind)
-    }
-
-    pub fn has_notice(&self, text: &str) -> bool {
-        self.notices
-            .iter()
-            .any(|notice| notice.level_and_text().1.contains(text))
-    }
-
-    /// The first synchronised answer from `from` on whose error exceeds its bound.
-    pub fn breach(&self, from: i64) -> Option<String> {
-        let mut answers = self
-            .answers
-            .iter()
-            .filter(|answer| answer.second >= from && answer.reading.is_synchronised());
-        let breach = answers.find(|answer| answer.error.abs() > answer.reading.bound());
-        breach.map(|answer| {
-            format!(
-                "at {} s the error is {:e} and the bound {:e}",
-                answer.second,
-                answer.error,
-                answer.reading.bound()
-            )
-        })
-    }
-
-    /// The bound always holds, and from `from` on every answer is synchronised and this close.
-    #[track_caller]
-    pub fn assert_good(&self, from: i64, largest_error: f64) -> &Self {
-        assert_eq!(self.breach(0), None);
-        self.assert_close(from, largest_error);
-        assert_eq!(self.answers.last().unwrap().report.clock.steps, 0);
-        self
-    }
-
-    #[track_caller]
-    pub fn assert_close(&self, from: i64, largest_error: f64) {
-        for answer in &self.answers[from as usize - 1..] {
-            let is_good = answer.reading.is_synchronised() && answer.error.abs() <= largest_error;
-            assert!(
-                is_good,
-                "at {} s: error {:e}, {:?}",
-                answer.second, answer.error, answer.report
-            );
+    fn timekeeper(&self) -> Timekeeper {
+        let mut layers = Layers::default();
+        for assignment in &self.settings {
+            layers.assign(assignment).unwrap();
         }
+        let sources = self.specs.iter().map(|spec| spec.parse().unwrap());
+        Timekeeper::new(&layers.finish().unwrap(), sources.collect())
+    }
+
+    fn events_of(
+        &mut self,
+        second: i64,
+        clocks: &Clocks,
+        random: &mut fastrand::Rng,
+    ) -> Vec<TimedEvent> {
+        let mut events = Vec::new();
+        for (due, event) in &self.events {
+            if *due == second {
+                events.push((clocks.raw, event.clone()));
+            }
+        }
+        for (id, script) in SourceId::enumerate(&mut self.scripts) {
+            match script {
+                Script::Receiver(script) => {
+                    events.extend(receiver_events(id, script(second), clocks, random));
+                }
+                Script::Upstream(server, error) => {
+                    let is_polled = second % server.poll == 1 || INITIAL_BURST.contains(&second);
+                    let error = error(second).filter(|_| is_polled);
+                    events.extend(server.reply(id, error, clocks, random));
+                }
+            }
+        }
+        events
+    }
+}
+
+/// The raw clock and the true time at the start of one second.
+struct Clocks {
+    raw: Stamp<Raw>,
+    frequency: f64,
+    truth: Stamp<Steady>,
+    scale: Timescale,
+}
+
+impl Clocks {
+    fn raw_after(&self, seconds: f64) -> Stamp<Raw> {
+        self.raw.plus(seconds * (1.0 + self.frequency))
+    }
+
+    fn truth_after(&self, seconds: f64) -> Stamp<Utc> {
+        self.scale.utc(self.truth.plus(seconds))
+    }
+}
+
+/// Makes events of a receiver's signals. Serial bytes come in two reads, split at random.
+fn receiver_events(
+    id: SourceId,
+    signals: Signals,
+    clocks: &Clocks,
+    random: &mut fastrand::Rng,
+) -> Vec<TimedEvent> {
+    let mut events = Vec::new();
+    for (after, signal) in signals {
+        let at = clocks.raw_after(after);
+        let Signal::Bytes(bytes) = signal else {
+            events.push((at, signal.into_event(id.index(), at)));
+            continue;
+        };
+        let (first, rest) = bytes.split_at(random.usize(..=bytes.len()));
+        let read = |bytes: &[u8]| Event::Source(id, SourceEvent::Serial(bytes.into()));
+        events.push((clocks.raw_after(after - 1e-4), read(first)));
+        events.push((at, read(rest)));
+    }
+    events
+}
+
+impl Server {
+    /// The sample from an exchange in this second, if the server has an `error` to give.
+    fn reply(
+        &self,
+        id: SourceId,
+        error: Option<f64>,
+        clocks: &Clocks,
+        random: &mut fastrand::Rng,
+    ) -> Option<TimedEvent> {
+        let after = 0.3 + 0.01 * id.index() as f64;
+        let delay = self.delay * (1.0 + 0.2 * random.f64());
+        let error = error? + 0.001 * (random.f64() - 0.5);
+        let time = clocks.truth_after(after).plus(error);
+        let sample = Sample {
+            delay,
+            interval: self.poll as f64,
+            leap_warning: self.leap_warning,
+            peer_variables: PeerVariables {
+                stratum: self.stratum,
+                reference_id: [192, 0, 2, id.index() as u8],
+                outranks_us: true,
+                ..PeerVariables::default()
+            },
+            ..Sample::direct(clocks.raw_after(after), time, 1e-6)
+        };
+        let event = Event::Source(id, SourceEvent::Sample(sample));
+        Some((clocks.raw_after(after + delay), event))
     }
 }
