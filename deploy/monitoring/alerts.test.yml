@@ -70,6 +70,17 @@ tests:
               summary: Requests go stale or cannot be sent. Check the load and the routes.
   - interval: 1m
     input_series:
+      - { series: 'tockd_alarm{kind="xdp"}', values: 0 1 0 1 1 0 1 1 1 0 1+0x20 }
+    alert_rule_test:
+      - { alertname: TockdQueueFailed, eval_time: 5m }
+      - alertname: TockdQueueFailed
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: "warning", kind: "xdp" }
+            exp_annotations:
+              summary: An AF_XDP queue keeps failing, and the sockets answer for it. See `tockd status`.
+  - interval: 1m
+    input_series:
       - { series: 'tockd_hardware_stamps', values: 1 0+0x30 }
     alert_rule_test:
       - { alertname: TockdHardwareStampsLost, eval_time: 1m }

@@ -31,6 +31,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: Requests find the rings full. Add queues and cores, or set xdp.answer_in_kernel.
+      - alert: TockdQueueFailed
+        expr: max_over_time(tockd_alarm{kind="xdp"}[5m]) == 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: An AF_XDP queue keeps failing, and the sockets answer for it. See `tockd status`.
       - alert: TockdWorkerDrops
         expr: sum without (outcome, path, worker) (rate(tockd_requests_total{outcome=~"too_old|send_failed"}[5m])) > 1
         for: 5m

@@ -21,3 +21,4 @@ mod monitoring;
 mod receivers;
 mod security;
 mod xdp;
+mod xdp_faults;

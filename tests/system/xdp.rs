@@ -92,7 +92,8 @@ fn odd_but_valid_frames_get_exact_replies() {
             &format!("--source local --set limit.enabled=false {flags}"),
         )
         .synchronised(5);
-        let (wire, server_mac) = (Wire::on(&client), Wire::on(&host).mac);
+        let wire = Wire::on(&client);
+        let server_mac = Wire::on(&host).mac;
         for (from, to, room) in [(CLIENT, SERVER, 1472u16), (CLIENT_V6, SERVER_V6, 1452)] {
             let padded = [
                 request(0x23),
@@ -147,7 +148,8 @@ fn whatever_is_not_plainly_ours_reaches_the_kernel_untouched() {
     for (_, flags) in &PATHS[1..] {
         let (host, client) = Host::pair(1);
         let server = Server::start(&host, &format!("--source local {flags}")).synchronised(5);
-        let (wire, kernel) = (Wire::on(&client), Wire::on(&host));
+        let wire = Wire::on(&client);
+        let kernel = Wire::on(&host);
         let plain = |from, to| Datagram::new(from, to, request(0x23));
         let damaged = |datagram: Datagram, at: usize, mask: u8| {
             let mut bytes = datagram.bytes();
@@ -210,7 +212,7 @@ fn whatever_is_not_plainly_ours_reaches_the_kernel_untouched() {
             assert_eq!(kernel.receive(&sent, 2000), Some(sent));
         }
         assert_eq!(
-            server.number("/traffic/paths/xdp") + server.number("/traffic/paths/kernel"),
+            server.number("/traffic/paths/xdp") + server.replies_on_path("kernel"),
             0.0
         );
 
@@ -227,7 +229,7 @@ fn whatever_is_not_plainly_ours_reaches_the_kernel_untouched() {
 }
 
 #[test]
-fn client_reports_1_and_2_replies_come_from_the_address_that_was_asked() {
+fn replies_come_from_the_address_that_was_asked() {
     on_test_hosts!();
     for (path, flags) in PATHS {
         let (host, client) = Host::pair(1);
@@ -243,7 +245,8 @@ fn client_reports_1_and_2_replies_come_from_the_address_that_was_asked() {
             ("fe80::77/64", "[::]:0", format!("[fe80::77%{index}]:123")),
         ] {
             host.ip(&format!("address add {added} dev eth0"));
-            let (socket, counter) = (socket(&client, from, &to), format!("/traffic/paths/{path}"));
+            let socket = socket(&client, from, &to);
+            let counter = format!("/traffic/paths/{path}");
             let before = server.number(&counter);
             eventually(&to, 5, || {
                 exchange(&socket, &request(0x23)).filter(|_| server.number(&counter) > before)
@@ -304,10 +307,8 @@ fn generic_xdp_busy_polling_and_a_next_hop_all_answer() {
             ),
         )
         .synchronised(5);
-        let (wire, datagram) = (
-            Wire::on(&client),
-            Datagram::new(CLIENT, SERVER, request(0x23)),
-        );
+        let wire = Wire::on(&client);
+        let datagram = Datagram::new(CLIENT, SERVER, request(0x23));
         wire.send(Wire::on(&host).mac, &datagram.bytes());
         assert_eq!(
             wire.receive(&datagram.payload[40..], 2000).unwrap()[..6],
