@@ -86,6 +86,7 @@ pub fn preferences(settings: &Settings) -> Preferences {
         zero_copy: settings.xdp.zero_copy,
         generic: settings.xdp.generic,
         huge_pages: settings.xdp.huge_pages,
+        answers_in_kernel: settings.xdp.answer_in_kernel,
     }
 }
 

@@ -85,6 +85,8 @@ pub struct Preferences {
     pub zero_copy: ZeroCopy,
     pub generic: bool,
     pub huge_pages: bool,
+    /// Whether the program itself is to send, with XDP_TX.
+    pub answers_in_kernel: bool,
 }
 
 /// What the facts promised and the kernel then refused, each with its reason.
@@ -289,6 +291,14 @@ fn obstacle_to_zero_copy(facts: &NicFacts, preferences: Preferences) -> Option<S
              {MAX_ZERO_COPY_MTU} or less",
             facts.link.mtu
         ));
+    }
+    // XDP_TX copies a zero-copy frame to one without headroom (`xdp_convert_zc_to_xdp_frame`), and
+    // virtio-net drops that for want of room for its own header.
+    if preferences.answers_in_kernel && facts.driver == "virtio_net" {
+        return Some(
+            "xdp.answer_in_kernel is set, and virtio_net drops such answers in zero-copy mode"
+                .into(),
+        );
     }
     if preferences.zero_copy == ZeroCopy::On {
         return None;

@@ -112,6 +112,7 @@ impl Link {
             zero_copy,
             generic: false,
             huge_pages: false,
+            answers_in_kernel: false,
         };
         let mut refusals = Refusals::default();
         let first_choice = mode::choose(&facts, preferences, &refusals);

@@ -8,6 +8,7 @@ const AUTO: Preferences = Preferences {
     zero_copy: ZeroCopy::Auto,
     generic: false,
     huge_pages: false,
+    answers_in_kernel: false,
 };
 const FORCED: Preferences = Preferences {
     zero_copy: ZeroCopy::On,
@@ -130,6 +131,16 @@ fn the_settings_override_the_facts() {
     };
     assert_choice(&nic("ice"), off, XdpMode::Copy, "xdp.zero_copy is off");
     assert_choice(&nic("ice"), generic, XdpMode::Generic, "xdp.generic is set");
+}
+
+#[test]
+fn answers_in_the_kernel_rule_out_zero_copy_on_virtio_alone() {
+    let in_kernel = Preferences {
+        answers_in_kernel: true,
+        ..FORCED
+    };
+    assert_choice(&nic("virtio_net"), in_kernel, XdpMode::Copy, "drops");
+    assert_choice(&nic("igb"), in_kernel, XdpMode::ZeroCopy, "");
 }
 
 #[test]

@@ -110,11 +110,14 @@ def case_stopped_workers_spare_the_host_with_the_largest_ring(bench):
 
 def case_virtio_answers_with_busy_polling_and_in_the_kernel(bench):
     bench.plug_in(VIRTIO)
-    for setting, path in (("workers.busy_poll=true", "xdp"), ("xdp.answer_in_kernel=true", "kernel")):
+    for setting, path, mode in (
+        ("workers.busy_poll=true", "xdp", "zero copy"),
+        ("xdp.answer_in_kernel=true", "kernel", "copy"),
+    ):
         server = bench.serve(VIRTIO, setting)
         expect_equal(answered(), 24, f"the replies with {setting}")
         expect(server.status()["traffic"]["paths"][path] > 0, f"no reply by the {path} path")
-        expect_equal((interface_of(server)["mode"], server.alarms()), ("zero copy", {}), "the mode and alarms")
+        expect_equal((interface_of(server)["mode"], server.alarms()), (mode, {}), "the mode and alarms")
         server.stop()
 
 

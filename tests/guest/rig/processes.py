@@ -1,5 +1,6 @@
 """Other programs, in the foreground and the background."""
 
+import itertools
 import re
 import subprocess
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 from .checks import expect
 
 _cached = set()
+_log_numbers = itertools.count()
 
 
 def run(*command, **options):
@@ -25,7 +27,7 @@ def cache_mapped_files(pid):
 class Daemon:
     def __init__(self, folder, *command):
         self.name = command[0]
-        self.log_path = Path(folder, f"{self.name}.log")
+        self.log_path = Path(folder, f"{self.name}-{next(_log_numbers)}.log")
         with self.log_path.open("w") as log:
             self.process = subprocess.Popen(command, stdout=log, stderr=log, stdin=subprocess.DEVNULL)
 
