@@ -56,6 +56,7 @@ pub struct Xsk<const BATCH: usize> {
     fill: FillQueue,
     completed: CompQueue,
     umem: Umem,
+    is_zero_copy: bool,
     ring_size: u32,
     batch: [FrameDesc; BATCH],
     /// How many descriptors of `batch` are in hand.
@@ -122,6 +123,7 @@ impl<const BATCH: usize> Xsk<BATCH> {
             fill,
             completed,
             umem,
+            is_zero_copy: options.zero_copy,
             ring_size,
             batch: [FrameDesc::default(); BATCH],
             held: 0,
@@ -212,11 +214,16 @@ impl<const BATCH: usize> Xsk<BATCH> {
         if self.sending == 0 || !self.transmit.needs_wakeup() {
             return Ok(());
         }
-        match socket::send(self.as_fd().as_raw_fd(), &[], MsgFlags::MSG_DONTWAIT) {
-            // In copy mode, EBUSY means that the driver dropped a frame. xsk-rs would hide it.
-            Err(Errno::EBUSY) => self.refused += 1,
-            Ok(_) | Err(Errno::ENOBUFS | Errno::EAGAIN | Errno::ENETDOWN) => {}
-            Err(error) => return Err(error.into()),
+        for _ in 0..=BATCH {
+            match socket::send(self.as_fd().as_raw_fd(), &[], MsgFlags::MSG_DONTWAIT) {
+                // In copy mode this means that the driver dropped a frame, which xsk-rs would hide.
+                // The kernel has stopped there, and shows the frame as taken only at the next call.
+                Err(Errno::EBUSY) if !self.is_zero_copy => self.refused += 1,
+                Ok(_) | Err(Errno::EBUSY | Errno::ENOBUFS | Errno::EAGAIN | Errno::ENETDOWN) => {
+                    break;
+                }
+                Err(error) => return Err(error.into()),
+            }
         }
         Ok(())
     }

@@ -20,7 +20,7 @@ use crate::sys::bpf::{self, AttachMode};
 use crate::sys::netlink::LinkInfo;
 use crate::sys::nic::Nic;
 use crate::sys::udp;
-use crate::xdp::attach::{attach, explain_load_error};
+use crate::xdp::attach::{attach, attach_anew, explain_load_error};
 use crate::xdp::facts::{KernelFacts, NicFacts};
 use crate::xdp::health::Fault;
 use crate::xdp::mode::{self, Choice, Refusals, XdpMode};
@@ -147,21 +147,25 @@ impl ServedInterface {
         let Ok(program) = &mut self.program else {
             return Ok(true);
         };
-        // virtio-net lets its MTU be raised under a native program, and then drops jumbo frames.
-        if self.attached == Some(AttachMode::Native) && choice.mode == XdpMode::Generic {
-            program.program.detach();
-            self.attached = None;
-        }
-        if self.attached.is_some() || choice.mode == XdpMode::Sockets {
+        if choice.mode == XdpMode::Sockets {
             return Ok(true);
         }
-        self.attached = attach(&mut program.program, facts, choice.mode, &mut self.refusals)?;
-        if self.attached == Some(AttachMode::Generic) {
-            // The program stays generic, whatever becomes of the reason.
-            let reason = choice.reasons.first().cloned().unwrap_or_default();
-            self.refusals.native = Some(reason);
+        // The MTU can rule native XDP in or out at any time. virtio-net even lets it be raised
+        // under a native program, and then drops the host's jumbo frames.
+        let is_native = |mode| mode == AttachMode::Native;
+        if self.attached.map(is_native) != Some(choice.mode.is_native()) {
+            program.program.detach();
+            self.attached = None;
+            self.attached = attach(&mut program.program, facts, choice.mode, &mut self.refusals)?;
         }
         Ok(self.attached.is_some())
+    }
+
+    fn detach(&mut self) {
+        if let Ok(program) = &mut self.program {
+            program.program.detach();
+        }
+        self.attached = None;
     }
 
     /// Opens the queues at the start, when a failure is to stop the server.
@@ -187,12 +191,17 @@ impl ServedInterface {
         let trouble = self.follow(host).err().map(|error| format!("{error:#}"));
         if let Some(trouble) = &trouble {
             self.adopt(Choice::sockets(trouble.clone()));
+            // An interface that was renamed, or moved to another namespace, still has the program.
+            self.detach();
         }
         self.trouble = trouble;
     }
 
     fn follow(&mut self, host: &HostNetwork) -> Result<()> {
         let facts = self.gather_facts(host)?;
+        if facts.link.mtu != self.link.mtu {
+            self.refusals.native = None;
+        }
         self.link = facts.link.clone();
         self.attach_as_planned(&facts, host)?;
         let mut plan = self.plan(&facts, host);
@@ -228,7 +237,7 @@ impl ServedInterface {
                 bail!("{name} was replaced; restart the server to use the new NIC and its clock");
             }
             self.nic.index = link.index;
-            self.attached = None;
+            self.detach();
             self.refusals = Refusals::default();
             self.adopt(Choice::sockets(format!("{name} was replaced")));
         }
@@ -293,6 +302,21 @@ impl ServedInterface {
 
     /// Gives false if the driver refused zero copy, so that the mode must be chosen again.
     fn open_due_queues(&mut self, round: u64, workers: &mut XdpWorkers) -> Result<bool> {
+        let open_before = self.cores_in_use().count();
+        let result = self.try_due_queues(round, workers);
+        if self.choice.layout.needs_new_attach
+            && self.cores_in_use().count() > open_before
+            && let Ok(program) = &mut self.program
+        {
+            // After a failure, the next review attaches it.
+            self.attached = None;
+            attach_anew(&mut program.program, self.nic.index)?;
+            self.attached = Some(AttachMode::Native);
+        }
+        result
+    }
+
+    fn try_due_queues(&mut self, round: u64, workers: &mut XdpWorkers) -> Result<bool> {
         for number in 0..self.choice.queues {
             if !self.slots[number as usize].is_due_to_open(round) {
                 continue;

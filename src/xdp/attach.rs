@@ -1,8 +1,10 @@
 //! Attaches a program natively or generically, and explains a refusal.
 
 use std::io;
+use std::thread::sleep;
+use std::time::Duration;
 
-use anyhow::{Error, Result, anyhow};
+use anyhow::{Context, Error, Result, anyhow};
 
 use super::facts::NicFacts;
 use super::mode::{Refusals, XdpMode};
@@ -10,6 +12,8 @@ use crate::sys::bpf::{AttachMode, Program};
 
 /// The largest MTU that every driver with native XDP accepts.
 const ORDINARY_MTU: u32 = 1500;
+const DETACH_CHECKS: u32 = 20;
+const DETACH_PAUSE: Duration = Duration::from_millis(50);
 
 /// Attaches `program` as `mode` needs. If the driver refuses it, this notes why in `refusals` and
 /// gives nothing, and the mode is to be chosen again.
@@ -37,6 +41,21 @@ pub fn attach(
     }
     refusals.native = Some(explain_refusal(facts, &error));
     Ok(None)
+}
+
+/// Detaches a native program and attaches it again, which makes the driver set its rings up anew.
+pub fn attach_anew(program: &mut Program, interface: u32) -> Result<()> {
+    program.detach();
+    let mut result = program.attach(interface, AttachMode::Native);
+    // Older kernels release a link from a work queue.
+    for _ in 0..DETACH_CHECKS {
+        if result.is_ok() {
+            break;
+        }
+        sleep(DETACH_PAUSE);
+        result = program.attach(interface, AttachMode::Native);
+    }
+    result.context("the XDP program could not be attached again")
 }
 
 /// A BPF link carries no message from the driver, so the likeliest cause is named.

@@ -70,7 +70,11 @@ impl NicFacts {
     pub fn gather(nic: &Nic, kernel: &KernelFacts, links: &[LinkInfo]) -> Option<Self> {
         let link = links.iter().find(|link| link.index == nic.index)?;
         let master = links.iter().find(|other| Some(other.index) == link.master);
-        let driver = nic.driver().unwrap_or_else(|| "unknown".into());
+        let driver = match nic.driver().as_deref() {
+            // stmmac names itself after the MAC that it drives.
+            Some("st_mac100" | "st_gmac" | "st_xgmac") => "stmmac".to_owned(),
+            name => name.unwrap_or("unknown").to_owned(),
+        };
         let folder = sysfs::Interface::of(link);
         // sysfs comes first: with XDP attached, virtio-net counts its extra queues as channels.
         let queues = folder.as_ref().map(sysfs::Interface::queues);

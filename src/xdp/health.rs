@@ -102,8 +102,11 @@ impl QueueHealth {
             let owes_replies = socket.waiting > 0 || refused >= REFUSED_REPLIES;
             count_round(&mut self.rounds_not_sending, owes_replies && !is_excused);
 
+            // Neither sign is enough alone. ice counts an empty fill ring whenever it asks for no
+            // frames, and stmmac and virtio-net can leave the flag set on a full ring.
             let lacks_frames = socket.fill_ring_empty != before.socket.fill_ring_empty
-                || (socket.is_receiver_asleep && !has_received);
+                && socket.is_receiver_asleep
+                && !has_received;
             let is_starved = self.is_zero_copy && now.has_carrier && lacks_frames;
             count_round(&mut self.rounds_starved, is_starved);
         }
@@ -188,11 +191,14 @@ mod tests {
 
     #[test]
     fn a_driver_that_stays_without_frames_is_starved() {
-        let asleep = first_fault(|now| now.report.socket.is_receiver_asleep = true);
-        assert_eq!(asleep, Some((8, Fault::Starved)));
-        let retrying = first_fault(|now| now.report.socket.fill_ring_empty += 1);
-        assert_eq!(retrying, Some((8, Fault::Starved)));
-        let only_while_binding = first_fault(|now| now.report.socket.fill_ring_empty = 2);
-        assert_eq!(only_while_binding, None);
+        let starved = first_fault(|now| {
+            now.report.socket.is_receiver_asleep = true;
+            now.report.socket.fill_ring_empty += 1;
+        });
+        assert_eq!(starved, Some((8, Fault::Starved)));
+        let stale_flag = first_fault(|now| now.report.socket.is_receiver_asleep = true);
+        assert_eq!(stale_flag, None);
+        let asks_for_no_frames = first_fault(|now| now.report.socket.fill_ring_empty += 1);
+        assert_eq!(asks_for_no_frames, None);
     }
 }

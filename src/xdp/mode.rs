@@ -40,17 +40,23 @@ const READS_TIMESTAMPS: KernelVersion = (6, 3);
 const NATIVE_DRIVERS: &[&str] = &[
     "atlantic", "bnxt_en", "cpsw", "ena", "fec", "fsl_dpa", "fsl_dpaa2_eth", "fsl_enetc", "funeth",
     "i40e", "ice", "igb", "igc", "ixgbe", "ixgbevf", "mana", "mlx4_en", "mlx5_core", "mtk_soc_eth",
-    "mvneta", "mvpp2", "netsec", "nfp", "nicvf", "qede", "rvu-nicpf", "sfc", "st_gmac", "stmmac",
-    "tun", "veth", "vif", "virtio_net",
+    "mvneta", "mvpp2", "netsec", "nfp", "nicvf", "qede", "rvu-nicpf", "sfc", "stmmac", "tun",
+    "veth", "vif", "virtio_net",
 ];
-#[rustfmt::skip]
-const ZERO_COPY_DRIVERS: &[&str] = &["i40e", "ice", "igc", "ixgbe", "mlx5_core", "st_gmac", "stmmac"];
-const TIMESTAMP_DRIVERS: &[&str] = &["igc", "mlx4_en", "mlx5_core", "st_gmac", "stmmac", "veth"];
+const ZERO_COPY_DRIVERS: &[&str] = &["i40e", "ice", "igc", "ixgbe", "mlx5_core", "stmmac"];
+const TIMESTAMP_DRIVERS: &[&str] = &["igc", "mlx4_en", "mlx5_core", "stmmac", "veth"];
 
+/// The drivers that fill their receive ring when they are woken. xsk-rs binds a socket before its
+/// fill ring can be filled, and on any other driver, such as idpf or stmmac, the host may then
+/// receive nothing more on that queue, with no sign that we could see.
+#[rustfmt::skip]
+const REFILLING_DRIVERS: &[&str] = &[
+    "i40e", "ice", "igb", "igc", "ixgbe", "mlx5_core", "virtio_net",
+];
 /// The drivers whose interrupts can be separate for receiving and transmitting.
 const SPLIT_INTERRUPT_DRIVERS: &[&str] = &["igb", "igc"];
 /// The drivers that send our frames and the host's through one ring. No interface tells this.
-const SHARED_RING_DRIVERS: &[&str] = &["igb", "igc", "st_gmac", "stmmac", "tsnep", "virtio_net"];
+const SHARED_RING_DRIVERS: &[&str] = &["igb", "igc", "stmmac", "tsnep", "virtio_net"];
 
 /// How an interface's requests reach a worker, from fastest to slowest.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -102,6 +108,9 @@ pub struct QueueLayout {
     pub socket: XskOptions,
     /// The most frames that may be on their way out at once.
     pub send_limit: usize,
+    /// Whether the program must be attached anew once the socket is bound. That makes a driver set
+    /// its rings up again, and so fill them even if it would not when woken.
+    pub needs_new_attach: bool,
 }
 
 impl QueueLayout {
@@ -116,6 +125,7 @@ impl QueueLayout {
         Self {
             socket,
             send_limit: usize::MAX,
+            needs_new_attach: false,
         }
     }
 
@@ -146,7 +156,11 @@ impl QueueLayout {
         } else {
             usize::MAX
         };
-        Self { socket, send_limit }
+        Self {
+            socket,
+            send_limit,
+            needs_new_attach: obstacle_to_refilling(facts).is_some(),
+        }
     }
 }
 
@@ -254,7 +268,7 @@ fn obstacle_to_xdp(facts: &NicFacts) -> Option<String> {
 fn obstacle_to_native(facts: &NicFacts, preferences: Preferences) -> Option<String> {
     let NicFacts { driver, link, .. } = facts;
     let max_mtu = match driver.as_str() {
-        "igc" | "st_gmac" | "stmmac" => 1500,
+        "igc" | "stmmac" => 1500,
         "i40e" | "ice" | "igb" | "ixgbe" => MAX_ZERO_COPY_MTU,
         _ => MAX_NATIVE_MTU,
     };
@@ -300,6 +314,10 @@ fn obstacle_to_zero_copy(facts: &NicFacts, preferences: Preferences) -> Option<S
                 .into(),
         );
     }
+    // Without a carrier stmmac refuses the bind only after it has switched its ring to our frames.
+    if facts.driver == "stmmac" && !facts.link.has_carrier {
+        return Some("stmmac cannot enter zero-copy mode without a carrier".into());
+    }
     if preferences.zero_copy == ZeroCopy::On {
         return None;
     }
@@ -311,12 +329,20 @@ fn obstacle_to_zero_copy(facts: &NicFacts, preferences: Preferences) -> Option<S
     if facts.rings.is_none() {
         return Some("its driver does not say how large its rings are".into());
     }
-    obstacle_in_interrupts(facts)
+    obstacle_to_refilling(facts)
 }
 
-/// With separate receive and transmit interrupts, waking a socket raises only one of them. igb then
-/// stops receiving for the whole host, and igc keeps our replies until other traffic leaves.
-fn obstacle_in_interrupts(facts: &NicFacts) -> Option<String> {
+/// Why waking the socket may not make the driver refill its ring and send.
+///
+/// With separate receive and transmit interrupts, a wake-up raises only one of them. igb then stops
+/// receiving for the whole host, and igc keeps our replies until other traffic leaves.
+fn obstacle_to_refilling(facts: &NicFacts) -> Option<String> {
+    if !REFILLING_DRIVERS.contains(&facts.driver.as_str()) {
+        return Some(format!(
+            "its driver, {}, is not known to keep the host's traffic flowing in zero-copy mode",
+            facts.driver
+        ));
+    }
     let can_be_split = SPLIT_INTERRUPT_DRIVERS.contains(&facts.driver.as_str());
     if can_be_split && facts.kernel.version >= WAKES_BOTH_INTERRUPTS {
         return None;

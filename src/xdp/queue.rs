@@ -173,7 +173,11 @@ fn open_socket(interface: &str, queue: u32, options: XskOptions) -> Result<Xsk<B
                  `sysctl vm.nr_hugepages`",
                 megabytes.div_ceil(2)
             ),
-            _ if options.zero_copy => {
+            // These pass, as when the NIC is in the middle of a reset, and say nothing of the mode.
+            Some(libc::ENETDOWN | libc::EAGAIN | libc::ENOMEM) => {
+                Error::from(error).context("cannot open an AF_XDP socket")
+            }
+            code if options.zero_copy && code != Some(libc::ENODEV) => {
                 let reason = format!("its driver refused zero-copy mode ({error})");
                 return Err(OpenError::ZeroCopyRefused(reason));
             }

@@ -14,6 +14,7 @@ use crate::protocol::frame::{Layout, address_from_bits};
 use crate::protocol::kernel::MAX_QUEUES;
 use crate::responder::BATCH;
 use crate::sys::clock;
+use crate::xdp::attach::attach_anew;
 use crate::xdp::mode::{QueueLayout, XdpMode};
 use crate::xdp::queue::{OpenError, SteeringCounters, XdpQueue};
 
@@ -70,6 +71,9 @@ impl XdpTransport {
                     return Err(anyhow!("{name} queue {number}: {error:#}"));
                 }
             }
+        }
+        if attached.choice().layout.needs_new_attach {
+            attach_anew(&mut attached.program, link.nic.index)?;
         }
         // Every receive queue is bound here, so only the mode and its own reason are news.
         let choice = attached.choice();

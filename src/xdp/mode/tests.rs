@@ -120,6 +120,22 @@ fn separate_interrupts_mean_copy_mode_until_the_kernel_wakes_both() {
 }
 
 #[test]
+fn a_driver_that_may_not_refill_when_woken_gets_zero_copy_only_by_force_and_a_new_attach() {
+    let attaches_anew = |facts: &NicFacts| {
+        let choice = choose(facts, FORCED, &Refusals::default());
+        choice.mode == XdpMode::ZeroCopy && choice.layout.needs_new_attach
+    };
+    for driver in ["idpf", "stmmac", "a_new_driver"] {
+        let mut facts = nic(driver);
+        facts.link.has_carrier = true;
+        assert_choice(&facts, AUTO, XdpMode::Copy, "is not known to keep");
+        assert!(attaches_anew(&facts));
+    }
+    assert!(!attaches_anew(&nic("ice")));
+    assert_choice(&nic("stmmac"), FORCED, XdpMode::Copy, "without a carrier");
+}
+
+#[test]
 fn the_settings_override_the_facts() {
     let off = Preferences {
         zero_copy: ZeroCopy::Off,
@@ -180,7 +196,7 @@ fn a_jumbo_mtu_is_given_as_the_reason_for_generic_mode() {
 
 #[test]
 fn the_kernels_word_comes_before_the_lists_of_drivers() {
-    assert_choice(&nic("a_new_driver"), AUTO, XdpMode::ZeroCopy, "");
+    assert_choice(&nic("a_new_driver"), FORCED, XdpMode::ZeroCopy, "");
     let mut facts = nic("ice");
     facts.offer = Some(XdpOffer {
         native: false,

@@ -1,5 +1,7 @@
 """The mode that each device gets, and that the log, `status` and `check` agree on why."""
 
+import time
+
 from rig.checks import KERNEL, expect, expect_equal, expect_in, only_if, wait_for
 from rig.driver_bench import (
     CLIENT_NIC,
@@ -64,15 +66,17 @@ def case_separate_interrupts_mean_copy_mode_until_more_queues_pair_them(bench):
 
 
 @only_if(not WAKES_BOTH_INTERRUPTS)
-def case_a_starved_queue_is_given_back_to_the_host(bench):
-    bench.plug_in(IGB, 1)
-    server = bench.serve(IGB, "xdp.zero_copy=on")
-    # The link's own start-up may happen to fill the ring; a bind to a running queue cannot.
+def case_forced_zero_copy_on_separate_interrupts_leaves_the_host_reachable(bench):
+    bench.plug_in(IGB, 2)
+    server = bench.serve(IGB, "xdp.zero_copy=on", BUSY)
+    expect_equal(answered(), 24, "the replies")
+    # A new ring size makes the server bind again, to queues that are running.
     ethtool("-G", IGB, "rx", 512)
     bench.callback(ethtool, "-G", IGB, "rx", 256)
-    wait_for("the alarm", lambda: "queue 0 is starved" in server.alarms().get("xdp", ""))
+    time.sleep(4)
     wait_for("the host", is_reachable)
-    wait_for("the sockets to answer", lambda: answered(count=1))
+    expect_equal(answered(), 24, "the replies after a new bind")
+    expect_equal((interface_of(server)["mode"], interface_of(server)["queues"]), ("zero copy", 2), "the mode")
 
 
 def case_zero_copy_can_be_switched_off(bench):
@@ -88,7 +92,11 @@ def case_an_ordinary_virtio_device_gets_copy_mode(bench):
 def case_a_jumbo_mtu_means_generic_mode(bench):
     bench.plug_in(IGB, 2)
     ip(f"link set {IGB} mtu 9000")
-    expect_fall_back(bench, IGB, "generic", "its MTU of 9000 is too large")
+    server = expect_fall_back(bench, IGB, "generic", "its MTU of 9000 is too large")
+    ip(f"link set {IGB} mtu 1500")
+    wait_for("native mode", lambda: interface_of(server)["mode"] != "generic" and interface_of(server)["queues"] == 2)
+    wait_for("the host", is_reachable)
+    expect_equal(answered(), 24, "the replies")
 
 
 def case_an_mtu_that_is_raised_under_zero_copy_costs_the_host_no_jumbo_frames(bench):
