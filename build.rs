@@ -2,32 +2,37 @@
 //! kernel's ethtool interface.
 
 use std::error::Error;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use bindgen::callbacks::{DeriveInfo, ParseCallbacks, TypeKind};
 use libbpf_cargo::SkeletonBuilder;
 
+/// Lets the structs of `bpf/shared.h` be read from and written to the bytes of a BPF map.
 #[derive(Debug)]
 struct PlainData;
 
 impl ParseCallbacks for PlainData {
     fn add_derives(&self, info: &DeriveInfo<'_>) -> Vec<String> {
-        let derives = [
-            "zerocopy::FromBytes",
-            "zerocopy::IntoBytes",
-            "zerocopy::Immutable",
-        ];
-        derives
-            .into_iter()
-            .filter(|_| info.kind == TypeKind::Struct)
-            .map(Into::into)
-            .collect()
+        if info.kind != TypeKind::Struct {
+            return Vec::new();
+        }
+        vec![
+            "zerocopy::FromBytes".into(),
+            "zerocopy::IntoBytes".into(),
+            "zerocopy::Immutable".into(),
+        ]
     }
 }
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo:rerun-if-changed=bpf");
     let out = PathBuf::from(std::env::var("OUT_DIR")?);
+    compile_xdp_programs(&out)?;
+    generate_shared_types(&out)?;
+    generate_ethtool_types(&out)
+}
+
+fn compile_xdp_programs(out: &Path) -> Result<(), Box<dyn Error>> {
     // Debian keeps <asm/types.h> here, where clang does not look when its target is BPF.
     let system_headers = format!(
         "-I/usr/include/{}-linux-gnu",
@@ -58,6 +63,10 @@ fn main() -> Result<(), Box<dyn Error>> {
             ])
             .build()?;
     }
+    Ok(())
+}
+
+fn generate_shared_types(out: &Path) -> Result<(), Box<dyn Error>> {
     bindgen::Builder::default()
         .header("bpf/shared.h")
         .allowlist_file("bpf/shared.h")
@@ -67,6 +76,10 @@ fn main() -> Result<(), Box<dyn Error>> {
         .parse_callbacks(Box::new(PlainData))
         .generate()?
         .write_to_file(out.join("shared.rs"))?;
+    Ok(())
+}
+
+fn generate_ethtool_types(out: &Path) -> Result<(), Box<dyn Error>> {
     bindgen::Builder::default()
         .header_contents("ethtool_requests.h", "#include <linux/ethtool.h>")
         .allowlist_type("ethtool_(channels|cmd|drvinfo|ringparam|ts_info|value|flags)")

@@ -7,11 +7,13 @@
 #define HAND_TO_WORKER -1
 #define TIME_MASK ((1ULL << 48) - 1)
 
-/* A variable, which the program reaches without a lookup. Rust maps its section. */
+/*
+ * The board is a variable, so that the program reaches it without a lookup. Rust maps its section.
+ */
 struct Board board SEC(".data.board");
 
 MAP(rules, BPF_MAP_TYPE_LPM_TRIE, struct RuleKey, __u32, 262144, BPF_F_NO_PREALLOC);
-/* The loader sizes these two. */
+/* The loader sets the sizes of the rate limiter's cells and of the counts. */
 MAP(cells, BPF_MAP_TYPE_ARRAY, __u32, __u64, 1, 0);
 MAP(counts, BPF_MAP_TYPE_ARRAY, __u32, struct Counts, 1, BPF_F_MMAPABLE);
 
@@ -32,6 +34,7 @@ INLINE __u64 top_bit(__u64 value)
 	return place;
 }
 
+/* The keyed hash of an IPv4 address or an IPv6 /64, as `HashKeys::hash` in limiter.rs gives it. */
 INLINE __u64 hash_client(const struct Plan *plan, const struct packet *packet)
 {
 	const __u32 *half = packet->is_ipv6 ? packet->source : packet->source + 2;
@@ -41,6 +44,7 @@ INLINE __u64 hash_client(const struct Plan *plan, const struct packet *packet)
 	return (hash ^ hash >> 32) * plan->hash_keys[2];
 }
 
+/* Charges one request to its sender by GCRA, as `Buckets::try_charge` in limiter.rs does. */
 INLINE bool is_within_limit(const struct Limits *limits, __u64 hash, __u64 now)
 {
 	__u64 *cell = element(&cells, hash >> 48);
@@ -73,6 +77,7 @@ INLINE __u32 rule_for(const struct packet *packet)
 	return rule ? *rule : 0;
 }
 
+/* Adds a client to the HyperLogLog sketch. */
 INLINE void count_client(struct Counts *tally, __u64 hash)
 {
 	__u64 *seen = &tally->sketch[hash >> (64 - SKETCH_BITS)];
@@ -93,6 +98,7 @@ INLINE void count_latency(struct Counts *tally, __u64 nanos)
 	tally->latency_sum += nanos;
 }
 
+/* Rewrites the request as its reply. Gives XDP_TX, XDP_DROP or HAND_TO_WORKER. */
 INLINE int answer(struct packet *packet, struct Arrival *arrival)
 {
 	__u64 generation = *(volatile __u64 *)&board.generation;

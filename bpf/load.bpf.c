@@ -3,7 +3,10 @@
 #include "shared.h"
 #include "steering.h"
 
-/* One exchange in this many is timed, since reading the clock costs a tenth of a fast server's work. */
+/*
+ * One exchange in this many is timed, since reading the clock costs a tenth of a fast server's
+ * work.
+ */
 #define TIMED_SHARE 64
 #define GOLDEN_RATIO 0x9e3779b97f4a7c15ULL
 
@@ -33,7 +36,10 @@ int collect(struct xdp_md *context)
 	return action == XDP_REDIRECT ? bpf_redirect_map(&sockets, context->rx_queue_index, XDP_PASS) : action;
 }
 
-/* The high half of a request's transmit field, which ties the reply to its client. Never zero, which is no stamp. */
+/*
+ * The high half of a request's transmit field, which ties the reply to its client. It is never
+ * zero, since a zero timestamp means that there is none.
+ */
 INLINE __u64 token(const struct Loop *state, __u32 client)
 {
 	return ((client ^ state->salt) * GOLDEN_RATIO >> 32 | 1) << 32;

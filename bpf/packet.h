@@ -1,4 +1,4 @@
-/* One bounds-checked parser a layer, and the rewriting of a request into its reply. */
+/* A bounds-checked parser for each layer, and the rewriting of a request into its reply. */
 #pragma once
 
 #include <stdbool.h>
@@ -17,7 +17,10 @@
 #define MODE_CLIENT 3
 #define MODE_SERVER 4
 
-/* The stamps are byte-swapped as a whole, so they need only the alignment that frames have. */
+/*
+ * The NTP header (RFC 5905 section 7.3). Its timestamps are byte-swapped as a whole, so they need
+ * only the alignment that frames have.
+ */
 struct ntp {
 	__u8 flags, stratum, poll, precision;
 	__u8 description[20];
@@ -39,7 +42,7 @@ struct packet {
 #define take(packet, header) \
 	((header) = (packet)->at, (packet)->at += sizeof(*(header)), (packet)->at <= (packet)->end)
 
-/* A macro, since clang leaves a loop rolled if only the function's callers know its count. */
+/* This is a macro, since clang leaves a loop rolled if only the callers know its count. */
 #define sum_words(start, count)                             \
 	({                                                  \
 		__u64 total = 0;                            \
@@ -49,7 +52,7 @@ struct packet {
 		total;                                      \
 	})
 
-/* The checksum field for a sum; zero if the sum covered a correct one. */
+/* The Internet checksum (RFC 1071) of a sum. It is zero if the sum covered a correct checksum. */
 INLINE __u16 fold(__u64 sum)
 {
 	__u32 half = (sum + (sum << 32 | sum >> 32)) >> 32;
@@ -136,6 +139,7 @@ INLINE __u32 ntp_length(const struct packet *packet)
 	return packet->udp_length - sizeof(struct udphdr);
 }
 
+/* Whether the packet is a client request with no extension field and no MAC. */
 INLINE bool is_bare_request(const struct packet *packet)
 {
 	return ntp_length(packet) == sizeof(struct ntp) && (packet->ntp->flags & 7) == MODE_CLIENT;
@@ -172,6 +176,7 @@ static __noinline int sum_span(struct xdp_md *context, __u32 offset, __u32 lengt
 	return length ? -1 : (__u16)~fold(sum);
 }
 
+/* Whether the UDP checksum is right. Only IPv4 may go without one. */
 INLINE bool has_good_checksum(struct xdp_md *context, const struct packet *packet)
 {
 	__u32 rest = ntp_length(packet) - sizeof(struct ntp);
@@ -237,5 +242,7 @@ INLINE void *element(void *array, __u32 index)
 	return bpf_map_lookup_elem(array, &index);
 }
 
-/* The kernel lends its stamps only to programs whose licence it can combine with its own. */
+/*
+ * The kernel gives hardware timestamps only to programs whose licence is compatible with its own.
+ */
 char LICENSE[] SEC("license") = "Dual MIT/GPL";

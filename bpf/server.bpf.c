@@ -1,4 +1,7 @@
-/* Stamps NTP requests to this host and steers them to AF_XDP. When unsure it leaves a frame alone. */
+/*
+ * The server's XDP program. It timestamps NTP requests to this host, and answers them or steers
+ * them to AF_XDP. A frame about which it is unsure goes to the kernel untouched.
+ */
 #include "answer.h"
 #include "steering.h"
 
@@ -9,6 +12,7 @@
 extern int bpf_xdp_metadata_rx_timestamp(const struct xdp_md *context, __u64 *stamp) __ksym;
 #endif
 
+/* The entry for one of this host's addresses with this port, or null. */
 INLINE const struct Address *find_address(const __u32 address[4], __u32 port)
 {
 	__u32 hash = (bpf_ntohl(address[0] ^ address[1] ^ address[2] ^ address[3]) ^ port) * ADDRESS_MULTIPLIER;
@@ -38,6 +42,7 @@ INLINE bool is_for_us(const struct packet *packet)
 	return own && own->flags & ADDRESS_SERVED && (packet->is_tagged || !(own->flags & ADDRESS_NEEDS_TAG));
 }
 
+/* Whether a real client could have sent this: from a unicast address that is not our own. */
 INLINE bool has_possible_source(const struct packet *packet)
 {
 	__u8 first = bpf_ntohl(packet->is_ipv6 ? packet->source[0] : packet->source[3]) >> 24;
@@ -49,13 +54,17 @@ INLINE bool has_possible_source(const struct packet *packet)
 	return !find_address(packet->source, bpf_ntohs(packet->udp->dest));
 }
 
-/* Only sockets learn when a reply really left, which an interleaved client is asking for. */
+/*
+ * Whether a client asks for interleaved mode (RFC 9769 section 2). Such a request is left to the
+ * sockets, since only they learn when a reply really left.
+ */
 INLINE bool wants_interleaving(const struct ntp *ntp)
 {
 	return (ntp->flags & 7) == MODE_CLIENT && ntp->origin & bpf_cpu_to_be64(1) &&
 	       ntp->receive && ntp->receive != ntp->transmit;
 }
 
+/* Hands the request to this queue's worker, with its arrival record. */
 INLINE int steer(struct xdp_md *context, const struct packet *packet, const struct Arrival *arrival)
 {
 	__u64 length = packet->end - (void *)packet->ethernet;

@@ -52,9 +52,10 @@ struct Address {
 #define ADDRESS_HINT_BITS 8
 #define ADDRESS_MULTIPLIER 0x9e3779b9U
 #define ADDRESS_SERVED 1
-/* It is reached by a VLAN, so an untagged request may have had its tag stripped by the card. */
+/* The address is on a VLAN, so an untagged request may have had its tag stripped by the NIC. */
 #define ADDRESS_NEEDS_TAG 2
 
+/* A key of the longest-prefix-match map of access rules, with IPv4 mapped into IPv6. */
 struct RuleKey {
 	__u32 prefix_length;
 	__u8 address[16];
@@ -81,11 +82,11 @@ struct Plan {
 	__u64 time;
 	__s64 rate; /* NTP units per ns */
 	__u8 header[24];
-	__u64 nic_start; /* the card's clock at `start` */
-	__s64 nic_rate;  /* what the monotonic clock gains on it */
+	__u64 nic_start; /* the NIC's clock at `start` */
+	__s64 nic_rate;  /* what the monotonic clock gains on the NIC's */
 	__s64 nanos_per_byte;  /* a byte's time on the wire, as a 48.16 number; zero if unknown */
 	__s64 receive_latency; /* how late the NIC timestamps, in ns */
-	__s64 max_lag;   /* zero: the card's stamps are not usable */
+	__s64 max_lag;   /* zero: the NIC's timestamps are not usable */
 	__s64 max_lead;
 	__u64 needs_hardware;
 	__u64 has_rules;
@@ -103,7 +104,10 @@ struct Plan {
 struct Board {
 	__u8 mac[8];
 	__u64 generation; /* zero: there has never been a plan */
-	/* A bit for each group of slots that is the first choice of an address. It saves most clients a cache miss. */
+	/*
+	 * A bit for each group of slots that is the first choice of an address. It saves most
+	 * clients a cache miss.
+	 */
 	__u64 hints[(1 << ADDRESS_HINT_BITS) / 64];
 	struct Plan plans[PLANS];
 	struct Address addresses[(1 << ADDRESS_BITS) + ADDRESS_PROBES];
@@ -116,9 +120,10 @@ struct Board {
 #define STAMP_HARDWARE 0
 #define STAMP_XDP 1
 
-/* 32 buckets to each doubling of nanoseconds. */
+/* The latency histogram has 32 buckets to each doubling of nanoseconds. */
 #define LATENCY_SUB_BITS 5
 #define LATENCY_BUCKETS 1024
+/* The HyperLogLog sketch of distinct clients has 2^SKETCH_BITS registers. */
 #define SKETCH_BITS 9
 
 /* One CPU's or one worker's counts. Its size is a whole number of cache-line pairs. */

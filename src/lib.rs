@@ -15,7 +15,6 @@ mod host;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals;
-mod live;
 // The generator is a program of its own, built from the library's private parts.
 #[path = "../tools/load/mod.rs"]
 mod load;

@@ -27,9 +27,9 @@ pub fn run(in_kernel: bool) {
         if count == 0 {
             wait_readable(socket.as_fd(), Duration::from_secs(1));
         }
-        socket.frames()[..count]
-            .iter_mut()
-            .for_each(|frame| turn_around(frame.first_chunk_mut().unwrap()));
+        for frame in &mut socket.frames()[..count] {
+            turn_around(frame.first_chunk_mut().unwrap());
+        }
         socket.release(&[PLAIN_FRAME; BATCH]);
         socket.send().unwrap();
         socket.reclaim();
@@ -41,7 +41,7 @@ fn turn_around(frame: &mut [u8; PLAIN_FRAME]) {
         let (first, second) = frame[start..start + 2 * length].split_at_mut(length);
         first.swap_with_slice(second);
     }
-    // No checksum, a server's mode and stratum, and the client's own stamp three times.
+    // No checksum, a server's mode and stratum, and the client's own timestamp three times.
     frame[40..44].copy_from_slice(&[0, 0, 0x24, 1]);
     frame.copy_within(82.., 66);
     frame.copy_within(82.., 74);

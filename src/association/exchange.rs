@@ -3,9 +3,7 @@
 
 use zerocopy::IntoBytes;
 
-// BRIDGE: import `association::Credentials`.
-pub use super::Credentials;
-use super::Rejection;
+use super::{Credentials, Rejection, RoundTrip};
 use crate::protocol::ntp::{Header, Mode, NtpTimestamp, Version};
 use crate::protocol::nts::client::UniqueId;
 use crate::time::Stamp;
@@ -34,7 +32,7 @@ struct Pending<C> {
 pub struct Exchange<C> {
     pending: Option<Pending<C>>,
     /// The last completed exchange, whose true transmit timestamp an interleaved reply brings.
-    previous: Option<super::RoundTrip<C>>,
+    previous: Option<RoundTrip<C>>,
 }
 
 impl<C: Copy> Exchange<C> {
@@ -85,7 +83,7 @@ impl<C: Copy> Exchange<C> {
         packet: &[u8],
         credentials: &mut Credentials,
         returned: Stamp<C>,
-    ) -> Result<super::RoundTrip<C>, Rejection> {
+    ) -> Result<RoundTrip<C>, Rejection> {
         let header = match Header::parse(packet) {
             Some(header) if is_server_reply(header) => *header,
             _ => return Err(Rejection::Malformed),
@@ -102,10 +100,10 @@ impl<C: Copy> Exchange<C> {
         credentials.check(packet, &header, &pending.nonce.id)?;
         self.pending = None;
 
-        let latest = super::RoundTrip::from_reply(header, pending.sent, returned)?;
+        let latest = RoundTrip::from_reply(header, pending.sent, returned)?;
         self.previous = Some(latest);
         Ok(match interleaved_with {
-            Some(previous) => super::RoundTrip {
+            Some(previous) => RoundTrip {
                 header,
                 transmit: header.transmit,
                 is_interleaved: true,
@@ -120,30 +118,4 @@ impl<C: Copy> Exchange<C> {
 fn is_server_reply(header: &Header) -> bool {
     header.flags.mode() == Mode::Server
         && matches!(header.flags.version(), Version::V3 | Version::V4)
-}
-
-// BRIDGE: `association::RoundTrip`, with `NtpTimestamp::from_bits` around `receive` and `transmit`.
-// Then import it above, and drop the `super::` before each `RoundTrip`.
-pub struct RoundTrip<C> {
-    pub header: Header,
-    pub sent: Stamp<C>,
-    pub receive: u64,
-    pub transmit: u64,
-    pub returned: Stamp<C>,
-    pub is_interleaved: bool,
-}
-
-// BRIDGE: goes with the struct above.
-impl RoundTrip<crate::time::Real> {
-    pub fn offset(&self) -> f64 {
-        let typed = super::RoundTrip {
-            header: self.header,
-            sent: self.sent,
-            receive: NtpTimestamp::from_bits(self.receive),
-            transmit: NtpTimestamp::from_bits(self.transmit),
-            returned: self.returned,
-            is_interleaved: self.is_interleaved,
-        };
-        typed.offset()
-    }
 }

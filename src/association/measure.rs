@@ -55,7 +55,10 @@ impl Local {
         let elapsed = trip.returned.since(trip.sent);
         // The oscillator timed `elapsed`. Its known frequency error corrects the delay, and the
         // uncertainty of that frequency adds to the dispersion.
-        let frequency_error = self.snapshot.growth().unwrap_or(UNMEASURED_FREQUENCY_ERROR);
+        let frequency_error = self
+            .snapshot
+            .max_frequency_error()
+            .unwrap_or(UNMEASURED_FREQUENCY_ERROR);
         let delay = trip.delay() + elapsed * self.snapshot.frequency();
         let dispersion = combined_precision(&trip.header) + elapsed * frequency_error;
 

@@ -24,7 +24,7 @@ mod peer;
 mod poll;
 mod rejection;
 mod round_trip;
-pub mod symmetric;
+mod symmetric;
 
 #[cfg(test)]
 mod tests;

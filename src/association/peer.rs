@@ -9,7 +9,7 @@ use super::exchange::{Exchange, Nonce};
 use super::poll::Poll;
 use super::symmetric::SymmetricExchange;
 use super::{Credentials, Local, Rejection, RoundTrip};
-use crate::config::source::{Kind, Source};
+use crate::config::source::{AssociationMode, Source};
 use crate::protocol::ntp::{self, KissCode, Mode};
 use crate::time::sample::Sample;
 use crate::time::{Raw, Stamp, Utc};
@@ -36,15 +36,15 @@ pub struct Association {
     symmetric: SymmetricExchange,
     is_denied: bool,
     /// The server's own reference, as its last good packet named it.
-    pub follows: Option<String>,
+    pub reference: Option<String>,
 }
 
 impl Association {
     pub fn new(spec: &Source, remote: IpAddr, credentials: Credentials) -> Self {
-        let mode = match spec.kind {
-            Kind::Peer(_) => Mode::SymmetricActive,
-            Kind::Passive => Mode::SymmetricPassive,
-            _ => Mode::Client,
+        let mode = match spec.kind.association_mode() {
+            Some(AssociationMode::SymmetricActive) => Mode::SymmetricActive,
+            Some(AssociationMode::SymmetricPassive) => Mode::SymmetricPassive,
+            Some(AssociationMode::Client | AssociationMode::BroadcastClient) | None => Mode::Client,
         };
         Self {
             mode,
@@ -54,7 +54,7 @@ impl Association {
             client: Exchange::default(),
             symmetric: SymmetricExchange::default(),
             is_denied: false,
-            follows: None,
+            reference: None,
         }
     }
 
@@ -70,12 +70,12 @@ impl Association {
 
     /// Whether it is time to look the server up again. That is so at every eighth poll in a row
     /// that has given no sample.
-    pub fn has_gone_quiet(&self) -> bool {
+    pub fn needs_new_lookup(&self) -> bool {
         self.poll.unanswered > 0 && self.poll.unanswered.is_multiple_of(UNREACHABLE_POLLS)
     }
 
     /// The seconds until `transmit` is due.
-    pub fn wait(&self, now: Stamp<Raw>) -> f64 {
+    pub fn seconds_until_due(&self, now: Stamp<Raw>) -> f64 {
         self.poll.seconds_until_due(now, self.symmetric.peer_poll())
     }
 
@@ -128,7 +128,7 @@ impl Association {
         let trip = result?;
         let mut sample = local.measure(&trip, self.remote)?;
         let header = &trip.header;
-        self.follows = Some(ntp::reference_name(header.reference_id, header.stratum));
+        self.reference = Some(ntp::reference_name(header.reference_id, header.stratum));
         self.poll.record_sample(agrees_with_clock(&sample, local));
         sample.interval = self.sample_interval();
         Ok(sample)

@@ -55,11 +55,6 @@ impl<C: Copy> RoundTrip<C> {
         self.transmit.since(self.receive)
     }
 
-    // BRIDGE: `residence_time`.
-    pub fn held(&self) -> f64 {
-        self.residence_time()
-    }
-
     /// (T4 - T1) - (T3 - T2): the seconds spent on the path, out and back.
     pub fn delay(&self) -> f64 {
         self.returned.since(self.sent) - self.residence_time()

@@ -1,8 +1,6 @@
 //! The on-wire protocol in the symmetric modes (RFC 5905 section 8). Each packet both answers the
 //! peer's last one and asks anew, so two peers measure each other with one stream of packets.
 
-// BRIDGE: import `association::Association`.
-pub use super::Association;
 use super::credentials::NO_UNIQUE_ID;
 use super::{Credentials, Rejection, RoundTrip};
 use crate::protocol::ntp::{self, Flags, Header, Mode, NtpTimestamp, Version};

@@ -155,7 +155,7 @@ fn polling_bursts_lengthens_and_backs_off_and_kisses_are_obeyed() {
     let mut waits = Vec::new();
     for _ in 0..60 {
         poll(&mut client, now);
-        let wait = client.wait(at(now));
+        let wait = client.seconds_until_due(at(now));
         waits.push(wait);
         now += wait;
     }
@@ -167,12 +167,12 @@ fn polling_bursts_lengthens_and_backs_off_and_kisses_are_obeyed() {
         client.skip(at(now));
     }
     assert_eq!(client.reach(), 0);
-    assert!(client.has_gone_quiet());
+    assert!(client.needs_new_lookup());
 
     let mut client = plain_client();
     let kiss = |code| move |reply: &mut Header| reply.make_kiss(code, 9);
     assert!(poll_altered(&mut client, 0.0, kiss(KissCode::RATE)).is_err());
-    assert_eq!(client.wait(at(0.0)), 512.0);
+    assert_eq!(client.seconds_until_due(at(0.0)), 512.0);
     assert!(poll_altered(&mut client, 512.0, kiss(KissCode::DENY)).is_err());
     assert!(client.transmit(&local(0), nonce(0.0), at(2000.0)).is_none());
 }

@@ -10,11 +10,11 @@ use anyhow::Result;
 
 use super::flags::ServeFlags;
 use super::query;
-use crate::association::exchange::Credentials;
+use crate::association::Credentials;
 use crate::config::Settings;
 use crate::daemon::Daemon;
 use crate::host::tcp;
-use crate::live::Live;
+use crate::shared::served_clock::ServedClock;
 use crate::simulator::{Player, Receiver};
 use crate::sources::Task;
 use crate::sys::opener::Opener;
@@ -54,12 +54,12 @@ impl Demo {
             std::io::stdout(),
             "tockd demo: the time here is simulated from this host's clock. Waiting for lock..."
         )?;
-        let live = daemon.live.clone();
+        let clock = daemon.clock();
         let server = daemon.listening[0];
         let metrics = daemon.metrics;
         daemon.run(vec![
             Task::new("receiver".into(), move || player.play()),
-            Task::new("guide".into(), move || print_guide(&live, server, metrics)),
+            Task::new("guide".into(), move || print_guide(&clock, server, metrics)),
         ])
     }
 
@@ -102,8 +102,8 @@ fn loopback_address<Socket>(
 }
 
 /// Waits for lock, then prints a first answer and some commands to try.
-fn print_guide(live: &Live, server: SocketAddr, metrics: SocketAddr) -> Result<()> {
-    while !live.reading().is_synchronised() {
+fn print_guide(clock: &ServedClock, server: SocketAddr, metrics: SocketAddr) -> Result<()> {
+    while !clock.reading().is_synchronised() {
         sleep(LOCK_POLL_INTERVAL);
     }
     sleep(SETTLING_TIME);

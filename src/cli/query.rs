@@ -10,7 +10,7 @@ use serde::{Serialize, Serializer};
 
 use crate::association::exchange::Exchange;
 use crate::association::{Credentials, Rejection, RoundTrip};
-use crate::client::{ClientOptions, Heard, Probe, nonce};
+use crate::client::{ClientOptions, Probe, ProbeEvent, nonce};
 use crate::config::values::seconds;
 use crate::protocol::ntp::{LeapIndicator, STRATUM_MAX, STRATUM_PRIMARY, reference_name};
 use crate::sys::clock;
@@ -115,11 +115,11 @@ impl Client<'_> {
         );
         let mut ignored = None;
         let outcome = self.probe.ask(&request, self.timeout, |heard| match heard {
-            Heard::Departure { transmit, at, .. } => {
+            ProbeEvent::Departure { transmit, at, .. } => {
                 self.exchange.departed(transmit, at);
                 None
             }
-            Heard::Reply { packet, at, .. } => {
+            ProbeEvent::Reply { packet, at, .. } => {
                 let result = self.exchange.reply(packet, self.credentials, at);
                 Rejection::settle(result, &mut ignored)
             }

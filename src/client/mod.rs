@@ -7,4 +7,4 @@ mod options;
 mod probe;
 
 pub use options::ClientOptions;
-pub use probe::{Heard, Probe, nonce};
+pub use probe::{Probe, ProbeEvent, nonce};

@@ -9,10 +9,11 @@ use anyhow::{Error, Result, anyhow, bail};
 use zerocopy::FromBytes;
 
 use crate::association::exchange::Nonce;
+use crate::protocol::Endpoints;
 use crate::protocol::frame::{Layout, MacAddress};
 use crate::protocol::headers::MacAddresses;
 use crate::protocol::ntp::Header;
-use crate::sys::datagrams::{Datagrams, Departure, Route};
+use crate::sys::datagrams::{Datagrams, Route, TxTimestamps};
 use crate::sys::{self, clock, udp};
 use crate::time::{Real, Stamp};
 
@@ -32,15 +33,14 @@ pub fn nonce() -> Result<Nonce> {
 }
 
 /// What a probe's socket can report.
-pub enum Heard<'a> {
+pub enum ProbeEvent<'a> {
     /// The kernel's transmit timestamp of one of our requests.
     Departure {
         /// The request's `Nonce::transmit`.
         transmit: u64,
         at: Stamp<Real>,
         /// The source and then the destination of the frame that carried the request.
-        // BRIDGE: to be `Endpoints<MacAddress>`.
-        macs: [MacAddress; 2],
+        macs: Endpoints<MacAddress>,
     },
     /// A datagram from the server's address and port, not yet checked in any other way.
     Reply {
@@ -78,7 +78,7 @@ impl Probe {
     /// Sends `packet`, asking the kernel for a software timestamp of its departure.
     pub fn send(&mut self, packet: &[u8]) -> io::Result<()> {
         let route = Route {
-            departure: Departure::Software,
+            departure: TxTimestamps::Software,
             ..Route::to(self.server)
         };
         self.datagrams.send_one(&self.socket, packet, &route)
@@ -86,13 +86,13 @@ impl Probe {
 
     /// Passes to `hear` every waiting departure and then one batch of replies, without blocking.
     /// In that order, a request has its true time of departure before its reply is measured.
-    pub fn drain(&mut self, hear: &mut dyn FnMut(Heard<'_>)) -> io::Result<()> {
+    pub fn drain(&mut self, hear: &mut dyn FnMut(ProbeEvent<'_>)) -> io::Result<()> {
         self.drain_departures(hear);
         for index in 0..self.datagrams.receive(&self.socket)? {
             let envelope = self.datagrams.envelope(index);
             let sender = envelope.peer;
             if sender.ip() == self.server.ip() && sender.port() == self.server.port() {
-                hear(Heard::Reply {
+                hear(ProbeEvent::Reply {
                     packet: self.datagrams.payload(index),
                     at: envelope.software.unwrap_or_else(clock::real),
                     to: envelope.local,
@@ -102,8 +102,8 @@ impl Probe {
         Ok(())
     }
 
-    fn drain_departures(&mut self, hear: &mut dyn FnMut(Heard<'_>)) {
-        while let count @ 1.. = self.datagrams.receive_departures(&self.socket) {
+    fn drain_departures(&mut self, hear: &mut dyn FnMut(ProbeEvent<'_>)) {
+        while let count @ 1.. = self.datagrams.receive_tx_timestamps(&self.socket) {
             for index in 0..count {
                 if let Some(at) = self.datagrams.envelope(index).software
                     && let Some(departure) = parse_departure(self.datagrams.payload(index), at)
@@ -119,7 +119,7 @@ impl Probe {
         &mut self,
         packet: &[u8],
         timeout: Duration,
-        mut hear: impl FnMut(Heard<'_>) -> Option<T>,
+        mut hear: impl FnMut(ProbeEvent<'_>) -> Option<T>,
     ) -> Result<T> {
         let server = self.server;
         let deadline = Instant::now() + timeout;
@@ -143,14 +143,17 @@ impl Probe {
 
 /// Identifies the request that left `at`. The socket's error queue returns each transmit timestamp
 /// with a copy of the whole frame (Documentation/networking/timestamping.rst, section 2.1.1).
-fn parse_departure(frame: &[u8], at: Stamp<Real>) -> Option<Heard<'static>> {
+fn parse_departure(frame: &[u8], at: Stamp<Real>) -> Option<ProbeEvent<'static>> {
     let layout = Layout::parse(frame)?;
     let header = Header::parse(&frame[layout.payload()])?;
     let (macs, _) = MacAddresses::ref_from_prefix(frame).ok()?;
-    Some(Heard::Departure {
+    Some(ProbeEvent::Departure {
         transmit: header.transmit.to_bits(),
         at,
-        macs: [macs.source, macs.destination],
+        macs: Endpoints {
+            source: macs.source,
+            destination: macs.destination,
+        },
     })
 }
 

@@ -5,6 +5,7 @@ use toml::{Table, Value};
 
 use super::Settings;
 
+/// The keys that have been set so far. Each layer is checked as it is added.
 #[derive(Clone, Default)]
 pub struct Layers(Table);
 
@@ -24,31 +25,32 @@ impl Layers {
         let (key, text) = assignment
             .split_once('=')
             .context("expected KEY=VALUE, such as clock.discipline=ntp")?;
-        let (key, text) = (key.trim(), text.trim());
+        let key = key.trim();
+        let text = text.trim();
         let mut as_string = self.clone();
         let string_result = as_string.set(key, text.into());
         match text.parse::<Value>() {
             Ok(value) if value.is_str() || value.is_array() || string_result.is_err() => {
                 self.set(key, value)
             }
-            _ => string_result.map(|()| *self = as_string),
+            _ => {
+                string_result?;
+                *self = as_string;
+                Ok(())
+            }
         }
     }
 
     pub fn set(&mut self, key: &str, value: Value) -> Result<()> {
-        let (table, name) = match key.split_once('.') {
-            Some((section, name)) => {
-                let table = self.0.entry(section).or_insert_with(|| Table::new().into());
-                (
-                    table
-                        .as_table_mut()
-                        .with_context(|| format!("`{section}` has no keys under it"))?,
-                    name,
-                )
-            }
-            None => (&mut self.0, key),
-        };
-        table.insert(name.into(), value);
+        if let Some((section, name)) = key.split_once('.') {
+            let entry = self.0.entry(section).or_insert_with(|| Table::new().into());
+            let table = entry
+                .as_table_mut()
+                .with_context(|| format!("`{section}` has no keys under it"))?;
+            table.insert(name.into(), value);
+        } else {
+            self.0.insert(key.into(), value);
+        }
         self.parse().map(drop)
     }
 
@@ -57,7 +59,7 @@ impl Layers {
     }
 
     fn parse(&self) -> Result<Settings> {
-        // Through text, as the file goes, so that dates read alike.
+        // The table goes through text, as the file does, so that dates are read alike.
         toml::from_str(&self.to_toml()).map_err(|error| anyhow!(explain(&error)))
     }
 
@@ -68,6 +70,7 @@ impl Layers {
     }
 }
 
+/// The parser's message on one line, in the manual's words.
 fn explain(error: &toml::de::Error) -> String {
     let message = error.message().trim().replace('\n', "; ");
     message
@@ -98,25 +101,13 @@ mod tests {
             layers.assign(assignment).unwrap();
         }
         let settings = layers.finish().unwrap();
-        assert_eq!(
-            (settings.clock.discipline, settings.clock.stepout.0),
-            (DisciplineKind::Ntp, 120.0)
-        );
-        assert_eq!(
-            (
-                settings.limit.burst,
-                settings.limit.rate,
-                settings.control.ntpq
-            ),
-            (9, 2.0, true)
-        );
-        assert_eq!(
-            (
-                settings.user.unwrap().as_str(),
-                settings.state_dir.to_str().unwrap()
-            ),
-            ("123", "/a b")
-        );
+        assert_eq!(settings.clock.discipline, DisciplineKind::Ntp);
+        assert_eq!(settings.clock.stepout.0, 120.0);
+        assert_eq!(settings.limit.burst, 9);
+        assert_eq!(settings.limit.rate, 2.0);
+        assert!(settings.control.ntpq);
+        assert_eq!(settings.user.as_deref(), Some("123"));
+        assert_eq!(settings.state_dir.to_str(), Some("/a b"));
         assert_eq!(settings.access.deny[0].to_string(), "::1/128");
         assert_eq!(settings.clock.earliest.to_string(), "2026-01-01");
     }

@@ -7,6 +7,7 @@ use serde_json::Value;
 use super::Settings;
 
 impl Settings {
+    /// These settings, with every key that needs no restart taken from `new`.
     pub fn with_reloadable_parts_of(&self, new: &Self) -> Self {
         let mut next = Self {
             access: new.access.clone(),
@@ -14,22 +15,19 @@ impl Settings {
             drain: new.drain,
             ..self.clone()
         };
-        // These two decide what is opened at the start, so they can be changed but not switched on or off.
+        // Peer keys and the certificate decide what is opened at the start, so they can be changed
+        // but not switched on or off.
         if new.keys.peers.is_empty() == self.keys.peers.is_empty() {
             next.keys.peers = new.keys.peers.clone();
         }
         if new.nts.cert.is_some() == self.nts.cert.is_some() {
-            (next.nts.cert, next.nts.key, next.nts.secret) = (
-                new.nts.cert.clone(),
-                new.nts.key.clone(),
-                new.nts.secret.clone(),
-            );
+            next.nts.cert = new.nts.cert.clone();
+            next.nts.key = new.nts.key.clone();
+            next.nts.secret = new.nts.secret.clone();
         }
-        (next.keys.file, next.keys.format, next.keys.trusted) = (
-            new.keys.file.clone(),
-            new.keys.format,
-            new.keys.trusted.clone(),
-        );
+        next.keys.file = new.keys.file.clone();
+        next.keys.format = new.keys.format;
+        next.keys.trusted = new.keys.trusted.clone();
         next.clock.leap_file = new.clock.leap_file.clone();
         next.workers.max_age = new.workers.max_age;
         next.timestamps.max_lag = new.timestamps.max_lag;
@@ -44,16 +42,20 @@ impl Settings {
         let Ok(Value::Object(top)) = serde_json::to_value(self) else {
             return BTreeMap::new();
         };
-        let flatten = |(name, value)| match value {
-            Value::Object(section) => section
-                .into_iter()
-                .map(|(key, value)| (format!("{name}.{key}"), value))
-                .collect(),
-            value => vec![(name, value)],
-        };
-        top.into_iter().flat_map(flatten).collect()
+        let mut values = BTreeMap::new();
+        for (name, value) in top {
+            if let Value::Object(section) = value {
+                for (key, value) in section {
+                    values.insert(format!("{name}.{key}"), value);
+                }
+            } else {
+                values.insert(name, value);
+            }
+        }
+        values
     }
 
+    /// The dotted names of the keys whose values differ.
     pub fn differences(&self, other: &Self) -> Vec<String> {
         let theirs = other.by_name();
         self.by_name()

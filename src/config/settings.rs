@@ -15,6 +15,7 @@ pub const DEFAULT_LEAP_FILE: &str = "/usr/share/zoneinfo/leap-seconds.list";
 /// 2025-12-20, a year before the release. Traces record it, so moving it changes no replay.
 const EARLIEST: Day = Day(1_766_188_800);
 
+/// Declares a struct for each section, with each key's type and default on one line.
 macro_rules! sections {
     ($($name:ident { $($(#[$attribute:meta])* $key:ident: $kind:ty = $default:expr,)* })*) => {$(
         #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
@@ -146,6 +147,7 @@ pub enum DisciplineKind {
     Ntp,
 }
 
+/// Whether NICs are asked for hardware timestamps, and whether a request needs one.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Hardware {
@@ -184,10 +186,12 @@ impl Settings {
             .collect()
     }
 
-    /// The interfaces whose cards are asked to stamp packets.
-    pub fn stamped_interfaces(&self) -> Vec<String> {
+    /// The interfaces whose NICs are asked for hardware timestamps.
+    pub fn timestamping_interfaces(&self) -> Vec<String> {
+        if self.timestamps.hardware == Hardware::Off {
+            return Vec::new();
+        }
         let mut names = [&self.interface[..], &self.timestamps.interface].concat();
-        names.retain(|_| self.timestamps.hardware != Hardware::Off);
         names.sort();
         names.dedup();
         names

@@ -1,27 +1,33 @@
-//! Ranges, and settings that only make sense together.
+//! Checks the ranges of settings, and the settings that only make sense together.
 
 use anyhow::{Result, ensure};
 
-use super::source::{Authentication, Kind};
+use super::source::Authentication;
 use super::{Hardware, Settings};
 
 pub const MAX_SOURCES: usize = 64;
 
 impl Settings {
     pub(super) fn validate(&self) -> Result<()> {
-        let Self {
-            clock,
-            limit,
-            nts,
-            keys,
-            broadcast,
-            ..
-        } = self;
         ensure!(
             self.version == 1,
             "version {} is for a newer tockd; upgrade, or set version = 1",
             self.version
         );
+        self.check_ranges()?;
+        self.check_combinations()?;
+        self.check_timestamps()?;
+        self.check_for_repeats()
+    }
+
+    fn check_ranges(&self) -> Result<()> {
+        let Self {
+            clock,
+            limit,
+            nts,
+            broadcast,
+            ..
+        } = self;
         for (key, value, low, high) in [
             ("drain", self.drain.0, 0.0, 60.0),
             ("clock.holdover", clock.holdover.0, 0.0, 3e7),
@@ -59,6 +65,17 @@ impl Settings {
                 "{key} is {value}; it must be from {low} to {high}"
             );
         }
+        Ok(())
+    }
+
+    fn check_combinations(&self) -> Result<()> {
+        let Self {
+            clock,
+            nts,
+            keys,
+            broadcast,
+            ..
+        } = self;
         ensure!(
             self.numbered_sources().len() <= MAX_SOURCES,
             "there are over {MAX_SOURCES} sources; remove some"
@@ -71,25 +88,32 @@ impl Settings {
             .source
             .iter()
             .any(|source| matches!(source.authentication, Authentication::Key(_)));
+        let names_key = uses_key || broadcast.key.is_some() || !keys.peers.is_empty();
         ensure!(
-            keys.file.is_some() || !(uses_key || broadcast.key.is_some() || !keys.peers.is_empty()),
+            keys.file.is_some() || !names_key,
             "a key is named but there is no key file; set keys.file"
         );
         let reads_host = self
             .source
             .iter()
-            .any(|source| matches!(source.kind, Kind::System | Kind::Local));
+            .any(|source| source.kind.host_clock().is_some());
         ensure!(
             !(clock.steer_host && reads_host),
-            "clock.steer_host would steer the clock that `system` or `local` reads; remove one of them"
+            "clock.steer_host would steer the clock that `system` or `local` reads; remove one \
+             of them"
         );
-        let stamped = self.stamped_interfaces().len();
+        Ok(())
+    }
+
+    fn check_timestamps(&self) -> Result<()> {
+        let nics = self.timestamping_interfaces().len();
         ensure!(
-            self.timestamps.hardware != Hardware::Required || stamped > 0,
-            "timestamps.hardware is required but no card is named; add --interface or set timestamps.interface"
+            self.timestamps.hardware != Hardware::Required || nics > 0,
+            "timestamps.hardware is required but no card is named; add --interface or set \
+             timestamps.interface"
         );
         ensure!(
-            self.timestamps.phc.is_none() || stamped == 1,
+            self.timestamps.phc.is_none() || nics == 1,
             "timestamps.phc is one card's clock; name exactly one interface, or remove it"
         );
         let timestamps = &self.timestamps;
@@ -102,6 +126,10 @@ impl Settings {
                 );
             }
         }
+        Ok(())
+    }
+
+    fn check_for_repeats(&self) -> Result<()> {
         for (index, name) in self.interface.iter().enumerate() {
             ensure!(
                 !self.interface[..index].contains(name),

@@ -13,7 +13,10 @@ use crate::protocol::frame::{MacAddress, parse_mac};
 use crate::protocol::ntp;
 use crate::time::calendar;
 
-/// Seconds, or a number with a unit from `ns` to `d`.
+/// The longest duration, in seconds. The sum of two still fits an `i64` of nanoseconds.
+const MAX_SECONDS: f64 = 4e9;
+
+/// Parses a number of seconds, or a number with a unit from `ns` to `d`.
 pub fn signed_seconds(text: &str) -> Result<f64> {
     const UNITS: [(&str, f64); 7] = [
         ("ns", 1e-9),
@@ -33,7 +36,7 @@ pub fn signed_seconds(text: &str) -> Result<f64> {
         .parse::<f64>()
         .ok()
         .map(|number| number * scale);
-    let seconds = seconds.filter(|seconds| seconds.abs() < 4e9);
+    let seconds = seconds.filter(|seconds| seconds.abs() < MAX_SECONDS);
     seconds.with_context(|| {
         format!(
             "`{text}` is not a duration; write seconds, or a number with ns, us, ms, s, m, h or d"
@@ -41,6 +44,7 @@ pub fn signed_seconds(text: &str) -> Result<f64> {
     })
 }
 
+/// Parses a duration as `signed_seconds` does, but refuses a negative one.
 pub fn seconds(text: &str) -> Result<f64> {
     let seconds = signed_seconds(text)?;
     ensure!(
@@ -64,7 +68,7 @@ fn parse_value<T: FromStr<Err: fmt::Display>, E: serde::de::Error>(
 }
 
 /// Gives a type with `FromStr` and `Display` the same spelling in the file.
-macro_rules! spelled {
+macro_rules! serde_as_text {
     ($($name:ty),*) => {$(
         impl<'de> Deserialize<'de> for $name {
             fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
@@ -80,9 +84,9 @@ macro_rules! spelled {
     )*};
 }
 
-spelled!(Seconds, Day, Prefix, Endpoint, NextHop);
+serde_as_text!(Seconds, Day, Prefix, Endpoint, NextHop);
 
-/// A list, or its only member. Each member is read from its text.
+/// Reads a list, or a single value as a list of one. Each member is read from its text.
 pub fn list<'de, D: Deserializer<'de>, T: FromStr<Err: fmt::Display>>(
     deserializer: D,
 ) -> Result<Vec<T>, D::Error> {
@@ -184,6 +188,7 @@ impl fmt::Display for Endpoint {
     }
 }
 
+/// The MAC address of the router to which replies are sent.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct NextHop(pub MacAddress);
 
@@ -214,16 +219,16 @@ impl FromStr for Host {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let (name, port) = match text.rsplit_once(':') {
-            Some((name, port)) if name.ends_with(']') || !name.contains(':') => {
-                let port = port.parse().ok().filter(|&port| port > 0);
-                (
-                    name,
-                    Some(port.with_context(|| format!("the port in `{text}` must be 1 to 65535"))?),
-                )
-            }
-            _ => (text, None),
-        };
+        let mut name = text;
+        let mut port = None;
+        // The colons of an IPv6 address set off a port only if the address is in brackets.
+        if let Some((before, after)) = text.rsplit_once(':')
+            && (before.ends_with(']') || !before.contains(':'))
+        {
+            name = before;
+            port = after.parse().ok().filter(|&port| port > 0);
+            ensure!(port.is_some(), "the port in `{text}` must be 1 to 65535");
+        }
         let name = name.trim_start_matches('[').trim_end_matches(']');
         ensure!(
             !name.is_empty() && !name.contains(char::is_whitespace),

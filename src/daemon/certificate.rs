@@ -9,8 +9,8 @@ use x509_cert::der::Decode;
 
 use crate::config;
 use crate::host::files;
-use crate::live::Certificate;
 use crate::protocol::nts;
+use crate::shared::nts::Certificate;
 use crate::sys::opener::Opener;
 
 /// Returns `None` if the settings name no certificate, which leaves NTS off.

@@ -8,7 +8,7 @@ use crate::config::Settings;
 use crate::sys::privileges::{self, Account};
 use crate::sys::seccomp;
 
-/// Nothing if the server is to stay the user that it is.
+/// The account to switch to, or `None` if the server is to stay the user that it is.
 pub fn account(settings: &Settings) -> Result<Option<Account>> {
     let can_switch = privileges::has(CAP_SETUID) && privileges::has(CAP_SETGID);
     let account = match &settings.user {
@@ -22,7 +22,8 @@ pub fn account(settings: &Settings) -> Result<Option<Account>> {
                 .filter(|_| can_switch);
             if account.is_none() {
                 log::warn!(
-                    "staying root, without its capabilities, since there is no user tockd or nobody to become, or no right to"
+                    "staying root, without its capabilities, since there is no user tockd or \
+                     nobody to become, or no right to"
                 );
             }
             account
@@ -36,32 +37,37 @@ pub fn account(settings: &Settings) -> Result<Option<Account>> {
     Ok(account)
 }
 
-/// What the supervisor needs to follow changes. The threads that face the network keep nothing.
-fn needed(settings: &Settings, has_cards: bool) -> Vec<Capability> {
+/// The capabilities that the supervisor needs in order to follow changes. The threads that face the
+/// network keep none.
+fn needed_capabilities(settings: &Settings, has_timestamping_nics: bool) -> Vec<Capability> {
     let uses_xdp = !settings.interface.is_empty();
-    let reasons = [
-        (CAP_BPF, uses_xdp),
-        (CAP_NET_RAW, uses_xdp),
-        (CAP_IPC_LOCK, uses_xdp),
-        (
-            CAP_NET_ADMIN,
-            has_cards || (uses_xdp && settings.workers.busy_poll),
-        ),
-        (CAP_SYS_TIME, settings.clock.steer_host),
-    ];
-    reasons
-        .into_iter()
-        .filter_map(|(capability, is_needed)| is_needed.then_some(capability))
-        .collect()
+    let mut needed = Vec::new();
+    if uses_xdp {
+        needed.extend([CAP_BPF, CAP_NET_RAW, CAP_IPC_LOCK]);
+    }
+    if has_timestamping_nics || (uses_xdp && settings.workers.busy_poll) {
+        needed.push(CAP_NET_ADMIN);
+    }
+    if settings.clock.steer_host {
+        needed.push(CAP_SYS_TIME);
+    }
+    needed
 }
 
-/// To be called before any thread is started.
-pub fn confine(settings: &Settings, account: Option<&Account>, has_cards: bool) -> Result<()> {
-    let kept = needed(settings, has_cards);
+/// Drops privileges and applies the seccomp filter. It must be called before any thread is started,
+/// since each thread has capabilities of its own.
+pub fn confine(
+    settings: &Settings,
+    account: Option<&Account>,
+    has_timestamping_nics: bool,
+) -> Result<()> {
+    let kept = needed_capabilities(settings, has_timestamping_nics);
     if privileges::has(CAP_SETPCAP) {
         privileges::keep_only_in_bounding_set(&kept);
     }
-    account.map_or(Ok(()), Account::assume)?;
+    if let Some(account) = account {
+        account.switch_to()?;
+    }
     privileges::keep_only(&kept)?;
     seccomp::confine_server(!settings.interface.is_empty())
         .context("cannot apply the seccomp filter")

@@ -6,11 +6,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::config::source::{AssociationMode, Source};
-use crate::host::threads::lock;
-use crate::live::Live;
+use crate::host::threads::Watchdog;
 use crate::monitor::ntpq;
-use crate::protocol::ntp::mode;
+use crate::protocol::ntp::{Flags, Mode};
+use crate::responder::ResponderShared;
 use crate::responder::inbox::ForwardedPacket;
+use crate::shared::drivers::DriverStatuses;
+use crate::shared::reports::Reporter;
 use crate::sources::{Mailbox, Task};
 use crate::sys::datagrams::Route;
 use crate::workers::listeners::Outbox;
@@ -20,40 +22,34 @@ const THREAD_NAME: &str = "post";
 /// The inbox is polled, so that workers never have to wake a thread. The delay costs no accuracy,
 /// because each packet carries its arrival time.
 const POLL_INTERVAL: Duration = Duration::from_millis(10);
-/// The mode is the low three bits of a packet's first byte (RFC 5905 section 7.3).
-const MODE_MASK: u8 = 0b111;
 
-pub fn task(live: &Arc<Live>, specs: Vec<Source>, mailboxes: Vec<Mailbox>, outbox: Outbox) -> Task {
-    let heartbeat = live.watchdog.watch(THREAD_NAME);
-    let mut dispatcher = Dispatcher {
-        live: live.clone(),
-        specs,
-        mailboxes,
-        outbox,
-    };
-    Task::new(THREAD_NAME.into(), move || {
-        loop {
-            heartbeat.beat();
-            match dispatcher.live.shared.inbox.take() {
-                Some(packet) => dispatcher.dispatch(&packet),
-                None => std::thread::sleep(POLL_INTERVAL),
-            }
-        }
-    })
-}
-
-struct Dispatcher {
-    live: Arc<Live>,
-    specs: Vec<Source>,
-    mailboxes: Vec<Mailbox>,
-    outbox: Outbox,
+pub struct Dispatcher {
+    pub responder: Arc<ResponderShared>,
+    pub reporter: Reporter,
+    pub drivers: DriverStatuses,
+    pub specs: Vec<Source>,
+    pub mailboxes: Vec<Mailbox>,
+    pub outbox: Outbox,
 }
 
 impl Dispatcher {
+    pub fn into_task(mut self, watchdog: &Watchdog) -> Task {
+        let heartbeat = watchdog.watch(THREAD_NAME);
+        Task::new(THREAD_NAME.into(), move || {
+            loop {
+                heartbeat.beat();
+                match self.responder.inbox.take() {
+                    Some(packet) => self.dispatch(&packet),
+                    None => std::thread::sleep(POLL_INTERVAL),
+                }
+            }
+        })
+    }
+
     fn dispatch(&mut self, packet: &ForwardedPacket) {
-        match packet.bytes().first().map(|flags| flags & MODE_MASK) {
-            Some(mode::CONTROL) => self.answer_ntpq(packet),
-            Some(mode::BROADCAST) => {
+        match Flags::of_packet(packet.bytes()).map(Flags::mode) {
+            Some(Mode::Control) => self.answer_ntpq(packet),
+            Some(Mode::Broadcast) => {
                 for mailbox in &self.mailboxes {
                     if mailbox.mode == AssociationMode::BroadcastClient {
                         let _ = mailbox.packets.try_send(packet.clone());
@@ -73,15 +69,15 @@ impl Dispatcher {
             source: request.to,
             ..Route::to(request.from)
         };
-        for response in ntpq::answer(&self.live, &self.specs, request.bytes()) {
+        for response in ntpq::answer(&self.reporter, &self.specs, request.bytes()) {
             let _ = self.outbox.send(&response, &route);
         }
     }
 
     /// The mailbox of the association with `sender`. A new sender is given a free passive slot.
     fn peer_mailbox(&self, sender: SocketAddr) -> Option<&Mailbox> {
-        let mut links = lock(&self.live.links);
-        let address_of = |mailbox: &Mailbox| links[mailbox.source.index()].address;
+        let mut statuses = self.drivers.lock();
+        let address_of = |mailbox: &Mailbox| statuses[mailbox.source.index()].address;
         for mailbox in &self.mailboxes {
             let is_symmetric = matches!(
                 mailbox.mode,
@@ -92,14 +88,14 @@ impl Dispatcher {
             }
         }
         // One host gets one vote, however many ports it sends from.
-        let mut addresses = links.iter().filter_map(|link| link.address);
+        let mut addresses = statuses.iter().filter_map(|status| status.address);
         if addresses.any(|address| address.ip() == sender.ip()) {
             return None;
         }
         let free = self.mailboxes.iter().find(|mailbox| {
             mailbox.mode == AssociationMode::SymmetricPassive && address_of(mailbox).is_none()
         })?;
-        links[free.source.index()].address = Some(sender);
+        statuses[free.source.index()].address = Some(sender);
         Some(free)
     }
 }

@@ -1,19 +1,19 @@
 //! Steers the host's clock to the served one, for `clock.steer_host`.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use caps::Capability;
 
-use crate::host::threads;
-use crate::live::Live;
+use crate::host::threads::{self, Watchdog};
+use crate::shared::reports::SharedReport;
+use crate::shared::served_clock::ServedClock;
+use crate::shared::stop_flag::StopFlag;
 use crate::sys::clock::{self, Steering};
 use crate::text::duration;
 use crate::time::calendar::DAY;
 use crate::time::nanos;
-use crate::time::sample::leap_sign;
 
 const UPDATE_INTERVAL: Duration = Duration::from_millis(500);
 /// The time constant, in seconds, with which an offset is slewed away.
@@ -21,11 +21,19 @@ const TIME_CONSTANT: f64 = 4.0;
 /// The fastest slew, as a fraction of the clock's rate.
 const MAX_SLEW: f64 = 400e-6;
 
+/// What the thread that steers is handed.
+pub struct HostClockContext {
+    pub clock: ServedClock,
+    pub report: SharedReport,
+    pub stop_flag: StopFlag,
+    pub watchdog: Arc<Watchdog>,
+}
+
 /// Starts the thread that steers. An offset above `step_threshold` seconds is stepped, not slewed.
-pub fn spawn(live: &Arc<Live>, step_threshold: f64) -> Result<()> {
-    let heartbeat = live.watchdog.watch("host-clock");
+pub fn spawn(context: HostClockContext, step_threshold: f64) -> Result<()> {
+    let heartbeat = context.watchdog.watch("host-clock");
     let mut host_clock = HostClock {
-        live: live.clone(),
+        context,
         step_threshold,
         is_steering: false,
     };
@@ -43,7 +51,7 @@ pub fn spawn(live: &Arc<Live>, step_threshold: f64) -> Result<()> {
 }
 
 struct HostClock {
-    live: Arc<Live>,
+    context: HostClockContext,
     step_threshold: f64,
     /// Whether the kernel is running at a rate of ours that includes a slew.
     is_steering: bool,
@@ -51,11 +59,11 @@ struct HostClock {
 
 impl HostClock {
     fn update(&mut self) -> std::io::Result<()> {
-        let snapshot = self.live.snapshot.current();
-        let report = self.live.report.load();
+        let snapshot = self.context.clock.snapshot();
+        let report = self.context.report.load();
         let now = clock::read();
         let reading = snapshot.read(now.raw);
-        if !reading.is_synchronised() || self.live.is_stopping.load(Relaxed) {
+        if !reading.is_synchronised() || self.context.stop_flag.is_set() {
             // A slew that was left running would carry the clock off.
             if self.is_steering {
                 self.is_steering = false;
@@ -79,9 +87,9 @@ impl HostClock {
         let slew = (offset / TIME_CONSTANT).clamp(-MAX_SLEW, MAX_SLEW);
         clock::steer(&Steering {
             frequency: snapshot.frequency() + slew,
-            max_error: reading.bound() + offset.abs(),
+            max_error: reading.root_distance() + offset.abs(),
             estimated_error: report.clock.jitter + offset.abs(),
-            leap: leap_sign(reading.leap.into()),
+            leap: reading.leap.sign(),
             tai_offset: report.clock.tai_offset,
         })
     }

@@ -3,6 +3,7 @@
 mod certificate;
 mod confinement;
 mod dispatch;
+mod handles;
 mod host_clock;
 mod recorder;
 pub mod reloadable;

@@ -26,8 +26,12 @@ pub struct TimedLine {
     pub line: TraceLine,
 }
 
-/// A message to the recorder's thread. `None` ends the recording.
-pub type Entry = Option<TimedLine>;
+/// A message to the recorder's thread.
+pub enum Entry {
+    Line(TimedLine),
+    /// Write out what is pending, and end the recording.
+    Stop,
+}
 
 pub struct Recorder {
     file: BufWriter<File>,
@@ -86,7 +90,7 @@ impl Recorder {
     fn record(&mut self, entries: &Receiver<Entry>) -> io::Result<()> {
         let mut pending: Vec<TimedLine> = Vec::new();
         let mut written_until = Stamp::new(i64::MIN);
-        while let Ok(Some(entry)) = entries.recv() {
+        while let Ok(Entry::Line(entry)) = entries.recv() {
             let settled_until = entry.at.plus(-SORTING_DELAY);
             // A line that is too late to be put in order is dropped, as replay would refuse it.
             if entry.at >= written_until {

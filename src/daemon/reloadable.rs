@@ -10,10 +10,10 @@ use super::certificate::load_certificate;
 use crate::config::source::Authentication;
 use crate::config::{DEFAULT_LEAP_FILE, Settings};
 use crate::host::files;
-use crate::live::Certificate;
 use crate::protocol::auth::{Keys, parse_keys};
 use crate::protocol::nts::cookie::Secret;
 use crate::responder::Policy;
+use crate::shared::nts::Certificate;
 use crate::sys::opener::Opener;
 use crate::time::leap_file::LeapTable;
 

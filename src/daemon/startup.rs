@@ -1,31 +1,33 @@
-//! Opens everything while it still may, gives up its privileges, and only then starts threads.
+//! Start-up: opens everything while the process still may, gives up its privileges, and only then
+//! starts threads.
 
 use std::net::{SocketAddr, TcpListener};
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use arc_swap::{ArcSwap, ArcSwapOption};
 use crossbeam::channel::{Receiver, bounded};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
+use super::dispatch::Dispatcher;
+use super::handles::Handles;
 use super::recorder::Recorder;
 use super::reloadable::{self, Reloadable};
-use super::supervisor::{Reread, Signals, Supervisor};
+use super::supervisor::{Recording, Reread, Signals, Supervisor, Warnings};
 use super::timekeeping::Timekeeping;
 use super::timestamping::Timestamping;
-use super::{confinement, dispatch, host_clock, timestamping};
+use super::{confinement, host_clock, timestamping};
 use crate::config::Settings;
 use crate::config::source::EXAMPLES;
 use crate::host::cores::{self, Cores};
 use crate::host::logging::{self, WarnOnce};
 use crate::host::state::StateDir;
 use crate::host::{addresses, tcp, threads};
-use crate::live::{Link, Live};
 use crate::monitor;
 use crate::protocol::nts::cookie::Secret;
-use crate::responder::ResponderShared;
-use crate::sources::{self, Opened, SourceBuilder, Task, broadcast};
+use crate::shared::served_clock::ServedClock;
+use crate::sources::phc::Phc;
+use crate::sources::{self, Events, Opened, SourceBuilder, Task, broadcast};
 use crate::sys::nic::Nic;
 use crate::sys::opener::{Access, Opener};
 use crate::sys::privileges::{self, Account};
@@ -35,19 +37,24 @@ use crate::time::snapshot::Snapshot;
 use crate::time::{Raw, Stamp};
 use crate::timekeeper::Event;
 use crate::workers::interface_plan::HostNetwork;
-use crate::workers::listeners::{self, Listeners, explain};
-use crate::workers::{ServedInterface, WorkerContext, XdpManager, key_exchange, socket_worker};
+use crate::workers::key_exchange::{self, KeyExchangeListener};
+use crate::workers::listeners::{self, Listeners, explain_bind_error};
+use crate::workers::{ServedInterface, XdpManager, socket_worker};
+
+/// The lengths of the queues to the timekeeper, from it to the log, and from it to the recorder.
+/// They are bounded, so that a thread that stalls cannot use up the memory.
+const EVENT_QUEUE_LEN: usize = 4096;
+const NOTICE_QUEUE_LEN: usize = 256;
+const TRACE_QUEUE_LEN: usize = 16_384;
 
 /// A server that has everything open, and has yet to start.
 pub struct Daemon {
-    pub live: Arc<Live>,
     pub listening: Vec<SocketAddr>,
     pub metrics: SocketAddr,
+    handles: Handles,
     account: Option<Account>,
     cores: Cores,
-    listeners: Listeners,
-    monitor: TcpListener,
-    key_exchange: Vec<(TcpListener, u16)>,
+    ports: Ports,
     recorder: Option<Recorder>,
     timekeeping: Timekeeping,
     events: Receiver<(Stamp<Raw>, Event)>,
@@ -58,110 +65,52 @@ pub struct Daemon {
 impl Daemon {
     /// `reread` gives the settings again on SIGHUP, from `config_file` if there is one.
     pub fn open(settings: Settings, config_file: Option<PathBuf>, reread: Reread) -> Result<Self> {
-        ensure!(
-            !settings.source.is_empty(),
-            "no source of time is given; add one, such as {EXAMPLES}"
-        );
-        ensure!(
-            !settings.clock.steer_host || privileges::has(caps::Capability::CAP_SYS_TIME),
-            "clock.steer_host needs CAP_SYS_TIME; grant it, or start as root"
-        );
+        check_prerequisites(&settings)?;
         logging::hold();
         let signals = Signals::catch()?;
         let account = confinement::account(&settings)?;
-        let opener = opener(&settings, config_file, account.as_ref())?;
-        if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
-            let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
-        }
+        let opener = start_opener(&settings, config_file, account.as_ref())?;
+        raise_open_file_limit();
 
         let cores = Cores::allowed(settings.nts.cert.is_some());
-        let listeners = Listeners::bind(&listeners::wanted(&settings), cores.workers.len())?;
-        let monitor = tcp::listen(settings.metrics)
-            .map_err(|error| explain(&error, settings.metrics, "--metrics"))?;
-        let key_exchange = key_exchange_listeners(&settings, &listeners)?;
-        let (state, own_secret) = open_state(&settings, account.as_ref())?;
+        let ports = Ports::bind(&settings, &cores)?;
+        let state = open_state(&settings)?;
+        let own_secret = own_cookie_secret(&settings, state.as_ref())?;
+        hand_over_state(state.as_ref(), account.as_ref());
         let reloadable = Reloadable::load(&opener, &settings, own_secret)?;
 
-        // Watched before the first look, so that no change falls between.
+        // The watch begins before the interfaces are first read, so that no change falls between.
         let changes = addresses::Changes::watch()?;
-        let interfaces = attach_xdp(&settings, &listeners.addresses)?;
+        let interfaces = attach_xdp(&settings, &ports.ntp.addresses)?;
         let mut clocks = Vec::new();
         let timestamping = Timestamping::enable(&settings, &opener, &interfaces, &mut clocks)?;
-        let (writer, snapshot) = seqlock(Snapshot::default());
-        let live = Arc::new(Live {
-            snapshot,
-            policy: Arc::new(ArcSwap::from_pointee(reloadable.policy)),
-            shared: ResponderShared::new(&mut fastrand::Rng::with_seed(sys::random()?)),
-            report: ArcSwap::default(),
-            links: Mutex::new(vec![Link::default(); settings.numbered_sources().len()]),
-            leap_table: ArcSwapOption::from_pointee(reloadable.leap_table.clone()),
-            certificate: ArcSwapOption::from_pointee(reloadable.certificate),
-            nics: timestamping.nics(),
-            counters: Default::default(),
-            interfaces: Default::default(),
-            key_exchanges: Default::default(),
-            watchdog: Default::default(),
-            is_stopping: false.into(),
-            opener,
-        });
+        let (snapshot_writer, snapshot) = seqlock(Snapshot::default());
+        let handles = Handles::new(&settings, snapshot, reloadable, timestamping.nics(), opener)?;
         let xdp_manager = XdpManager::new(
-            worker_context(&live),
+            handles.for_worker(),
             &settings,
             &cores,
             interfaces,
-            live.interfaces.clone(),
+            handles.interfaces.clone(),
         )?;
 
-        let (sender, events) = bounded(4096);
-        let saved = state
-            .as_ref()
-            .and_then(|state| WarnOnce::default().note("starting cold", state.frequency())?);
-        for event in reloadable
-            .leap_table
-            .map(Event::Leaps)
-            .into_iter()
-            .chain(saved.map(Event::Frequency))
-        {
-            sender.send((clock::raw(), event))?;
-        }
-        let builder = SourceBuilder {
-            live: &live,
-            settings: &settings,
-            events: &sender,
-            listeners: &listeners,
-            clocks,
-            opened: Opened::default(),
+        let (event_sender, events) = bounded(EVENT_QUEUE_LEN);
+        queue_first_events(&event_sender, &handles, state.as_ref())?;
+        let tasks = open_sources(&settings, &handles, &event_sender, &ports.ntp, clocks)?;
+        let (notice_sender, notices) = bounded(NOTICE_QUEUE_LEN);
+        let timekeeping = Timekeeping::new(
+            &settings,
+            handles.report.clone(),
+            handles.drivers.clone(),
+            snapshot_writer,
+            notice_sender,
+        );
+        let recorder = match &settings.record {
+            Some(path) => Some(Recorder::create(path, &settings)?),
+            None => None,
         };
-        let Opened {
-            mut tasks,
-            mailboxes,
-        } = builder.open_sources()?;
-        if settings.control.ntpq || !mailboxes.is_empty() {
-            tasks.push(dispatch::task(
-                &live,
-                settings.numbered_sources(),
-                mailboxes,
-                listeners.outbox()?,
-            ));
-        }
-        if !settings.broadcast.to.is_empty() {
-            tasks.push(broadcast::sending_task(
-                &live,
-                &settings.broadcast,
-                listeners.outbox()?,
-            )?);
-        }
-
-        let (notifier, notices) = bounded(256);
-        let timekeeping = Timekeeping::new(&live, &settings, writer, notifier);
-        let recorder = settings
-            .record
-            .as_ref()
-            .map(|path| Recorder::create(path, &settings))
-            .transpose()?;
-        let frequency = timekeeping.frequency.clone();
         let supervisor = Supervisor {
-            live: live.clone(),
+            context: handles.for_supervisor(),
             settings,
             reread,
             signals,
@@ -170,21 +119,19 @@ impl Daemon {
             timestamping,
             state,
             own_secret,
-            events: sender,
+            events: event_sender,
             notices,
-            frequency,
+            frequency: timekeeping.frequency.clone(),
             recording: None,
+            warnings: Warnings::default(),
         };
-        let (listening, metrics) = (listeners.addresses.clone(), monitor.local_addr()?);
         Ok(Self {
-            live,
-            listening,
-            metrics,
+            listening: ports.ntp.addresses.clone(),
+            metrics: ports.monitor.local_addr()?,
+            handles,
             account,
             cores,
-            listeners,
-            monitor,
-            key_exchange,
+            ports,
             recorder,
             timekeeping,
             events,
@@ -193,17 +140,46 @@ impl Daemon {
         })
     }
 
+    pub fn clock(&self) -> ServedClock {
+        self.handles.clock()
+    }
+
     /// Serves until told to stop. `companions` start with the server's own threads.
-    pub fn run(self, companions: Vec<Task>) -> Result<()> {
-        let Self {
-            live,
-            mut supervisor,
-            mut timekeeping,
-            ..
-        } = self;
-        let settings = supervisor.settings.clone();
-        confinement::confine(&settings, self.account.as_ref(), !live.nics.is_empty())?;
+    pub fn run(mut self, companions: Vec<Task>) -> Result<()> {
+        let settings = self.supervisor.settings.clone();
+        let handles = &self.handles;
+        confinement::confine(&settings, self.account.as_ref(), !handles.nics.is_empty())?;
         cores::confine(&self.cores.others);
+        self.announce(&settings);
+
+        if let Some(recorder) = self.recorder {
+            let recording = start_recording(recorder)?;
+            self.timekeeping.trace = Some(recording.entries.clone());
+            self.supervisor.recording = Some(recording);
+        }
+        self.timekeeping.start(self.events, &handles.watchdog)?;
+        self.supervisor.xdp_manager.start()?;
+        // Where XDP does the work, the socket workers leave the spinning to it.
+        let spins = settings.workers.busy_poll && settings.interface.is_empty();
+        for (&core, sockets) in self.cores.workers.iter().zip(self.ports.ntp.sockets) {
+            socket_worker::spawn(&handles.for_worker(), core, sockets, spins)?;
+        }
+        if !self.ports.key_exchange.is_empty() {
+            let context = handles.for_key_exchange();
+            key_exchange::spawn(context, self.ports.key_exchange, &settings.nts)?;
+        }
+        if settings.clock.steer_host {
+            host_clock::spawn(handles.for_host_clock(), settings.clock.step.0)?;
+        }
+        monitor::http::spawn(handles.for_monitor(), self.ports.monitor)?;
+        logging::release();
+        for task in self.tasks.into_iter().chain(companions) {
+            task.start()?;
+        }
+        self.supervisor.run()
+    }
+
+    fn announce(&self, settings: &Settings) {
         let addresses: Vec<_> = self.listening.iter().map(ToString::to_string).collect();
         log::info!(
             "serving NTP on {}; the dashboard is at http://{}/",
@@ -212,55 +188,39 @@ impl Daemon {
         );
         if settings.clock.smear {
             log::warn!(
-                "clock.smear is on: around a leap second this server will be up to half a second from UTC, which no public server may be"
+                "clock.smear is on: around a leap second this server will be up to half a second \
+                 from UTC, which no public server may be"
             );
         }
-
-        if let Some(recorder) = self.recorder {
-            let (sender, entries) = bounded(16_384);
-            timekeeping.trace = Some(sender.clone());
-            let record = move || {
-                recorder.run(&entries);
-                Ok(())
-            };
-            supervisor.recording = Some((sender, threads::spawn("recorder", &[], record)?));
-        }
-        timekeeping.start(self.events)?;
-        supervisor.xdp_manager.start()?;
-        // Where XDP does the work, the socket workers leave the spinning to it.
-        let spins = settings.workers.busy_poll && settings.interface.is_empty();
-        for (&core, sockets) in self.cores.workers.iter().zip(self.listeners.sockets) {
-            socket_worker::spawn(&worker_context(&live), core, sockets, spins)?;
-        }
-        if !self.key_exchange.is_empty() {
-            key_exchange::spawn(&live, self.key_exchange, &settings.nts)?;
-        }
-        if settings.clock.steer_host {
-            host_clock::spawn(&live, settings.clock.step.0)?;
-        }
-        monitor::http::spawn(&live, self.monitor)?;
-        logging::release();
-        self.tasks
-            .into_iter()
-            .chain(companions)
-            .try_for_each(Task::start)?;
-        supervisor.run()
     }
 }
 
-/// Forked before anything else is open, so that the helper holds no socket and no XDP link.
-fn opener(
+fn check_prerequisites(settings: &Settings) -> Result<()> {
+    ensure!(
+        !settings.source.is_empty(),
+        "no source of time is given; add one, such as {EXAMPLES}"
+    );
+    ensure!(
+        !settings.clock.steer_host || privileges::has(caps::Capability::CAP_SYS_TIME),
+        "clock.steer_host needs CAP_SYS_TIME; grant it, or start as root"
+    );
+    Ok(())
+}
+
+/// Forks the helper that reopens files and devices, if one is needed. This comes before anything
+/// else is open, so that the helper holds no socket and no XDP link.
+fn start_opener(
     settings: &Settings,
     config_file: Option<PathBuf>,
     account: Option<&Account>,
 ) -> Result<Opener> {
-    let card_clocks = timestamping::candidates(settings)?
+    let nic_clocks = timestamping::candidates(settings)?
         .into_iter()
         .filter_map(|candidate| candidate.clock);
     let readable = reloadable::paths(settings)
         .into_iter()
         .chain(config_file)
-        .chain(card_clocks)
+        .chain(nic_clocks)
         .map(|path| (path, Access::Read));
     let allowed: Vec<_> = readable
         .chain(settings.source.iter().flat_map(sources::devices))
@@ -271,52 +231,85 @@ fn opener(
     }
 }
 
-fn key_exchange_listeners(
-    settings: &Settings,
-    listeners: &Listeners,
-) -> Result<Vec<(TcpListener, u16)>> {
-    let mut addresses = listeners.addresses.clone();
-    addresses.retain(|_| settings.nts.cert.is_some());
+/// The usual soft limit is too low for a socket on each core and the key exchange's connections.
+fn raise_open_file_limit() {
+    if let Ok((_, hard_limit)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, hard_limit, hard_limit);
+    }
+}
+
+/// Every socket on which the server listens.
+struct Ports {
+    ntp: Listeners,
+    monitor: TcpListener,
+    key_exchange: Vec<KeyExchangeListener>,
+}
+
+impl Ports {
+    fn bind(settings: &Settings, cores: &Cores) -> Result<Self> {
+        let ntp = Listeners::bind(&listeners::listen_addresses(settings), cores.workers.len())?;
+        let monitor = tcp::listen(settings.metrics)
+            .map_err(|error| explain_bind_error(&error, settings.metrics, "--metrics"))?;
+        let key_exchange = bind_key_exchange(settings, &ntp)?;
+        Ok(Self {
+            ntp,
+            monitor,
+            key_exchange,
+        })
+    }
+}
+
+/// One listener for each IP address on which NTP is served, or none if NTS is off.
+fn bind_key_exchange(settings: &Settings, ntp: &Listeners) -> Result<Vec<KeyExchangeListener>> {
+    if settings.nts.cert.is_none() {
+        return Ok(Vec::new());
+    }
+    let mut addresses = ntp.addresses.clone();
     addresses.sort_by_key(SocketAddr::ip);
     addresses.dedup_by_key(|address| address.ip());
-    let listen = |mut address: SocketAddr| {
+    let mut listeners = Vec::new();
+    for mut address in addresses {
         let ntp_port = address.port();
         address.set_port(settings.nts.port);
-        Ok((
-            tcp::listen(address).map_err(|error| explain(&error, address, "nts.port"))?,
-            ntp_port,
-        ))
-    };
-    addresses.into_iter().map(listen).collect()
+        let socket = tcp::listen(address)
+            .map_err(|error| explain_bind_error(&error, address, "nts.port"))?;
+        listeners.push(KeyExchangeListener { socket, ntp_port });
+    }
+    Ok(listeners)
 }
 
 /// Without the default folder the server still runs, as it must for a user who cannot make it.
-fn open_state(
-    settings: &Settings,
-    account: Option<&Account>,
-) -> Result<(Option<StateDir>, Option<Secret>)> {
-    let state = match StateDir::open(&settings.state_dir) {
-        Err(error) if settings.state_dir != Settings::default().state_dir => return Err(error),
-        state => WarnOnce::default().note("nothing will be saved", state),
-    };
-    let mut secret = None;
-    if settings.nts.cert.is_some() {
-        let stored = state
-            .as_ref()
-            .filter(|_| settings.nts.secret.is_none())
-            .map(StateDir::cookie_secret);
-        let stored = stored.and_then(|stored| {
-            WarnOnce::default().note("cookies will not outlive this run", stored)
-        });
-        secret = Some(stored.map_or_else(|| sys::random().map(Secret), Ok)?);
+fn open_state(settings: &Settings) -> Result<Option<StateDir>> {
+    match StateDir::open(&settings.state_dir) {
+        Err(error) if settings.state_dir != Settings::default().state_dir => Err(error),
+        state => Ok(WarnOnce::default().ok_or_warn("nothing will be saved", state)),
     }
-    if let Some((state, account)) = state.as_ref().zip(account) {
-        WarnOnce::default().note(
-            "cannot hand over the state folder",
-            state.hand_to(&account.user),
-        );
+}
+
+/// The secret that seals NTS cookies while `nts.secret` names no shared one, or `None` if NTS is
+/// off. It is kept in the state folder if possible, so that cookies outlive a restart.
+fn own_cookie_secret(settings: &Settings, state: Option<&StateDir>) -> Result<Option<Secret>> {
+    if settings.nts.cert.is_none() {
+        return Ok(None);
     }
-    Ok((state, secret))
+    if let Some(state) = state
+        && settings.nts.secret.is_none()
+        && let Some(stored) = WarnOnce::default()
+            .ok_or_warn("cookies will not outlive this run", state.cookie_secret())
+    {
+        return Ok(Some(stored));
+    }
+    Ok(Some(Secret(sys::random()?)))
+}
+
+/// Gives the state folder to the user that the server is about to become.
+fn hand_over_state(state: Option<&StateDir>, account: Option<&Account>) {
+    if let Some(state) = state
+        && let Some(account) = account
+    {
+        let result = state.chown_to(&account.user);
+        WarnOnce::default().ok_or_warn("cannot hand over the state folder", result);
+    }
 }
 
 fn attach_xdp(settings: &Settings, listening: &[SocketAddr]) -> Result<Vec<ServedInterface>> {
@@ -329,13 +322,68 @@ fn attach_xdp(settings: &Settings, listening: &[SocketAddr]) -> Result<Vec<Serve
     Ok(interfaces)
 }
 
-fn worker_context(live: &Live) -> WorkerContext {
-    WorkerContext {
-        snapshot: live.snapshot.clone(),
-        policy: live.policy.clone(),
-        shared: live.shared.clone(),
-        nics: live.nics.clone(),
-        counters: live.counters.clone(),
-        watchdog: live.watchdog.clone(),
+/// Queues the leap table and the saved frequency, so that the timekeeper has them before a sample.
+fn queue_first_events(events: &Events, handles: &Handles, state: Option<&StateDir>) -> Result<()> {
+    if let Some(table) = handles.leap_table.load().as_deref() {
+        events.send((clock::raw(), Event::Leaps(table.clone())))?;
     }
+    if let Some(state) = state
+        && let Some(saved) = WarnOnce::default().ok_or_warn("starting cold", state.frequency())
+        && let Some(frequency) = saved
+    {
+        events.send((clock::raw(), Event::Frequency(frequency)))?;
+    }
+    Ok(())
+}
+
+/// Opens the sources. Returns their threads, with the dispatcher's and the broadcast server's if
+/// those are needed.
+fn open_sources(
+    settings: &Settings,
+    handles: &Handles,
+    events: &Events,
+    listeners: &Listeners,
+    clocks: Vec<Phc>,
+) -> Result<Vec<Task>> {
+    let context = Arc::new(handles.for_sources());
+    let builder = SourceBuilder {
+        context: &context,
+        settings,
+        events,
+        listeners,
+        clocks,
+    };
+    let Opened {
+        mut tasks,
+        mailboxes,
+    } = builder.open_sources()?;
+    if settings.control.ntpq || !mailboxes.is_empty() {
+        let dispatcher = Dispatcher {
+            responder: handles.responder.clone(),
+            reporter: handles.reporter(),
+            drivers: handles.drivers.clone(),
+            specs: settings.numbered_sources(),
+            mailboxes,
+            outbox: listeners.outbox()?,
+        };
+        tasks.push(dispatcher.into_task(&handles.watchdog));
+    }
+    if !settings.broadcast.to.is_empty() {
+        let outbox = listeners.outbox()?;
+        tasks.push(broadcast::sending_task(
+            context,
+            &settings.broadcast,
+            outbox,
+        )?);
+    }
+    Ok(tasks)
+}
+
+fn start_recording(recorder: Recorder) -> Result<Recording> {
+    let (entries, receiver) = bounded(TRACE_QUEUE_LEN);
+    let thread = threads::spawn("recorder", &[], move || {
+        recorder.run(&receiver);
+        Ok(())
+    })?;
+    Ok(Recording { entries, thread })
 }

@@ -10,9 +10,10 @@ use crossbeam::channel::{Receiver, Sender};
 use super::recorder::{Entry, TimedLine};
 use crate::config::Settings;
 use crate::config::source::{HostClock, SourceId};
-use crate::host::threads;
-use crate::live::Live;
-use crate::sys::clock;
+use crate::host::threads::{self, Watchdog};
+use crate::shared::drivers::DriverStatuses;
+use crate::shared::reports::SharedReport;
+use crate::sys::clock::{self, KernelStatus};
 use crate::time::sample::Sample;
 use crate::time::seqlock::Writer;
 use crate::time::snapshot::Snapshot;
@@ -39,13 +40,14 @@ struct HostSource {
 }
 
 pub struct Timekeeping {
-    live: Arc<Live>,
+    report: SharedReport,
+    drivers: DriverStatuses,
     keeper: Timekeeper,
     snapshot_writer: Writer<Snapshot>,
     host_sources: Vec<HostSource>,
     last_host_read: Stamp<Raw>,
     /// The seconds that the machine had spent suspended, as of the last step.
-    time_asleep: f64,
+    time_suspended: f64,
     notices: Sender<Notice>,
     /// The recorder's queue, if a trace is being recorded.
     pub trace: Option<Sender<Entry>>,
@@ -55,8 +57,9 @@ pub struct Timekeeping {
 
 impl Timekeeping {
     pub fn new(
-        live: &Arc<Live>,
         settings: &Settings,
+        report: SharedReport,
+        drivers: DriverStatuses,
         snapshot_writer: Writer<Snapshot>,
         notices: Sender<Notice>,
     ) -> Self {
@@ -68,12 +71,13 @@ impl Timekeeping {
             }
         }
         Self {
-            live: live.clone(),
+            report,
+            drivers,
             keeper: Timekeeper::new(settings, sources),
             snapshot_writer,
             host_sources,
             last_host_read: Stamp::new(i64::MIN),
-            time_asleep: clock::time_asleep(),
+            time_suspended: clock::time_suspended(),
             notices,
             trace: None,
             frequency: Arc::default(),
@@ -81,9 +85,13 @@ impl Timekeeping {
     }
 
     /// Publishes the first snapshot, and then starts the thread.
-    pub fn start(mut self, events: Receiver<(Stamp<Raw>, Event)>) -> Result<()> {
+    pub fn start(
+        mut self,
+        events: Receiver<(Stamp<Raw>, Event)>,
+        watchdog: &Watchdog,
+    ) -> Result<()> {
         self.step(events.try_iter());
-        let heartbeat = self.live.watchdog.watch("timekeeper");
+        let heartbeat = watchdog.watch("timekeeper");
         let run = move || {
             loop {
                 heartbeat.beat();
@@ -112,7 +120,7 @@ impl Timekeeping {
         }
         self.snapshot_writer
             .publish(&self.keeper.tick(clock::raw()));
-        self.live.report.store(Arc::new(self.keeper.report()));
+        self.report.store(Arc::new(self.keeper.report()));
         self.frequency.store(self.keeper.settled_frequency());
         for notice in self.keeper.take_notices() {
             let _ = self.notices.try_send(notice);
@@ -120,10 +128,10 @@ impl Timekeeping {
     }
 
     fn detect_suspension(&mut self) {
-        let time_asleep = clock::time_asleep();
-        let newly_asleep = time_asleep - self.time_asleep;
-        self.time_asleep = time_asleep;
-        if newly_asleep > MIN_SUSPENSION {
+        let time_suspended = clock::time_suspended();
+        let newly_suspended = time_suspended - self.time_suspended;
+        self.time_suspended = time_suspended;
+        if newly_suspended > MIN_SUSPENSION {
             self.handle(clock::raw(), Event::Resumed);
         }
     }
@@ -132,10 +140,10 @@ impl Timekeeping {
         let now = clock::read();
         self.last_host_read = now.raw;
         self.handle(now.raw, Event::System(now.real));
-        let read_error = now.doubt_nanos as f64 * 1e-9;
+        let read_error = now.uncertainty_nanos as f64 * 1e-9;
         for source in self.host_sources.clone() {
             let sample = host_sample(source.clock, now.raw, now.real.as_utc(), read_error);
-            threads::lock(&self.live.links)[source.id.index()].problem = match sample {
+            self.drivers.lock()[source.id.index()].problem = match sample {
                 Some(_) => None,
                 None => Some("the kernel says that its clock is not synchronised".into()),
             };
@@ -154,7 +162,7 @@ impl Timekeeping {
     /// If the recorder has fallen behind, the line is dropped.
     fn record(&self, at: Stamp<Raw>, line: TraceLine) {
         if let Some(trace) = &self.trace {
-            let _ = trace.try_send(Some(TimedLine { at, line }));
+            let _ = trace.try_send(Entry::Line(TimedLine { at, line }));
         }
     }
 }
@@ -166,12 +174,12 @@ fn host_sample(
     time: Stamp<Utc>,
     read_error: f64,
 ) -> Option<Sample<Utc>> {
-    let (kernel_error, leap_warning) = match host_clock {
-        HostClock::Disciplined => clock::kernel_opinion()?,
-        HostClock::Undisciplined => (0.0, 0),
+    let kernel = match host_clock {
+        HostClock::Disciplined => clock::kernel_status()?,
+        HostClock::Undisciplined => KernelStatus::default(),
     };
     Some(Sample {
-        leap_warning,
-        ..Sample::direct(at, time, kernel_error + HOST_READ_ERROR + read_error)
+        leap_warning: kernel.leap,
+        ..Sample::from_reference_clock(at, time, kernel.max_error + HOST_READ_ERROR + read_error)
     })
 }

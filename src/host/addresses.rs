@@ -1,4 +1,4 @@
-//! This host's addresses, and word of when they change.
+//! This host's addresses, and notice of when they change.
 
 use std::fs;
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
@@ -7,6 +7,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use anyhow::{Context, Result};
 use ipnet::IpNet;
 use nix::errno::Errno;
+use nix::ifaddrs::InterfaceAddress;
 use nix::net::if_::InterfaceFlags;
 use nix::sys::socket::{
     self, AddressFamily, MsgFlags, NetlinkAddr, SockFlag, SockProtocol, SockType, SockaddrStorage,
@@ -29,33 +30,40 @@ fn ip_of(address: Option<SockaddrStorage>) -> Option<IpAddr> {
         .or(address.as_sockaddr_in6().map(|v6| v6.ip().into()))
 }
 
-/// Those that are ready for use.
+/// The addresses that are ready for use: their interface is up, and they are not tentative.
 pub fn local() -> Result<Vec<LocalAddress>> {
-    let ipv6 = fs::read_to_string("/proc/thread-self/net/if_inet6").unwrap_or_default();
-    let is_tentative = |ip: IpAddr| {
-        let IpAddr::V6(ip) = ip else { return false };
-        let rows = ipv6
-            .lines()
-            .filter(|row| row.starts_with(&hex::encode(ip.octets())));
-        let mut flags = rows
-            .filter_map(|row| u32::from_str_radix(row.split_whitespace().nth(4)?, 16).ok())
-            .peekable();
-        flags.peek().is_some() && flags.all(|flags| flags & libc::IFA_F_TENTATIVE != 0)
-    };
+    let if_inet6 = fs::read_to_string("/proc/thread-self/net/if_inet6").unwrap_or_default();
     let entries = nix::ifaddrs::getifaddrs().context("cannot list this host's addresses")?;
-    let usable = entries
-        .filter(|entry| entry.flags.contains(InterfaceFlags::IFF_UP))
-        .filter_map(|entry| {
-            let ip = ip_of(entry.address).filter(|&ip| !is_tentative(ip))?;
-            let interface = entry.interface_name.split(':').next()?.to_owned();
-            Some(LocalAddress {
-                net: IpNet::with_netmask(ip, ip_of(entry.netmask)?).ok()?,
-                interface,
-            })
-        });
+    let usable = entries.filter_map(|entry| usable_address(&entry, &if_inet6));
     Ok(usable.collect())
 }
 
+fn usable_address(entry: &InterfaceAddress, if_inet6: &str) -> Option<LocalAddress> {
+    let ip = ip_of(entry.address)?;
+    if !entry.flags.contains(InterfaceFlags::IFF_UP) || is_tentative(ip, if_inet6) {
+        return None;
+    }
+    Some(LocalAddress {
+        net: IpNet::with_netmask(ip, ip_of(entry.netmask)?).ok()?,
+        // An alias such as `eth0:1` belongs to `eth0`.
+        interface: entry.interface_name.split(':').next()?.to_owned(),
+    })
+}
+
+/// Whether duplicate address detection has yet to pass `ip` on every interface that has it.
+fn is_tentative(ip: IpAddr, if_inet6: &str) -> bool {
+    const FLAGS_COLUMN: usize = 4;
+    let IpAddr::V6(ip) = ip else { return false };
+    let address = hex::encode(ip.octets());
+    let flags: Vec<_> = if_inet6
+        .lines()
+        .filter(|row| row.starts_with(&address))
+        .filter_map(|row| u32::from_str_radix(row.split_whitespace().nth(FLAGS_COLUMN)?, 16).ok())
+        .collect();
+    !flags.is_empty() && flags.iter().all(|flags| flags & libc::IFA_F_TENTATIVE != 0)
+}
+
+/// Looks up a host's addresses. There is at least one.
 pub fn resolve(host: &Host, default_port: u16) -> Result<Vec<SocketAddr>> {
     let found = (host.name.as_str(), host.port.unwrap_or(default_port))
         .to_socket_addrs()
@@ -69,7 +77,7 @@ pub fn resolve(host: &Host, default_port: u16) -> Result<Vec<SocketAddr>> {
     })
 }
 
-/// Becomes readable when a link or an address changes.
+/// A netlink socket that becomes readable when a link or an address changes.
 pub struct Changes(OwnedFd);
 
 impl Changes {
@@ -88,14 +96,17 @@ impl Changes {
 
     /// Whether anything has changed since the last call.
     pub fn take(&self) -> bool {
-        // An overflow is news too: it means that messages were lost.
-        let next = || {
-            matches!(
-                socket::recv(self.0.as_raw_fd(), &mut [0; 64], MsgFlags::empty()),
-                Ok(_) | Err(Errno::ENOBUFS)
-            )
-        };
-        (0..4096).take_while(|_| next()).count() > 0
+        /// The most messages read in one call, so that a storm of them cannot hold the caller.
+        const MAX_MESSAGES: usize = 4096;
+        let mut has_changed = false;
+        for _ in 0..MAX_MESSAGES {
+            match socket::recv(self.0.as_raw_fd(), &mut [0; 64], MsgFlags::empty()) {
+                // An overflow is news too: it means that messages were lost.
+                Ok(_) | Err(Errno::ENOBUFS) => has_changed = true,
+                Err(_) => break,
+            }
+        }
+        has_changed
     }
 }
 

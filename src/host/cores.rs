@@ -12,11 +12,12 @@ use crate::sys::netlink::LinkInfo;
 #[derive(Clone, Debug)]
 pub struct Cores {
     pub workers: Vec<usize>,
-    /// For everything else: a core of its own where one can be spared for key exchanges.
+    /// The cores of all other threads: one that is spared for key exchanges, or else the workers'.
     pub others: Vec<usize>,
 }
 
 impl Cores {
+    /// Divides the cores on which the process may run. One is spared only if two remain.
     pub fn allowed(spares_one: bool) -> Self {
         let ids = core_affinity::get_core_ids().unwrap_or_else(|| vec![CoreId { id: 0 }]);
         let mut workers: Vec<_> = ids.iter().map(|core| core.id).collect();
@@ -28,7 +29,8 @@ impl Cores {
         Self { workers, others }
     }
 
-    /// The least used core on the NIC's NUMA node, and for choice the one with the queue's interrupt.
+    /// The least used core on the NIC's NUMA node, and among equals the one that takes the
+    /// queue's interrupt.
     pub fn for_queue(&self, link: &LinkInfo, queue: u32, load: impl Fn(usize) -> usize) -> usize {
         let Some(folder) = sysfs::Interface::of(link) else {
             return choose(&self.workers, &[], &[], load);
@@ -50,14 +52,14 @@ fn choose(
     load: impl Fn(usize) -> usize,
 ) -> usize {
     // Load comes first, since an idle machine often sends every interrupt to one core.
-    let merit = |core: &usize| {
+    let cost = |core: &usize| {
         (
             !local.contains(core),
             load(*core),
             !interrupt.contains(core),
         )
     };
-    allowed.iter().copied().min_by_key(merit).unwrap_or(0)
+    allowed.iter().copied().min_by_key(cost).unwrap_or(0)
 }
 
 fn interrupt_cores(folder: &sysfs::Interface, queue: u32) -> Vec<usize> {
@@ -70,6 +72,7 @@ fn interrupt_cores(folder: &sysfs::Interface, queue: u32) -> Vec<usize> {
     parse_cores(&fs::read_to_string(path).unwrap_or_default())
 }
 
+/// The receive queue that an interrupt serves, going by the names that drivers use.
 fn queue_of_interrupt(name: &str) -> Option<u32> {
     let name = name.split('@').next()?.to_ascii_lowercase();
     let stem = name.trim_end_matches(|c: char| c.is_ascii_digit());
@@ -79,6 +82,7 @@ fn queue_of_interrupt(name: &str) -> Option<u32> {
     name[stem.len()..].parse().ok().filter(|_| receives)
 }
 
+/// Parses the kernel's list format, such as `0-3,8`.
 fn parse_cores(list: &str) -> Vec<usize> {
     let range = |part: &str| {
         let (first, last) = part.split_once('-').unwrap_or((part, part));
@@ -87,6 +91,7 @@ fn parse_cores(list: &str) -> Vec<usize> {
     list.trim().split(',').filter_map(range).flatten().collect()
 }
 
+/// Keeps the calling thread to one core.
 pub fn pin(core: usize) {
     if !core_affinity::set_for_current(CoreId { id: core }) {
         log::warn!("cannot pin a worker to core {core}; it will run where the scheduler puts it");
@@ -96,10 +101,12 @@ pub fn pin(core: usize) {
 /// Keeps the calling thread, and those that it starts, to these cores.
 pub fn confine(cores: &[usize]) {
     let mut set = CpuSet::new();
-    let _ = cores
-        .iter()
-        .try_for_each(|&core| set.set(core))
-        .and_then(|()| sched_setaffinity(Pid::from_raw(0), &set));
+    for &core in cores {
+        if set.set(core).is_err() {
+            return;
+        }
+    }
+    let _ = sched_setaffinity(Pid::from_raw(0), &set);
 }
 
 #[cfg(test)]
@@ -124,7 +131,8 @@ mod tests {
 
     #[test]
     fn a_queue_goes_to_its_interrupt_unless_that_core_is_taken_or_far() {
-        let (allowed, local) = (parse_cores("0-3,8\n"), parse_cores("2-3"));
+        let allowed = parse_cores("0-3,8\n");
+        let local = parse_cores("2-3");
         assert_eq!(choose(&allowed, &[3], &local, |_| 0), 3);
         assert_eq!(
             choose(&allowed, &[3], &local, |core| usize::from(core == 3)),

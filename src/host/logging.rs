@@ -84,7 +84,7 @@ pub struct WarnOnce {
 
 impl WarnOnce {
     /// Turns `result` into an `Option`. An error is logged after `context`, unless it is a repeat.
-    pub fn note<T>(&mut self, context: &str, result: anyhow::Result<T>) -> Option<T> {
+    pub fn ok_or_warn<T>(&mut self, context: &str, result: anyhow::Result<T>) -> Option<T> {
         match result {
             Ok(value) => {
                 self.last_warning = None;

@@ -51,7 +51,7 @@ impl StateDir {
 
     /// Makes `user` the owner of the folder and its files, unless the folder is a shared one: it
     /// is sticky, as /tmp is, or it holds files that are not tockd's.
-    pub fn hand_to(&self, user: &User) -> Result<()> {
+    pub fn chown_to(&self, user: &User) -> Result<()> {
         let entries: Vec<_> = fs::read_dir(&self.path)?.collect::<Result<_, _>>()?;
         let is_sticky = self.folder.metadata()?.mode() & libc::S_ISVTX != 0;
         if is_sticky || !entries.iter().all(is_state_file) {

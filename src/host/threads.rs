@@ -71,7 +71,7 @@ impl Watchdog {
 
     /// Checks and clears every thread's beat. Silence is counted in rounds and not in seconds, so
     /// that a pause of the whole process makes no thread look stuck.
-    pub fn make_round(&self) {
+    pub fn check(&self) {
         lock(&self.0).retain_mut(|thread| {
             let Some(beat) = thread.beat.upgrade() else {
                 return false;
@@ -86,7 +86,7 @@ impl Watchdog {
     }
 
     /// The name of a thread that has missed at least `rounds` in a row, if there is one.
-    pub fn silent_for(&self, rounds: u32) -> Option<String> {
+    pub fn stuck_thread(&self, rounds: u32) -> Option<String> {
         lock(&self.0)
             .iter()
             .find(|thread| thread.missed_rounds >= rounds)
@@ -105,10 +105,10 @@ mod tests {
         let _stuck = watchdog.watch("stuck");
         drop(watchdog.watch("finished"));
         for _ in 0..3 {
-            assert_eq!(watchdog.silent_for(3), None);
+            assert_eq!(watchdog.stuck_thread(3), None);
             busy.beat();
-            watchdog.make_round();
+            watchdog.check();
         }
-        assert_eq!(watchdog.silent_for(3).as_deref(), Some("stuck"));
+        assert_eq!(watchdog.stuck_thread(3).as_deref(), Some("stuck"));
     }
 }

@@ -1,4 +1,5 @@
-//! A worker without its rings.
+//! An XDP worker's path from request frames to reply frames, without its AF_XDP rings, so that it
+//! can be timed and fuzzed.
 
 use arc_swap::ArcSwap;
 
@@ -6,7 +7,7 @@ use crate::config::Settings;
 use crate::protocol::auth::{KeyFormat, parse_keys};
 use crate::protocol::kernel::Arrival;
 use crate::protocol::nts::cookie::{Nonces, Secret};
-use crate::protocol::{frame, steered};
+use crate::protocol::{Endpoints, frame, steered};
 use crate::responder::{BATCH, Policy, Responder, ResponderShared};
 use crate::stats::Tally;
 use crate::sys::clock;
@@ -35,11 +36,9 @@ impl Default for FramePath {
             random,
             Nonces(0),
         );
+        let (_, snapshot) = seqlock(Snapshot::example(1_900_000_000, None, false));
         Self {
-            responder: BatchResponder::new(
-                responder,
-                seqlock(Snapshot::example(1_900_000_000, None, false)).1,
-            ),
+            responder: BatchResponder::new(responder, snapshot),
             policy: ArcSwap::from_pointee(Policy::new(
                 &Settings::default(),
                 keys,
@@ -65,15 +64,19 @@ impl FramePath {
     /// An IPv4 frame from 10.64.0.0.
     pub fn frame(payload: &[u8]) -> Vec<u8> {
         let mut bytes = Vec::new();
-        frame::build(
-            &mut bytes,
-            [[2; 6], [4; 6]],
-            [([10, 64, 0, 0], 4000).into(), ([192, 0, 2, 1], 123).into()],
-            payload,
-        );
+        let macs = Endpoints {
+            source: [2; 6],
+            destination: [4; 6],
+        };
+        let sockets = Endpoints {
+            source: ([10, 64, 0, 0], 4000).into(),
+            destination: ([192, 0, 2, 1], 123).into(),
+        };
+        frame::write(&mut bytes, macs, sockets, payload);
         bytes
     }
 
+    /// Rewrites the frames as replies, and returns their lengths, with zero for no reply.
     pub fn answer(&mut self, frames: &mut [&mut [u8]]) -> [usize; BATCH] {
         let batch = self.responder.answer(&self.policy, &mut self.queue, frames);
         self.queue.learn_from_copying(&batch, SendCall::time(|| ()));

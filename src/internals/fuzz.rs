@@ -7,10 +7,11 @@ use std::ops::Range;
 use zerocopy::IntoBytes;
 
 use super::FramePath;
+use crate::association::Association;
+use crate::association::Credentials;
 use crate::association::Local;
 use crate::association::broadcast::{Listener, authenticate};
-use crate::association::exchange::{Credentials, Nonce};
-use crate::association::symmetric::Association;
+use crate::association::exchange::Nonce;
 use crate::cli::translate;
 use crate::config::source::SourceId;
 use crate::config::{Layers, Settings};

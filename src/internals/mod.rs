@@ -1,4 +1,4 @@
-//! What the benchmarks and fuzz targets need from inside. Not a stable interface.
+//! The private parts that the benchmarks and fuzz targets need. This is not a stable interface.
 #![allow(
     clippy::unwrap_used,
     reason = "only ever run by developers, where a panic is the report"
@@ -17,4 +17,5 @@ pub use crate::sys::xsk::Xsk;
 pub use crate::xdp::mode::QueueLayout;
 
 pub const BATCH: usize = crate::responder::BATCH;
+/// The compiled `bench/echo.bpf.c`.
 pub const ECHO_OBJECT: &[u8] = crate::sys::bpf::bpf_object!("echo.o");

@@ -6,8 +6,8 @@ use std::time::{Duration, SystemTime};
 use serde::{Serialize, Serializer};
 
 use super::status::{Counts, Status, VERSIONS};
-use crate::live::PATHS;
 use crate::protocol::kernel::LATENCY_BUCKETS;
+use crate::shared::counters::ReplyPath;
 use crate::stats::histogram::Interval;
 use crate::stats::{Outcome, Totals, latency_histogram};
 
@@ -63,7 +63,7 @@ impl Minute {
         Self {
             start: SystemTime::now() - length,
             length,
-            buckets: counted.0.latency,
+            buckets: counted.counts.latency,
         }
     }
 
@@ -128,7 +128,7 @@ struct Point {
     frequency_ppm: Option<f64>,
     outcomes: Rates<{ Outcome::NAMES.len() }>,
     versions: Rates<{ VERSIONS.len() }>,
-    paths: Rates<{ PATHS.len() }>,
+    paths: Rates<{ ReplyPath::NAMES.len() }>,
 }
 
 /// Evenly spaced points for the charts, in the shape of `/history.json`.
@@ -176,7 +176,12 @@ impl Series {
                 &last.traffic.versions,
                 elapsed,
             ),
-            paths: Rates::between(PATHS, &now.traffic.paths, &last.traffic.paths, elapsed),
+            paths: Rates::between(
+                ReplyPath::NAMES,
+                &now.traffic.paths,
+                &last.traffic.paths,
+                elapsed,
+            ),
         });
         *last = now.clone();
     }
@@ -207,7 +212,7 @@ mod tests {
         };
         let then = counts(&[("xdp", 10), ("socket", 7)]);
         let now = counts(&[("xdp", 15), ("socket", 7), ("kernel", 8)]);
-        let rates = Rates::<3>::between(PATHS, &now, &then, 2.0);
+        let rates = Rates::<3>::between(ReplyPath::NAMES, &now, &then, 2.0);
         assert_eq!(
             serde_json::to_string(&rates).unwrap(),
             r#"{"kernel":4.0,"xdp":2.5}"#

@@ -15,11 +15,10 @@ use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 
-use super::metrics;
 use super::observer::Observer;
+use super::{MonitorContext, metrics};
 use crate::host::tcp;
 use crate::host::threads::{self, lock};
-use crate::live::Live;
 
 const MAX_CONNECTIONS: usize = 64;
 /// How long a connection may last.
@@ -36,9 +35,9 @@ const JSON: &str = "application/json";
 const PROMETHEUS: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 /// Starts the monitor's thread, which serves `listener` and samples the server's state.
-pub fn spawn(live: &Arc<Live>, listener: TcpListener) -> Result<()> {
-    let observer = Arc::new(Mutex::new(Observer::new(live.clone())));
-    let heartbeat = live.watchdog.watch("monitor");
+pub fn spawn(context: MonitorContext, listener: TcpListener) -> Result<()> {
+    let heartbeat = context.watchdog.watch("monitor");
+    let observer = Arc::new(Mutex::new(Observer::new(context)));
     let run = async move {
         let listener = listener.try_into()?;
         let shared = observer.clone();
@@ -82,10 +81,9 @@ fn route<Body>(observer: &Observer, request: &Request<Body>) -> Result<Page> {
         "/format.js" => Page::ok(SCRIPT, include_str!("dashboard/format.js")),
         "/status.json" => Page::ok(JSON, serde_json::to_vec(&observer.status())?),
         "/history.json" => {
-            let [recent, day] = &observer.series;
             let series = match request.uri().query() {
-                Some("day") => day,
-                _ => recent,
+                Some("day") => &observer.day_history,
+                _ => &observer.recent_history,
             };
             Page::ok(JSON, serde_json::to_vec(series)?)
         }

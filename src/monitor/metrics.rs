@@ -11,7 +11,8 @@ use crate::shared::interfaces::InterfaceStatus;
 use crate::stats::Totals;
 use crate::timekeeper::report::{SelectStatus, SourceReport, State, name_of};
 
-/// Powers of two of nanoseconds, from 1 us to 1 s, which are also edges of the workers' own buckets.
+/// The latency buckets end at these powers of two of nanoseconds, from 1 us to 1 s. Those are also
+/// edges of the workers' own buckets, so the counts are exact.
 const LATENCY_EDGES: std::ops::RangeInclusive<u32> = 10..=30;
 
 type Labels = Vec<(&'static str, String)>;
@@ -31,7 +32,7 @@ impl Families {
         }
     }
 
-    /// A counter if the name ends in `_total`, and otherwise a gauge.
+    /// Adds a family of metrics: counters if the name ends in `_total`, and otherwise gauges.
     fn many(&mut self, name: &str, help: &str, values: impl IntoIterator<Item = (Labels, f64)>) {
         let label = |(name, value): (&str, String)| {
             let mut pair = LabelPair::default();
@@ -40,11 +41,9 @@ impl Families {
             pair
         };
         let metric = |(labels, value): (Labels, f64)| {
-            let (mut metric, mut counter, mut gauge) = (
-                Metric::from_label(labels.into_iter().map(label).collect()),
-                Counter::default(),
-                Gauge::default(),
-            );
+            let mut metric = Metric::from_label(labels.into_iter().map(label).collect());
+            let mut counter = Counter::default();
+            let mut gauge = Gauge::default();
             counter.set_value(value);
             gauge.set_value(value);
             metric.set_counter(counter);
@@ -59,6 +58,7 @@ impl Families {
         self.push(name, help, kind, values.into_iter().map(metric).collect());
     }
 
+    /// Adds a metric without labels, unless it has no value.
     fn one(&mut self, name: &str, help: &str, value: impl Into<Option<f64>>) {
         self.many(name, help, value.into().map(|value| (Vec::new(), value)));
     }
@@ -83,6 +83,9 @@ pub fn render(status: &Status, totals: &Totals) -> Result<String> {
     clock(&mut families, status);
     sources(&mut families, &status.report.sources);
     traffic(&mut families, status);
+    timestamping(&mut families, status);
+    xdp(&mut families, status);
+    nts(&mut families, status);
     latency(&mut families, totals);
     Ok(prometheus::TextEncoder::new().encode_to_string(&families.0)?)
 }
@@ -184,12 +187,12 @@ fn sources(out: &mut Families, sources: &[SourceReport]) {
     each(
         "source_selected",
         "1 for the source that the clock follows.",
-        &|source| Some(flag(source.verdict == SelectStatus::Selected)),
+        &|source| Some(flag(source.status == SelectStatus::Selected)),
     );
     each(
         "source_falseticker",
         "1 for a source that the others outvote.",
-        &|source| Some(flag(source.verdict == SelectStatus::Falseticker)),
+        &|source| Some(flag(source.status == SelectStatus::Falseticker)),
     );
     each(
         "source_reach_ratio",
@@ -252,14 +255,17 @@ fn traffic(out: &mut Families, status: &Status) {
         "Distinct clients in the last hour, estimated.",
         traffic.clients as f64,
     );
-    let stamps = status
+}
+
+fn timestamping(out: &mut Families, status: &Status) {
+    let nics = status
         .hardware_stamps
         .iter()
         .map(|(name, works)| (vec![("interface", name.clone())], flag(*works)));
     out.many(
         "hardware_stamps",
         "Whether a card that was asked to stamp does.",
-        stamps,
+        nics,
     );
     out.counts(
         "missed_hardware_stamps_total",
@@ -267,6 +273,9 @@ fn traffic(out: &mut Families, status: &Status) {
         "interface",
         &status.missed_hardware_stamps,
     );
+}
+
+fn xdp(out: &mut Families, status: &Status) {
     let mut each = |name, help, value: fn(&InterfaceStatus) -> u64| {
         out.many(
             name,
@@ -307,6 +316,9 @@ fn traffic(out: &mut Families, status: &Status) {
         "Frames handed to the kernel and not yet back.",
         |interface| interface.frames_sending,
     );
+}
+
+fn nts(out: &mut Families, status: &Status) {
     let nts = status.nts.as_ref();
     out.one(
         "nts_certificate_expiry_timestamp_seconds",
@@ -333,10 +345,11 @@ fn latency(out: &mut Families, totals: &Totals) {
         bucket.set_cumulative_count(latency.count_between(0, (1 << exponent) - 1));
         bucket
     };
-    let (mut histogram, mut metric) = (Histogram::default(), Metric::default());
+    let mut histogram = Histogram::default();
     histogram.set_sample_count(latency.len());
-    histogram.set_sample_sum(totals.0.latency_sum as f64 / 1e9);
+    histogram.set_sample_sum(totals.counts.latency_sum as f64 / 1e9);
     histogram.set_bucket(LATENCY_EDGES.map(bucket).collect());
+    let mut metric = Metric::default();
     metric.set_histogram(histogram);
     out.push(
         "response_seconds",

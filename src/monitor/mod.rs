@@ -1,5 +1,6 @@
 //! What operators see: status, metrics, the dashboard and mode 6.
 
+mod context;
 mod history;
 pub mod http;
 mod metrics;
@@ -8,3 +9,5 @@ mod observer;
 mod stamp_watch;
 pub mod status;
 pub mod terminal;
+
+pub use context::MonitorContext;

@@ -3,11 +3,10 @@
 
 use std::net::SocketAddr;
 
-use super::observer;
 use crate::config::source::{AssociationMode, Source};
-use crate::live::Live;
-use crate::protocol::control::{READ_STATUS, READ_VARIABLES, Refusal, Request};
-use crate::protocol::ntp::{self, PRECISION, mode};
+use crate::protocol::control::{ErrorCode, READ_STATUS, READ_VARIABLES, Request};
+use crate::protocol::ntp::{self, Mode, NtpTimestamp, PRECISION};
+use crate::shared::reports::Reporter;
 use crate::time::Stamp;
 use crate::timekeeper::report::{ClockReport, Report, SelectStatus, SourceReport};
 
@@ -32,11 +31,11 @@ struct Peer<'a> {
 }
 
 /// The packets to send in reply to a control request. There are none if it is malformed.
-pub fn answer(live: &Live, specs: &[Source], packet: &[u8]) -> Vec<Vec<u8>> {
+pub fn answer(reporter: &Reporter, specs: &[Source], packet: &[u8]) -> Vec<Vec<u8>> {
     let Some(request) = Request::parse(packet) else {
         return Vec::new();
     };
-    let report = observer::report(live);
+    let report = reporter.report();
     let peers = peers(&report, specs);
     let association = request.association();
     let status;
@@ -44,26 +43,26 @@ pub fn answer(live: &Live, specs: &[Source], packet: &[u8]) -> Vec<Vec<u8>> {
     if association == SYSTEM_ASSOCIATION {
         let system_peer = peers
             .iter()
-            .find(|peer| peer.report.verdict == SelectStatus::Selected);
+            .find(|peer| peer.report.status == SelectStatus::Selected);
         status = system_status(&report.clock, system_peer);
         variables = system_variables(&report.clock, system_peer);
     } else if let Some(peer) = peers.iter().find(|peer| peer.association == association) {
         status = peer.status();
         variables = peer.variables(&report.clock);
     } else {
-        return request.refuse(Refusal::UnknownAssociation);
+        return request.refuse(ErrorCode::UnknownAssociation);
     }
-    match request.operation() {
+    match request.opcode() {
         READ_STATUS if association == SYSTEM_ASSOCIATION => {
             request.answer(status, &association_list(&peers))
         }
         READ_STATUS | READ_VARIABLES => {
             match format_variables(&variables, &String::from_utf8_lossy(request.data)) {
                 Some(text) => request.answer(status, text.as_bytes()),
-                None => request.refuse(Refusal::UnknownVariable),
+                None => request.refuse(ErrorCode::UnknownVariable),
             }
         }
-        _ => request.refuse(Refusal::Prohibited),
+        _ => request.refuse(ErrorCode::Prohibited),
     }
 }
 
@@ -162,7 +161,7 @@ impl Peer<'_> {
     /// The peer status word: flags and a selection code in the high byte, and no events.
     fn status(&self) -> u16 {
         // The selection code decides the tally mark that `ntpq -p` prints, such as `*` for 6.
-        let mut high_byte: u8 = match self.report.verdict {
+        let mut high_byte: u8 = match self.report.status {
             SelectStatus::Selected => 6,
             SelectStatus::Standby => 5,
             SelectStatus::Combined => 4,
@@ -189,10 +188,10 @@ impl Peer<'_> {
 
     fn host_mode(&self) -> u8 {
         match self.spec.kind.association_mode() {
-            Some(AssociationMode::SymmetricActive) => mode::ACTIVE,
-            Some(AssociationMode::SymmetricPassive) => mode::PASSIVE,
+            Some(AssociationMode::SymmetricActive) => Mode::SymmetricActive as u8,
+            Some(AssociationMode::SymmetricPassive) => Mode::SymmetricPassive as u8,
             Some(AssociationMode::BroadcastClient) => BROADCAST_CLIENT_MODE,
-            Some(AssociationMode::Client) | None => mode::CLIENT,
+            Some(AssociationMode::Client) | None => Mode::Client as u8,
         }
     }
 
@@ -242,7 +241,7 @@ fn millis(seconds: f64) -> String {
 /// The NTP timestamp of `age` seconds ago, in hexadecimal. Zero stands for never.
 fn timestamp(clock: &ClockReport, age: Option<f64>) -> String {
     let timestamp = match age {
-        Some(age) => ntp::timestamp(Stamp::new(0).plus(clock.unix_time - age)),
+        Some(age) => NtpTimestamp::from_utc(Stamp::new(0).plus(clock.unix_time - age)).to_bits(),
         None => 0,
     };
     format!("0x{:08x}.{:08x}", timestamp >> 32, timestamp as u32)

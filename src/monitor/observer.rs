@@ -1,26 +1,24 @@
 //! Gathers the threads' counters and reports into a status, and remembers the recent past.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use super::MonitorContext;
 use super::history::{Minute, Recent, Series};
 use super::stamp_watch::{self, StampWatch};
 use super::status::{Counts, NtsStatus, RecentLatency, Status, Traffic, VERSIONS, WorkerStatus};
 use crate::alarm::{Alarm, AlarmKind};
-use crate::host::threads::lock;
-use crate::live::Live;
 use crate::stats::histogram::{self, Summary};
 use crate::stats::{Feature, Outcome, Sketch, StampKind, Totals};
 use crate::sys::clock;
 use crate::time::calendar::{DAY, date_of};
-use crate::timekeeper::report::Report;
 
 const MINUTE: Duration = Duration::from_secs(60);
 const MINUTES_KEPT: usize = 60;
 /// The seconds between the points of the dashboard's two histories.
-const SERIES_SPACINGS: [f64; 2] = [2.0, 240.0];
+const RECENT_SPACING: f64 = 2.0;
+const DAY_SPACING: f64 = 240.0;
 const CERTIFICATE_NOTICE: i64 = 14 * DAY;
 /// The seconds after the start that are left for a NIC's clock to be measured before any alarm is
 /// logged.
@@ -41,7 +39,7 @@ struct Checkpoint {
 }
 
 pub struct Observer {
-    pub live: Arc<Live>,
+    context: MonitorContext,
     started: Instant,
     last_second: Checkpoint,
     replies_per_second: f64,
@@ -50,27 +48,12 @@ pub struct Observer {
     minutes: Recent<Minute>,
     clients_this_minute: Sketch,
     clients_of_earlier_minutes: Recent<Sketch>,
-    /// One for each of `Live::nics`.
+    /// One for each of `MonitorContext::nics`.
     stamp_watches: Vec<StampWatch>,
     /// The alarms that have been logged and are still raised.
     logged: Vec<Alarm>,
-    pub series: [Series; 2],
-}
-
-/// The timekeeper's report, with what the sources' threads know laid over it.
-pub fn report(live: &Live) -> Report {
-    let mut report = Report::clone(&live.report.load());
-    for (source, link) in report.sources.iter_mut().zip(lock(&live.links).iter()) {
-        source.address = link.address.map(|address| address.to_string());
-        source.reach = link.reach.unwrap_or(source.reach);
-        if let Some((last, follows)) = source.last.as_mut().zip(link.follows.clone()) {
-            last.reference_id = follows;
-        }
-        source.problem = link.problem.clone().or(source.problem.take());
-    }
-    // The report is renewed only while the timekeeper runs; the snapshot knows if it has stopped.
-    report.clock.synchronised &= live.reading().is_synchronised();
-    report
+    pub recent_history: Series,
+    pub day_history: Series,
 }
 
 fn named(names: &[&str], counts: &[u64]) -> Counts {
@@ -82,7 +65,7 @@ fn named(names: &[&str], counts: &[u64]) -> Counts {
 }
 
 impl Observer {
-    pub fn new(live: Arc<Live>) -> Self {
+    pub fn new(context: MonitorContext) -> Self {
         let start = Checkpoint {
             at: Instant::now(),
             totals: Totals::default(),
@@ -97,16 +80,17 @@ impl Observer {
             minutes: Recent::new(MINUTES_KEPT, empty_minute),
             clients_this_minute: Sketch::default(),
             clients_of_earlier_minutes: Recent::new(MINUTES_KEPT - 1, Sketch::default()),
-            stamp_watches: live.nics.iter().map(|_| StampWatch::default()).collect(),
+            stamp_watches: context.nics.iter().map(|_| StampWatch::default()).collect(),
             logged: Vec::new(),
-            series: SERIES_SPACINGS.map(Series::new),
-            live,
+            recent_history: Series::new(RECENT_SPACING),
+            day_history: Series::new(DAY_SPACING),
+            context,
         }
     }
 
     pub fn totals(&self) -> Totals {
         let mut totals = Totals::default();
-        for entry in self.live.counters.all() {
+        for entry in self.context.counters.all() {
             for words in entry.tallies() {
                 totals.add(words);
             }
@@ -123,10 +107,10 @@ impl Observer {
         let replies = now.totals.since(&self.last_second.totals).replies();
         self.replies_per_second = replies as f64 / (now.at - self.last_second.at).as_secs_f64();
         self.last_second = now.clone();
-        for (watch, nic) in self.stamp_watches.iter_mut().zip(&self.live.nics) {
-            watch.observe(stamp_watch::counts_of(nic, &self.live.counters), now.at);
+        for (watch, nic) in self.stamp_watches.iter_mut().zip(&self.context.nics) {
+            watch.observe(stamp_watch::counts_of(nic, &self.context.counters), now.at);
         }
-        for entry in self.live.counters.all() {
+        for entry in self.context.counters.all() {
             for words in entry.tallies() {
                 self.clients_this_minute.drain(words);
             }
@@ -138,9 +122,8 @@ impl Observer {
             self.clients_of_earlier_minutes.push(clients);
         }
         let status = self.status();
-        for series in &mut self.series {
-            series.add(&status);
-        }
+        self.recent_history.add(&status);
+        self.day_history.add(&status);
         if status.uptime > SETTLING {
             self.log_new_alarms(status.report.alarms);
         }
@@ -169,41 +152,42 @@ impl Observer {
     /// Why clients should not be sent here.
     pub fn trouble(&self) -> Option<String> {
         let now = Instant::now();
-        let is_dropping = self.live.policy.load().needs_hardware
+        let is_dropping = self.context.policy.load().needs_hardware
             && self.stamp_watches.iter().any(|one| one.is_missing_now(now));
         let dropping = is_dropping.then(|| "requests come without hardware stamps".into());
-        self.live.trouble().or(dropping)
+        self.context.trouble().or(dropping)
     }
 
     pub fn status(&self) -> Status {
-        let live = &self.live;
-        let mut report = report(live);
+        let context = &self.context;
+        let mut report = context.reporter.report();
         // A place for an unconfigured peer is shown only while one has it.
         report
             .sources
             .retain(|source| source.name != "peer:*" || source.address.is_some());
         let mut hardware_stamps = BTreeMap::new();
         let mut missed_hardware_stamps = Counts::new();
-        for (watch, one) in self.stamp_watches.iter().zip(&live.nics) {
+        for (watch, one) in self.stamp_watches.iter().zip(&context.nics) {
             let works = one.is_followed(clock::raw()) && !watch.has_stopped();
-            let missed = stamp_watch::counts_of(one, &live.counters).missed;
+            let missed = stamp_watch::counts_of(one, &context.counters).missed;
             hardware_stamps.insert(one.nic.name.clone(), works);
             missed_hardware_stamps.insert(one.nic.name.clone(), missed);
         }
-        let nts = live.certificate.load().as_ref().map(|certificate| {
-            let [connections, key_exchanges] = &live.key_exchanges;
-            NtsStatus {
+        let nts = context
+            .certificate
+            .load()
+            .as_ref()
+            .map(|certificate| NtsStatus {
                 certificate_expires: certificate.expires,
-                connections: connections.load(Relaxed),
-                key_exchanges: key_exchanges.load(Relaxed),
-            }
-        });
+                connections: context.key_exchanges.connections.load(Relaxed),
+                key_exchanges: context.key_exchanges.grants.load(Relaxed),
+            });
         let mut status = Status {
             version: env!("CARGO_PKG_VERSION").into(),
             uptime: self.started.elapsed().as_secs_f64(),
             healthy: self.trouble().is_none(),
             report,
-            interfaces: Vec::clone(&live.interfaces.load()),
+            interfaces: Vec::clone(&context.interfaces.load()),
             hardware_stamps,
             missed_hardware_stamps,
             nts,
@@ -218,7 +202,7 @@ impl Observer {
     fn serving_alarms(&self, status: &Status) -> Vec<Alarm> {
         let mut alarms = Vec::new();
         let mut raise = |kind, text| alarms.push(Alarm { kind, text });
-        let result = if self.live.policy.load().needs_hardware {
+        let result = if self.context.policy.load().needs_hardware {
             "its requests are dropped"
         } else {
             "software stamps are in use"
@@ -247,7 +231,7 @@ impl Observer {
     fn traffic(&self) -> Traffic {
         let mut paths = Counts::new();
         let mut workers = Vec::new();
-        for entry in self.live.counters.all() {
+        for entry in self.context.counters.all() {
             let mut own = Totals::default();
             for words in entry.tallies() {
                 own.add(words);
@@ -256,7 +240,7 @@ impl Observer {
             workers.push(WorkerStatus {
                 path: entry.path.name().into(),
                 worker: entry.worker,
-                outcomes: named(Outcome::NAMES, &own.0.outcomes),
+                outcomes: named(Outcome::NAMES, &own.counts.outcomes),
             });
         }
         let totals = self.totals();
@@ -267,11 +251,11 @@ impl Observer {
             replies: totals.replies(),
             replies_per_second: self.replies_per_second,
             clients: clients.estimate(),
-            outcomes: named(Outcome::NAMES, &totals.0.outcomes),
-            versions: named(VERSIONS, &totals.0.versions[1..]),
+            outcomes: named(Outcome::NAMES, &totals.counts.outcomes),
+            versions: named(VERSIONS, &totals.counts.versions[1..]),
             paths,
-            stamps: named(StampKind::NAMES, &totals.0.stamps),
-            features: named(Feature::NAMES, &totals.0.features),
+            stamps: named(StampKind::NAMES, &totals.counts.stamps),
+            features: named(Feature::NAMES, &totals.counts.features),
             workers,
             latency: Summary::of(&totals.latency()),
             recent_latency: RecentLatency {

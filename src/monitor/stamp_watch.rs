@@ -6,7 +6,8 @@ use crate::responder::arrival::StampCounts;
 use crate::shared::counters::{CounterRegistry, ReplyPath};
 use crate::shared::timestamping::TimestampingNic;
 
-/// This many requests in a row without a hardware timestamp show that a NIC has stopped giving them.
+/// This many requests in a row without a hardware timestamp show that a NIC has stopped giving
+/// them.
 const MISSED_IN_A_ROW: u64 = 16;
 /// How long a miss counts against the server's health. An unhealthy server is sent no requests, so
 /// it cannot wait for one with a timestamp in order to recover.
@@ -72,7 +73,7 @@ mod tests {
             let nic = TimestampingNic::new(Nic { name, index: 1 }, seqlock(NicMap::default()).1);
             let tally = counters.add_worker(ReplyPath::Xdp, 0);
             for _ in 0..MISSED_IN_A_ROW {
-                tally.reply(Outcome::Time, 4, stamp, 1000);
+                tally.count_reply(Outcome::Time, 4, stamp, 1000);
             }
             nic.add_counts(StampCounts::of(tally.words()));
             let mut watch = StampWatch::default();

@@ -8,8 +8,10 @@ use crate::shared::interfaces::InterfaceStatus;
 use crate::stats::histogram::Summary;
 use crate::timekeeper::report::Report;
 
+/// The keys of `Traffic::versions`.
 pub const VERSIONS: &[&str] = &["1", "2", "3", "4"];
 
+/// Counters by name.
 pub type Counts = BTreeMap<String, u64>;
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -33,6 +35,7 @@ pub struct Status {
 pub struct NtsStatus {
     pub certificate_expires: i64,
     pub connections: u64,
+    /// The connections that were given cookies.
     pub key_exchanges: u64,
 }
 
@@ -45,10 +48,11 @@ pub struct Traffic {
     pub outcomes: Counts,
     pub versions: Counts,
     pub paths: Counts,
+    /// Replies by the kind of their request's receive timestamp.
     pub stamps: Counts,
     pub features: Counts,
     pub workers: Vec<WorkerStatus>,
-    /// Arrival to departure, since the start.
+    /// The time from a request's arrival to its reply's departure, since the server started.
     pub latency: Summary,
     pub recent_latency: RecentLatency,
 }
@@ -60,7 +64,7 @@ pub struct WorkerStatus {
     pub outcomes: Counts,
 }
 
-/// Over the last one to two minutes.
+/// The latency over the last one to two minutes.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct RecentLatency {
     #[serde(flatten)]

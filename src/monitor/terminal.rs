@@ -13,20 +13,18 @@ const BAR_WIDTH: u64 = 40;
 impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut lines = self.clock_lines();
-        lines.extend(
-            self.report
-                .alarms
-                .iter()
-                .map(|alarm| format!("ALARM       {}", alarm.text)),
-        );
+        for alarm in &self.report.alarms {
+            lines.push(format!("ALARM       {}", alarm.text));
+        }
         lines.push(String::new());
         lines.extend(source_table(&self.report.sources));
         lines.push(String::new());
         lines.extend(self.traffic_lines());
-        // Any of it may have come from a receiver, a peer or a name.
-        lines
-            .iter()
-            .try_for_each(|line| writeln!(f, "{}", printable(line.trim_end())))
+        // A line may hold text from a receiver or a peer, which must not drive the terminal.
+        for line in lines {
+            writeln!(f, "{}", printable(line.trim_end()))?;
+        }
+        Ok(())
     }
 }
 
@@ -62,12 +60,10 @@ impl Status {
                 allan.join(", ")
             }
         ));
-        lines.extend(clock.next_leap.map(|midnight| {
-            format!(
-                "leap second at the end of {}",
-                date_of(midnight.saturating_sub(1))
-            )
-        }));
+        if let Some(midnight) = clock.next_leap {
+            let day = date_of(midnight.saturating_sub(1));
+            lines.push(format!("leap second at the end of {day}"));
+        }
         lines
     }
 
@@ -84,33 +80,31 @@ impl Status {
             ("stamps", &traffic.stamps),
             ("features", &traffic.features),
         ];
-        lines.extend(
-            groups
-                .into_iter()
-                .filter_map(|(title, counts)| Some(format!("{title:12}{}", listing(counts)?))),
-        );
-        for one in &self.interfaces {
-            lines.push(if one.mode == XdpMode::Sockets.name() {
-                format!("{:11} UDP sockets in place of AF_XDP", one.name)
+        for (title, counts) in groups {
+            if let Some(listing) = listing(counts) {
+                lines.push(format!("{title:12}{listing}"));
+            }
+        }
+        for interface in &self.interfaces {
+            lines.push(if interface.mode == XdpMode::Sockets.name() {
+                format!("{:11} UDP sockets in place of AF_XDP", interface.name)
             } else {
                 format!(
                     "{:11} AF_XDP in {} mode, queues: {}, dropped: {}",
-                    one.name, one.mode, one.queues, one.dropped
+                    interface.name, interface.mode, interface.queues, interface.dropped
                 )
             });
-            lines.extend(
-                one.reason
-                    .iter()
-                    .map(|reason| format!("{:11} {reason}", "")),
-            );
+            if let Some(reason) = &interface.reason {
+                lines.push(format!("{:11} {reason}", ""));
+            }
         }
-        lines.extend(self.nts.iter().map(|nts| {
-            format!(
+        if let Some(nts) = &self.nts {
+            lines.push(format!(
                 "NTS         {} key exchanges, certificate ends {}",
                 nts.key_exchanges,
                 date_of(nts.certificate_expires)
-            )
-        }));
+            ));
+        }
         if traffic.latency.count > 0 {
             lines.push(format!("latency     {}", traffic.latency));
         }
@@ -121,9 +115,9 @@ impl Status {
     pub fn latency_bars(&self) -> String {
         let mut rows = std::collections::BTreeMap::<i32, u64>::new();
         for (top, count) in &self.traffic.recent_latency.bins {
-            *rows
-                .entry(((top * 1e9).log2() - 0.01).ceil() as i32)
-                .or_default() += count;
+            // The margin keeps a bin that ends on a power of two in that power's row.
+            let exponent = ((top * 1e9).log2() - 0.01).ceil() as i32;
+            *rows.entry(exponent).or_default() += count;
         }
         let most = rows.values().copied().max().unwrap_or(1).max(1);
         let row = |(exponent, count): (i32, u64)| {
@@ -137,6 +131,7 @@ impl Status {
     }
 }
 
+/// The counters that are not zero, on one line, or `None` if they all are.
 fn listing(counts: &Counts) -> Option<String> {
     let parts: Vec<_> = counts
         .iter()
@@ -173,19 +168,19 @@ fn source_table(sources: &[SourceReport]) -> Vec<String> {
             .unwrap_or_default();
         lines.push(row([
             &title(source),
-            &name_of(source.verdict),
+            &name_of(source.status),
             &format!("{}/8", source.reach.count_ones()),
             &offset,
             &jitter,
             &bound,
         ]));
-        lines.extend(source.pulse_width.map(|width| {
-            format!(
-                "  both edges are seen; the pulse is {} wide",
-                duration(width)
-            )
-        }));
-        lines.extend(source.problem.iter().map(|problem| format!("  {problem}")));
+        if let Some(width) = source.pulse_width {
+            let width = duration(width);
+            lines.push(format!("  both edges are seen; the pulse is {width} wide"));
+        }
+        if let Some(problem) = &source.problem {
+            lines.push(format!("  {problem}"));
+        }
     }
     lines
 }

@@ -21,7 +21,7 @@ const ALIGNMENT: usize = 4;
 
 /// The code in the high byte of an error status word (RFC 9327 section 3.4).
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Refusal {
+pub enum ErrorCode {
     UnknownAssociation = 4,
     UnknownVariable = 5,
     Prohibited = 7,
@@ -64,7 +64,7 @@ impl<'a> Request<'a> {
     }
 
     /// The opcode.
-    pub fn operation(&self) -> u8 {
+    pub fn opcode(&self) -> u8 {
         self.header.operation
     }
 
@@ -85,7 +85,7 @@ impl<'a> Request<'a> {
     }
 
     /// The one packet of an error response.
-    pub fn refuse(&self, why: Refusal) -> Vec<Vec<u8>> {
+    pub fn refuse(&self, why: ErrorCode) -> Vec<Vec<u8>> {
         let status = u16::from_be_bytes([why as u8, 0]);
         vec![self.fragment(ERROR_BIT, status, 0, &[])]
     }

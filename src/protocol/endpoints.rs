@@ -30,13 +30,3 @@ impl<T> Endpoints<T> {
         }
     }
 }
-
-// BRIDGE: `[0]` becomes `.source`, and `[1]` becomes `.destination`.
-impl<T> std::ops::Index<usize> for Endpoints<T> {
-    type Output = T;
-
-    #[inline(always)]
-    fn index(&self, index: usize) -> &T {
-        [&self.source, &self.destination][index]
-    }
-}

@@ -260,17 +260,6 @@ pub fn write(
     layout.write_headers(frame);
 }
 
-// BRIDGE: `write`, with `Endpoints { source, destination }` for each `[source, destination]`.
-pub fn build(frame: &mut Vec<u8>, macs: [MacAddress; 2], ends: [SocketAddr; 2], payload: &[u8]) {
-    fn named<T>([source, destination]: [T; 2]) -> Endpoints<T> {
-        Endpoints {
-            source,
-            destination,
-        }
-    }
-    write(frame, named(macs), named(ends), payload);
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;

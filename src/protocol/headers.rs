@@ -196,10 +196,4 @@ impl Udp {
             checksum
         };
     }
-
-    // BRIDGE: `set_checksum`.
-    #[inline(always)]
-    pub fn seal(&mut self, sum: u64) {
-        self.set_checksum(sum);
-    }
 }

@@ -1,17 +1,16 @@
 //! The 48-byte NTP header (RFC 5905 section 7.3), and the types of its fields.
 
-mod bridge; // BRIDGE: the untyped interface.
 mod flags;
 mod reference_id;
 mod time_formats;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-pub use bridge::*; // BRIDGE: the untyped interface.
-pub use flags::{Flags, LeapIndicator, Mode, Version};
+pub use flags::{Flags, Mode, Version};
 pub use reference_id::{KissCode, reference_id, reference_name};
 pub use time_formats::{NtpShort, NtpTimestamp};
 
+pub use crate::time::LeapIndicator;
 use crate::time::snapshot::Reading;
 
 pub const PORT: u16 = 123;
@@ -73,14 +72,12 @@ impl Header {
     /// origin, receive and transmit timestamps, are left zero.
     pub fn describing(reading: &Reading) -> Self {
         let reference = if reading.is_synchronised() {
-            NtpTimestamp::from_utc(reading.updated).avoiding_zero()
+            NtpTimestamp::from_utc(reading.reference_time).avoiding_zero()
         } else {
             NtpTimestamp::ZERO
         };
-        // BRIDGE: `Reading::leap` is to be a `LeapIndicator` itself.
-        let leap = LeapIndicator::from_bits(reading.leap);
         Self {
-            flags: Flags::default().with_leap(leap),
+            flags: Flags::default().with_leap(reading.leap),
             stratum: reading.stratum,
             precision: PRECISION,
             root_delay: NtpShort::at_least(reading.root_delay),

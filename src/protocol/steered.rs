@@ -1,4 +1,5 @@
-//! A frame as the XDP program hands it to a worker: with its arrival record, as `bpf/shared.h` places it.
+//! A frame as the XDP program hands it to a worker, with the arrival record that holds its receive
+//! timestamps. `bpf/shared.h` says where the record goes: inside a bare request, or else in front.
 
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
@@ -9,24 +10,27 @@ use super::kernel::{
 use super::ntp::Header;
 use crate::time::{Mono, Stamp};
 
-/// The record of a request that holds its own.
+/// The arrival record of a bare request, which holds it in fields that a server does not read.
 #[inline(always)]
 pub fn arrival_in(request: &Header) -> Arrival {
     let bytes = &request.as_bytes()[ARRIVAL_IN_REQUEST as usize..];
     Arrival::read_from_prefix(bytes).map_or_else(|_| Arrival::new_zeroed(), |(arrival, _)| arrival)
 }
 
+/// When the XDP program saw the request.
 #[inline(always)]
 pub fn monotonic(arrival: &Arrival) -> Stamp<Mono> {
     Stamp::new((arrival.monotonic & !ARRIVAL_OVER_LIMIT) as i64)
 }
 
+/// Whether the XDP program has already found the sender to be over its rate limit.
 #[inline(always)]
 pub fn is_over_limit(arrival: &Arrival) -> bool {
     arrival.monotonic & ARRIVAL_OVER_LIMIT != 0
 }
 
-/// Gives the record and the layout of the request, which then starts where the frame does, as its reply must.
+/// Returns the arrival record and the layout of the request. A record in front is removed, because
+/// the reply must start where the frame does.
 #[inline]
 pub fn open(frame: &mut [u8]) -> Option<(Arrival, Layout)> {
     if frame.len() < SHORTEST_WITH_ROOM as usize {
@@ -34,27 +38,29 @@ pub fn open(frame: &mut [u8]) -> Option<(Arrival, Layout)> {
         return Some((arrival_in(Header::parse(&frame[layout.payload()])?), layout));
     }
     let (room, request) = frame.split_at(ARRIVAL_ROOM as usize);
-    let opened = (
-        Arrival::read_from_prefix(room).ok()?.0,
-        Layout::parse(request)?,
-    );
+    let (arrival, _) = Arrival::read_from_prefix(room).ok()?;
+    let layout = Layout::parse(request)?;
     frame.copy_within(ARRIVAL_ROOM as usize.., 0);
-    Some(opened)
+    Some((arrival, layout))
 }
 
 /// What the XDP program makes of `frame`.
 #[cfg(any(test, feature = "internals"))]
 pub fn steer(frame: &[u8], arrival: Arrival) -> Vec<u8> {
-    use super::ntp::{HEADER_LEN, mode};
+    use super::ntp::{Flags, HEADER_LEN, Mode};
     let payload = Layout::parse(frame)
         .map(|layout| layout.payload())
         .unwrap_or_default();
-    let is_bare_request = payload.len() == HEADER_LEN && frame[payload.start] & 7 == mode::CLIENT;
-    let (mut steered, at) = if is_bare_request && frame.len() < SHORTEST_WITH_ROOM as usize {
-        (frame.to_vec(), payload.start + ARRIVAL_IN_REQUEST as usize)
+    let is_bare_request =
+        payload.len() == HEADER_LEN && Flags(frame[payload.start]).mode() == Mode::Client;
+    let mut steered = Vec::new();
+    let at = if is_bare_request && frame.len() < SHORTEST_WITH_ROOM as usize {
+        payload.start + ARRIVAL_IN_REQUEST as usize
     } else {
-        ([&[0; ARRIVAL_ROOM as usize], frame].concat(), 0)
+        steered.resize(ARRIVAL_ROOM as usize, 0);
+        0
     };
+    steered.extend(frame);
     steered[at..][..size_of::<Arrival>()].copy_from_slice(arrival.as_bytes());
     steered
 }

@@ -101,11 +101,6 @@ impl<'a> Trailer<'a> {
         })
     }
 
-    // BRIDGE: `Trailer::of_packet(packet)`, which reads the version itself.
-    pub fn parse(packet: &'a [u8], _version: u8) -> Option<Self> {
-        Self::of_packet(packet)
-    }
-
     pub fn fields(&self) -> impl Iterator<Item = Field<'a>> + use<'a> {
         fields(self.header_and_fields, HEADER_LEN)
     }

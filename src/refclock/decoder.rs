@@ -1,24 +1,23 @@
 //! What the timekeeper asks of a reference clock that gives it raw pulses or bytes.
 
-use super::message::{Context, Finding};
-use super::wwvb::Wwvb;
+use super::message::{CalendarContext, DriverEvent};
 use crate::time::{Raw, Stamp};
 
-/// Turns a reference clock's raw input into samples, which it appends to `findings`.
+/// Turns a reference clock's raw input into samples, which it appends to `events`.
 ///
 /// Decoding belongs to the timekeeper and not to the drivers, so that a trace holds the raw input
 /// and a replay runs the decoder too.
 pub trait Decoder: Send {
     /// Takes an edge, of either polarity, that was timestamped at `at`.
-    fn pulse(&mut self, at: Stamp<Raw>, context: &Context, findings: &mut Vec<Finding>);
+    fn pulse(&mut self, at: Stamp<Raw>, context: &CalendarContext, events: &mut Vec<DriverEvent>);
 
     /// Takes the bytes that a read of the serial port returned at `at`.
     fn serial(
         &mut self,
         at: Stamp<Raw>,
         bytes: &[u8],
-        context: &Context,
-        findings: &mut Vec<Finding>,
+        context: &CalendarContext,
+        events: &mut Vec<DriverEvent>,
     );
 
     /// Takes the serial port's speed, from which the time of each byte is worked out.
@@ -29,23 +28,4 @@ pub trait Decoder: Send {
 
     /// The measured width of the PPS pulse, in seconds.
     fn pulse_width(&self) -> Option<f64>;
-}
-
-// BRIDGE: this impl belongs in wwvb.rs, in place of the inherent `edge` and `problem`.
-impl Decoder for Wwvb {
-    fn pulse(&mut self, at: Stamp<Raw>, context: &Context, findings: &mut Vec<Finding>) {
-        self.edge(at, context, findings);
-    }
-
-    fn serial(&mut self, _: Stamp<Raw>, _: &[u8], _: &Context, _: &mut Vec<Finding>) {}
-
-    fn set_baud(&mut self, _: u32) {}
-
-    fn problem(&self) -> Option<&'static str> {
-        Wwvb::problem(self)
-    }
-
-    fn pulse_width(&self) -> Option<f64> {
-        None
-    }
 }

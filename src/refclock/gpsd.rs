@@ -6,8 +6,7 @@ use std::ops::Range;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use crate::time::sample::leap_sign;
-use crate::time::snapshot::LEAP_UNSYNCHRONISED;
+use crate::time::LeapIndicator;
 use crate::time::{NANOS, Real, Stamp, Utc, nanos};
 
 /// "SOCK" in ASCII.
@@ -143,7 +142,7 @@ impl ShmRecord {
     pub fn comparison(&self) -> Option<Comparison> {
         let is_valid = VALID_MICROS.contains(&self.time_micros.into())
             && VALID_MICROS.contains(&self.host_micros.into());
-        if !is_valid || self.leap == i32::from(LEAP_UNSYNCHRONISED) {
+        if !is_valid || self.leap == LeapIndicator::Unsynchronised as i32 {
             return None;
         }
         // Old writers do not set the nanosecond fields, so those count only if they agree.
@@ -167,6 +166,15 @@ impl ShmRecord {
             // second can be a whole second late.
             error: 2f64.powi(self.precision.clamp(-30, -1) + 1),
         })
+    }
+}
+
+/// The sign of the leap second that gpsd's `leap` field announces. The field holds a leap
+/// indicator, and any other value announces nothing.
+fn leap_sign(field: i32) -> i8 {
+    match u8::try_from(field) {
+        Ok(bits @ ..=LeapIndicator::MASK) => LeapIndicator::from_bits(bits).sign(),
+        _ => 0,
     }
 }
 

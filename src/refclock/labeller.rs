@@ -9,7 +9,7 @@ mod on_time_edge;
 
 use std::collections::VecDeque;
 
-use super::trains::{PulseTrain, PulseTrains};
+use super::pulse_train::{PulseTrain, PulseTrains};
 use crate::time::{Raw, Stamp};
 
 /// The seconds by which a PPS edge may be out of phase, which covers the jitter of USB.
@@ -52,9 +52,6 @@ pub struct TimecodeArrival {
     /// The receiver's estimate of its own error, in seconds.
     pub error: f64,
 }
-
-// BRIDGE: the old name of `TimecodeArrival`.
-pub type Named = TimecodeArrival;
 
 /// Which second each edge of one pulse train begins.
 #[derive(Clone, Copy)]
@@ -264,20 +261,5 @@ impl Labeller {
             }
         }
         None
-    }
-}
-
-// BRIDGE: the old names of the methods that these call.
-impl Labeller {
-    pub fn edge(&mut self, at: Stamp<Raw>) {
-        self.add_edge(at);
-    }
-
-    pub fn label(&mut self, timecode: TimecodeArrival) {
-        self.add_timecode(timecode);
-    }
-
-    pub fn distrust_labels(&mut self) {
-        self.discard_timecodes();
     }
 }

@@ -66,27 +66,21 @@ pub struct CalendarContext {
     pub guess: Option<i64>,
 }
 
-// BRIDGE: the old name of `CalendarContext`.
-pub type Context = CalendarContext;
-
 /// What a reference clock's driver tells the timekeeper.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum DriverEvent {
     Sample(Sample<Steady>),
     /// Later samples do not continue the earlier ones, so the clock filter must be cleared.
-    Break,
+    Discontinuity,
     /// The samples so far were not UTC after all, so a clock that they alone have set is wrong.
     Retraction,
     /// The receiver announces this leap second, or that there is none.
-    LeapComing(Option<Leap>),
+    LeapAnnounced(Option<Leap>),
     /// The receiver's timecodes have just gone through this leap second.
-    LeapSeen(Leap),
+    LeapObserved(Leap),
     /// The receiver's dates are being advanced by this many weeks, for a GPS week rollover.
     Rollover(i64),
 }
-
-// BRIDGE: the old name of `DriverEvent`.
-pub type Finding = DriverEvent;
 
 /// Parses one or more decimal digits. Anything else, such as a sign or a space, gives `None`.
 pub(super) fn parse_decimal(digits: &[u8]) -> Option<u32> {

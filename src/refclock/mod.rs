@@ -7,16 +7,15 @@ pub mod gpsd;
 mod labeller;
 mod message;
 pub mod nmea;
+mod pulse_train;
 mod receiver;
 mod spectracom;
 mod timecode;
-mod trains;
 pub mod ubx;
 pub mod wwvb;
-pub mod wwvb_frame;
 
 pub use decoder::Decoder;
-pub use message::{Context, Finding, Message};
+pub use message::{CalendarContext, DriverEvent, Message};
 pub use timecode::{DEFAULT_BAUD, Timecode};
 
 use self::receiver::SerialReceiver;

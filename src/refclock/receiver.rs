@@ -9,8 +9,8 @@ use std::ops::Range;
 use std::path::Path;
 
 use super::decoder::Decoder;
-use super::labeller::{Labeller, Named};
-use super::message::{Context, Finding, Label, Message};
+use super::labeller::{Labeller, TimecodeArrival};
+use super::message::{CalendarContext, DriverEvent, Label, Message};
 use super::timecode::Timecode;
 use crate::config::source::{INTERRUPT_ERROR, Pps, Source, Timing};
 use crate::time::calendar::{DAY, ends_half_year, month_end};
@@ -133,20 +133,20 @@ pub struct SerialReceiver {
 }
 
 impl Decoder for SerialReceiver {
-    fn pulse(&mut self, at: Stamp<Raw>, _: &Context, findings: &mut Vec<Finding>) {
-        self.labeller.edge(at);
-        self.collect_labelled_pulses(findings);
+    fn pulse(&mut self, at: Stamp<Raw>, _: &CalendarContext, events: &mut Vec<DriverEvent>) {
+        self.labeller.add_edge(at);
+        self.collect_labelled_pulses(events);
     }
 
     fn serial(
         &mut self,
         at: Stamp<Raw>,
         bytes: &[u8],
-        context: &Context,
-        findings: &mut Vec<Finding>,
+        context: &CalendarContext,
+        events: &mut Vec<DriverEvent>,
     ) {
         for (arrived, message) in self.timecode.push(at, bytes, context.guess) {
-            self.take_message(arrived, message, context, findings);
+            self.take_message(arrived, message, context, events);
         }
     }
 
@@ -197,15 +197,15 @@ impl SerialReceiver {
         &mut self,
         arrived: Stamp<Raw>,
         message: Message,
-        context: &Context,
-        findings: &mut Vec<Finding>,
+        context: &CalendarContext,
+        events: &mut Vec<DriverEvent>,
     ) {
         match message {
             Message::Time(_) if self.leap_count == LeapCount::Guessed => {
                 self.timecode_problem = Some(NO_LEAP_COUNT);
             }
             Message::Time(label) if !label.has_fix => self.timecode_problem = Some(NO_FIX),
-            Message::Time(label) => self.take_label(arrived, label, context, findings),
+            Message::Time(label) => self.take_label(arrived, label, context, events),
             Message::Unusable(why) => self.timecode_problem = Some(why),
             Message::Sawtooth(correction) => {
                 self.sawtooth_corrections
@@ -222,21 +222,21 @@ impl SerialReceiver {
                 if is_count_known {
                     self.leap_count = LeapCount::Known;
                 } else {
-                    self.distrust_leap_count(findings);
+                    self.distrust_leap_count(events);
                 }
                 let leap = coming.and_then(|(sign, until)| self.date_leap(arrived, sign, until));
-                findings.push(Finding::LeapComing(leap));
+                events.push(DriverEvent::LeapAnnounced(leap));
             }
             Message::Other => {}
         }
     }
 
-    fn distrust_leap_count(&mut self, findings: &mut Vec<Finding>) {
-        self.labeller.distrust_labels();
-        findings.push(match self.leap_count {
+    fn distrust_leap_count(&mut self, events: &mut Vec<DriverEvent>) {
+        self.labeller.discard_timecodes();
+        events.push(match self.leap_count {
             // Every label so far rested on the guess, and one of them may have set the clock.
-            LeapCount::Unreported => Finding::Retraction,
-            LeapCount::Guessed | LeapCount::Known => Finding::Break,
+            LeapCount::Unreported => DriverEvent::Retraction,
+            LeapCount::Guessed | LeapCount::Known => DriverEvent::Discontinuity,
         });
         self.leap_count = LeapCount::Guessed;
     }
@@ -255,11 +255,11 @@ impl SerialReceiver {
         &mut self,
         arrived: Stamp<Raw>,
         mut label: Label,
-        context: &Context,
-        findings: &mut Vec<Finding>,
+        context: &CalendarContext,
+        events: &mut Vec<DriverEvent>,
     ) {
         self.timecode_problem = None;
-        self.correct_week_rollover(&mut label, context.earliest, findings);
+        self.correct_week_rollover(&mut label, context.earliest, events);
         if let Some(last) = self.last_label {
             let gap = arrived.since(last.arrived);
             if is_duplicate(&last.label, &label, gap) {
@@ -271,16 +271,16 @@ impl SerialReceiver {
                 .clamp(1.0, MAX_LABEL_INTERVAL)
                 .min(2.0 * self.interval);
             if let Some(leap) = leap_between(&last.label, &label, gap) {
-                findings.push(Finding::LeapSeen(leap));
+                events.push(DriverEvent::LeapObserved(leap));
             }
         }
         self.last_label = Some(ReceivedLabel { arrived, label });
 
-        let has_just_leapt = matches!(findings.last(), Some(Finding::LeapSeen(_)));
+        let has_just_leapt = matches!(events.last(), Some(DriverEvent::LeapObserved(_)));
         if has_just_leapt || context.scale.is_ambiguous(label.second.unix) {
             return;
         }
-        let named = Named {
+        let named = TimecodeArrival {
             second: context.scale.steady_second(label.second),
             fraction: label.fraction,
             arrived,
@@ -288,10 +288,10 @@ impl SerialReceiver {
         };
         let has_pps = self.wiring.pulse_error.is_some();
         if has_pps {
-            self.label_pulse(named, findings);
+            self.label_pulse(named, events);
         }
         if !has_pps || self.has_given_up_on_pulse {
-            findings.push(self.sentence_sample(&named));
+            events.push(self.sentence_sample(&named));
         }
     }
 
@@ -300,22 +300,22 @@ impl SerialReceiver {
         &mut self,
         label: &mut Label,
         earliest: i64,
-        findings: &mut Vec<Finding>,
+        events: &mut Vec<DriverEvent>,
     ) {
         let stated = label.second.unix;
-        label.second = label.second.unrolled(earliest);
+        label.second = label.second.corrected_for_rollover(earliest);
         let weeks = (label.second.unix - stated) / (7 * DAY);
         if weeks > self.rollover_weeks {
             self.rollover_weeks = weeks;
-            findings.push(Finding::Rollover(weeks));
+            events.push(DriverEvent::Rollover(weeks));
         }
     }
 
     /// Offers a label to the pulses, and gives up on them if too many labels have found none.
-    fn label_pulse(&mut self, named: Named, findings: &mut Vec<Finding>) {
-        self.labeller.label(named);
+    fn label_pulse(&mut self, named: TimecodeArrival, events: &mut Vec<DriverEvent>) {
+        self.labeller.add_timecode(named);
         self.labels_since_pulse = self.labels_since_pulse.saturating_add(1);
-        self.collect_labelled_pulses(findings);
+        self.collect_labelled_pulses(events);
         let wait = if self.labeller.has_edges() {
             PULSE_WAIT_WITH_EDGES
         } else {
@@ -323,12 +323,12 @@ impl SerialReceiver {
         };
         if !self.has_given_up_on_pulse && self.labels_since_pulse > wait {
             self.has_given_up_on_pulse = true;
-            findings.push(Finding::Break);
+            events.push(DriverEvent::Discontinuity);
         }
     }
 
     /// A sample that is timed by the sentence's arrival.
-    fn sentence_sample(&self, named: &Named) -> Finding {
+    fn sentence_sample(&self, named: &TimecodeArrival) -> DriverEvent {
         let latency = self.timing.delay(self.wiring.sentence_delay);
         let usual_error = self.timing.error(self.wiring.sentence_delay);
         let time = Stamp::from_parts(named.second, 0).plus(named.fraction + latency);
@@ -337,10 +337,10 @@ impl SerialReceiver {
     }
 
     /// Makes a sample of each pulse whose second is now known.
-    fn collect_labelled_pulses(&mut self, findings: &mut Vec<Finding>) {
+    fn collect_labelled_pulses(&mut self, events: &mut Vec<DriverEvent>) {
         while let Some(pulse) = self.labeller.next_labelled() {
             if self.has_given_up_on_pulse || pulse.is_first {
-                findings.push(Finding::Break);
+                events.push(DriverEvent::Discontinuity);
             }
             self.has_given_up_on_pulse = false;
             self.labels_since_pulse = 0;
@@ -352,7 +352,7 @@ impl SerialReceiver {
             };
             let error = self.wiring.pulse_error.unwrap_or(0.0) + pulse.error + edge_error;
             let time = Stamp::from_parts(pulse.second, 0);
-            findings.push(self.sample(pulse.at.plus(correction), time, error));
+            events.push(self.sample(pulse.at.plus(correction), time, error));
         }
     }
 
@@ -364,12 +364,12 @@ impl SerialReceiver {
             .map_or(0.0, |sawtooth| sawtooth.correction)
     }
 
-    fn sample(&self, at: Stamp<Raw>, time: Stamp<Steady>, error: f64) -> Finding {
+    fn sample(&self, at: Stamp<Raw>, time: Stamp<Steady>, error: f64) -> DriverEvent {
         let warns_of_leap = self.last_label.is_some_and(|last| last.label.leap_warning);
-        Finding::Sample(Sample {
+        DriverEvent::Sample(Sample {
             interval: self.interval,
             leap_warning: warns_of_leap.into(),
-            ..Sample::direct(at, time, error)
+            ..Sample::from_reference_clock(at, time, error)
         })
     }
 }

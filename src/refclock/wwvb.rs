@@ -6,11 +6,14 @@
 //! time. That time is believed once the frames of the last minutes back it, at every position, by a
 //! margin that errors at the measured rate would almost never give.
 
+pub mod frame;
+
 use std::collections::{BTreeMap, BTreeSet};
 
+use self::frame::Symbol;
+use super::decoder::Decoder;
 use super::message::{CalendarContext, DriverEvent};
-use super::trains::{PulseTrain, PulseTrains};
-use super::wwvb_frame::{self as frame, Symbol};
+use super::pulse_train::{PulseTrain, PulseTrains};
 use crate::time::calendar::month_end;
 use crate::time::sample::Sample;
 use crate::time::{Raw, Stamp};
@@ -143,23 +146,8 @@ pub struct Wwvb {
     lock: Option<Lock>,
 }
 
-impl Wwvb {
-    /// `delay` is how late the module's edges are, from propagation and the module's own lag, and
-    /// `error` is the most that an edge can be off after that is allowed for. Both are in seconds.
-    pub fn new(delay: f64, error: f64) -> Self {
-        Self {
-            delay,
-            error,
-            trains: PulseTrains::new(PHASE_TOLERANCE, TRAIN_TIMEOUT),
-            drops: None,
-            edges_since_drop: Vec::new(),
-            symbols: BTreeMap::new(),
-            lock: None,
-        }
-    }
-
-    /// Why there are no samples yet, in words for the operator.
-    pub fn problem(&self) -> Option<&'static str> {
+impl Decoder for Wwvb {
+    fn problem(&self) -> Option<&'static str> {
         if self.drops.is_none() {
             Some("no steady signal yet; check the antenna, and that both edges are captured")
         } else if self.lock.is_none() {
@@ -169,13 +157,7 @@ impl Wwvb {
         }
     }
 
-    /// Takes an edge of either polarity, and adds whatever follows from it to `events`.
-    pub fn edge(
-        &mut self,
-        at: Stamp<Raw>,
-        context: &CalendarContext,
-        events: &mut Vec<DriverEvent>,
-    ) {
+    fn pulse(&mut self, at: Stamp<Raw>, context: &CalendarContext, events: &mut Vec<DriverEvent>) {
         if let Some(train) = self.trains.add(at) {
             if let Some(previous) = self.drops
                 && previous.id == train.id
@@ -190,6 +172,30 @@ impl Wwvb {
         }
         if self.edges_since_drop.len() < MAX_EDGES_IN_SYMBOL {
             self.edges_since_drop.push(at);
+        }
+    }
+
+    fn serial(&mut self, _: Stamp<Raw>, _: &[u8], _: &CalendarContext, _: &mut Vec<DriverEvent>) {}
+
+    fn set_baud(&mut self, _: u32) {}
+
+    fn pulse_width(&self) -> Option<f64> {
+        None
+    }
+}
+
+impl Wwvb {
+    /// `delay` is how late the module's edges are, from propagation and the module's own lag, and
+    /// `error` is the most that an edge can be off after that is allowed for. Both are in seconds.
+    pub fn new(delay: f64, error: f64) -> Self {
+        Self {
+            delay,
+            error,
+            trains: PulseTrains::new(PHASE_TOLERANCE, TRAIN_TIMEOUT),
+            drops: None,
+            edges_since_drop: Vec::new(),
+            symbols: BTreeMap::new(),
+            lock: None,
         }
     }
 
@@ -234,7 +240,7 @@ impl Wwvb {
         if drops.last_index / LOCK_CHECK_INTERVAL != previous.last_index / LOCK_CHECK_INTERVAL {
             let lock = self.find_lock(context);
             if lock.map(|lock| lock.origin) != self.lock.map(|lock| lock.origin) {
-                events.push(DriverEvent::Break);
+                events.push(DriverEvent::Discontinuity);
             }
             self.lock = lock;
         }
@@ -345,7 +351,7 @@ impl Wwvb {
         Some(DriverEvent::Sample(Sample {
             interval: SAMPLE_INTERVAL,
             leap_warning: lock.leap_warning,
-            ..Sample::direct(at, time, self.error)
+            ..Sample::from_reference_clock(at, time, self.error)
         }))
     }
 }

@@ -125,8 +125,7 @@ struct AddressRange {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Access {
     /// Every network that has a rule, for the XDP program's longest-prefix-match map.
-    // BRIDGE: to be the `BTreeMap<Network, u32>` itself, in place of `((start, prefix_len), rule)`.
-    pub rules: Vec<((u128, u32), u32)>,
+    pub rules: BTreeMap<Network, u32>,
     /// The same rules as sorted ranges, for a binary search.
     ranges: Vec<AddressRange>,
     /// Whether no prefix is configured, so that the only rule is loopback's exemption.
@@ -157,11 +156,9 @@ impl Access {
             let rule = denials.longest_match(network) | exemptions.longest_match(network);
             merged.set(network, rule);
         }
-        let as_tuple =
-            |(network, rule): (Network, u32)| ((network.start, network.prefix_len), rule);
         Self {
             ranges: merged.to_ranges(),
-            rules: merged.0.into_iter().map(as_tuple).collect(),
+            rules: merged.0,
             is_open: allow.is_empty() && deny.is_empty() && exempt.is_empty(),
         }
     }

@@ -72,7 +72,7 @@ impl NicTimestamps {
             map: Some(*map).filter(|map| map.is_current(now)),
             correction,
             max_lag: policy.max_lag_nanos,
-            max_lead: nanos(LEAD_ALLOWANCE + 2.0 * map.doubt),
+            max_lead: nanos(LEAD_ALLOWANCE + 2.0 * map.uncertainty),
             is_required: policy.needs_hardware,
         }
     }

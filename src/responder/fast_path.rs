@@ -9,7 +9,7 @@ use super::batch_context::BatchContext;
 use super::{ReplyTemplate, Responder, interleave};
 use crate::protocol::checksum::sum_of_word;
 use crate::protocol::headers::{Ip, Ipv4, Ipv6};
-use crate::protocol::ntp::mode;
+use crate::protocol::ntp::Mode;
 use crate::protocol::plain::{PlainDatagram, PlainFrame};
 use crate::protocol::steered;
 use crate::stats::{StampKind, Tally};
@@ -28,9 +28,9 @@ pub struct PlainReply {
 #[inline(always)]
 pub fn prefetch_for(responder: &Responder, frame: &mut [u8]) {
     if let Some(frame) = PlainFrame::<Ipv4>::of(frame) {
-        responder.prefetch_for(frame.ip.addresses()[0]);
+        responder.prefetch_for(frame.ip.addresses().source);
     } else if let Some(frame) = PlainFrame::<Ipv6>::of(frame) {
-        responder.prefetch_for(frame.ip.addresses()[0]);
+        responder.prefetch_for(frame.ip.addresses().source);
     }
 }
 
@@ -61,19 +61,19 @@ fn prepare_in<I: Ip>(
         return None;
     }
     let arrival = steered::arrival_in(request);
-    let version = request.version();
+    let version = request.flags.version().number();
     let age = context.age(&arrival, size_of::<PlainFrame<I>>()).ok()?;
-    let client = frame.ip.addresses()[0];
+    let client = frame.ip.addresses().source;
     let was_over_limit = steered::is_over_limit(&arrival);
     let admitted = responder.admit(policy, template, client, age.nanos, was_over_limit);
     if admitted.ok()?.is_over_limit {
         // A sender over its limit is not charged, so the full path can ask again.
         return None;
     }
-    let (reply, reply_sum) = template.reply_to(request, mode::SERVER, age.nanos);
-    frame.datagram.ntp = reply;
+    let reply = template.reply_header(request, Mode::Server, age.nanos);
+    frame.datagram.ntp = reply.header;
     Some(PlainReply {
-        sum: reply_sum + frame.turn_around(policy.next_hop),
+        sum: reply.sum + frame.turn_around(policy.next_hop),
         age_nanos: age.nanos,
         version,
         stamp: age.stamp,
@@ -91,11 +91,11 @@ impl PlainReply {
         lead_nanos: i64,
     ) -> Option<usize> {
         let (_, PlainDatagram { udp, ntp }) = PlainDatagram::mut_from_suffix(frame).ok()?;
-        let transmit = template.transmit_stamp(lead_nanos);
-        ntp.transmit = transmit.into();
-        udp.seal(self.sum + sum_of_word(transmit));
+        let transmit = template.transmit_timestamp(lead_nanos);
+        ntp.transmit = transmit;
+        udp.set_checksum(self.sum + sum_of_word(transmit.to_bits()));
         let latency_nanos = self.age_nanos + lead_nanos;
-        tally.reply(template.outcome, self.version, self.stamp, latency_nanos);
+        tally.count_reply(template.outcome, self.version, self.stamp, latency_nanos);
         Some(frame.len())
     }
 }

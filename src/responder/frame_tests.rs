@@ -9,8 +9,9 @@ use super::arrival::{NicTimestamps, WireCorrection};
 use super::batch_context::BatchContext;
 use super::departure::Forecast;
 use super::frames::FrameBatch;
-use super::tests::{Desk, any_request};
+use super::tests::{TestServer, any_request};
 use super::{BATCH, ReplyTemplate, fast_path};
+use crate::protocol::Endpoints;
 use crate::protocol::frame::{self, Layout};
 use crate::protocol::kernel::{ARRIVAL_OVER_LIMIT, ARRIVAL_ROOM, Arrival};
 use crate::protocol::steered::steer;
@@ -40,8 +41,27 @@ impl Request {
     }
 }
 
+fn frame_from(client: SocketAddr, payload: &[u8]) -> Vec<u8> {
+    let server = if client.is_ipv4() {
+        "192.0.2.1:123"
+    } else {
+        "[2001:db8::1]:123"
+    };
+    let macs = Endpoints {
+        source: [2; 6],
+        destination: [4; 6],
+    };
+    let sockets = Endpoints {
+        source: client,
+        destination: server.parse().unwrap(),
+    };
+    let mut frame = Vec::new();
+    frame::write(&mut frame, macs, sockets, payload);
+    frame
+}
+
 fn any_arrival() -> impl Strategy<Value = Request> {
-    // Few enough that some go over their limit.
+    // The clients are few enough that some go over their limit.
     let client = prop_oneof![
         (0u8..3, 0u8..40).prop_map(|(net, host)| IpAddr::from([10, net, 0, host])),
         (0u128..40, any::<u64>()).prop_map(|(net, host)| Ipv6Addr::from_bits(
@@ -53,7 +73,8 @@ fn any_arrival() -> impl Strategy<Value = Request> {
         bytes[0] = bytes[0] & 0xf8 | 3;
         bytes.to_vec()
     });
-    let payload = prop_oneof![4 => bare, 1 => any_request().prop_filter("XDP passes it on", |bytes| bytes.len() >= 48)];
+    let other = any_request().prop_filter("XDP passes it on", |bytes| bytes.len() >= 48);
+    let payload = prop_oneof![4 => bare, 1 => other];
     let age = prop_oneof![8 => 0..1_000_000i64, 1 => -NANOS..NANOS];
     let lag = prop::option::weighted(0.7, prop_oneof![4 => 0..50_000i64, 1 => -NANOS..NANOS]);
     (
@@ -65,20 +86,7 @@ fn any_arrival() -> impl Strategy<Value = Request> {
         prop::bool::weighted(0.05),
     )
         .prop_map(|(client, port, payload, age, lag, is_over_limit)| {
-            let (server, mut frame) = (
-                if client.is_ipv4() {
-                    "192.0.2.1:123"
-                } else {
-                    "[2001:db8::1]:123"
-                },
-                Vec::new(),
-            );
-            frame::build(
-                &mut frame,
-                [[2; 6], [4; 6]],
-                [SocketAddr::new(client, port), server.parse().unwrap()],
-                &payload,
-            );
+            let frame = frame_from(SocketAddr::new(client, port), &payload);
             let monotonic = (NOW - age) as u64 | if is_over_limit { ARRIVAL_OVER_LIMIT } else { 0 };
             Request {
                 frame,
@@ -89,15 +97,15 @@ fn any_arrival() -> impl Strategy<Value = Request> {
 }
 
 fn with_context<T>(
-    desk: &mut Desk,
+    server: &mut TestServer,
     work: impl FnOnce(&mut super::Responder, &BatchContext<'_>) -> T,
 ) -> T {
-    let Desk {
+    let TestServer {
         responder,
         policy,
         snapshot,
         ..
-    } = desk;
+    } = server;
     let nic = NicTimestamps::new(
         &track(0..9, |tick| tick * NANOS / 4),
         WireCorrection {
@@ -122,7 +130,7 @@ fn with_context<T>(
 
 /// Each request's reply, which is empty if it gets none.
 fn answer(
-    desk: &mut Desk,
+    server: &mut TestServer,
     batch: &mut FrameBatch,
     requests: &[Request],
     padding: usize,
@@ -133,8 +141,9 @@ fn answer(
         .collect();
     let mut frames: Vec<_> = buffers.iter_mut().map(|buffer| &mut buffer[..]).collect();
     let mut forecast = Forecast::default();
-    (forecast.first, forecast.step) = (3000, 700);
-    let lengths = with_context(desk, |responder, context| {
+    forecast.first = 3000;
+    forecast.step = 700;
+    let lengths = with_context(server, |responder, context| {
         batch.prepare(responder, context, &mut frames);
         batch.finish(
             responder,
@@ -155,8 +164,9 @@ fn answer(
         .collect()
 }
 
-fn counts(desk: &Desk) -> Vec<u64> {
-    desk.responder
+fn counts(server: &TestServer) -> Vec<u64> {
+    server
+        .responder
         .tally
         .words()
         .iter()
@@ -164,30 +174,35 @@ fn counts(desk: &Desk) -> Vec<u64> {
         .collect()
 }
 
-/// Padding changes nothing of a reply, but a little of it rules the fast path out, and more moves the record.
+/// Padding changes nothing of a reply, but a little of it rules the fast path out, and more moves
+/// the arrival record in front of the frame.
 const PADDINGS: [usize; 3] = [0, 1, ARRIVAL_ROOM as usize];
 
+/// Checks that random batches get the same replies and counts with each padding, and that each of
+/// `outcomes` comes about.
 fn compare_paths(
     assignments: &[&str],
     snapshot: Option<Snapshot>,
     most_in_batch: usize,
     outcomes: &[Outcome],
 ) {
-    let new_desk = || {
-        let desk = Desk::new(assignments);
-        Desk {
-            snapshot: snapshot.unwrap_or(desk.snapshot),
-            ..desk
+    let new_server = || {
+        let server = TestServer::new(assignments);
+        TestServer {
+            snapshot: snapshot.unwrap_or(server.snapshot),
+            ..server
         }
     };
     let workers =
-        RefCell::new(PADDINGS.map(|padding| (new_desk(), FrameBatch::default(), padding)));
-    let (witness, fast_replies) = (RefCell::new(new_desk()), Cell::new(0));
+        RefCell::new(PADDINGS.map(|padding| (new_server(), FrameBatch::default(), padding)));
+    // One more server shows that the fast path really takes some of the requests.
+    let witness = RefCell::new(new_server());
+    let fast_replies = Cell::new(0);
     let property = |requests: Vec<Request>| {
         let mut workers = workers.borrow_mut();
         let [usual, padded, with_room] = workers
             .each_mut()
-            .map(|(desk, batch, padding)| answer(desk, batch, &requests, *padding));
+            .map(|(server, batch, padding)| answer(server, batch, &requests, *padding));
         prop_assert_eq!(&usual, &padded);
         prop_assert_eq!(&usual, &with_room);
         for reply in usual.iter().filter(|reply| !reply.is_empty()) {
@@ -208,7 +223,7 @@ fn compare_paths(
             property,
         )
         .unwrap();
-    let [usual, padded, with_room] = workers.into_inner().map(|(desk, ..)| counts(&desk));
+    let [usual, padded, with_room] = workers.into_inner().map(|(server, ..)| counts(&server));
     assert!(usual == padded && usual == with_room);
     assert!(fast_replies.get() > 200, "{}", fast_replies.get());
     assert!(
@@ -255,7 +270,8 @@ fn mixed_batches_get_the_same_replies_and_counts_by_either_path() {
     );
 }
 
-/// One at a time, since within a batch the fast path's requests are charged first.
+/// The requests come one at a time, since within a batch the fast path's requests are charged
+/// first.
 #[test]
 fn either_path_charges_a_sender_once() {
     let limits = [

@@ -65,7 +65,7 @@ impl FrameBatch {
                     Some(full)
                 }
                 Err(outcome) => {
-                    responder.tally.outcome(outcome);
+                    responder.tally.count_outcome(outcome);
                     None
                 }
             };
@@ -96,7 +96,7 @@ impl FrameBatch {
                 *length = finished;
                 lead_nanos += forecast.step;
             } else {
-                responder.tally.outcome(Outcome::SendFailed);
+                responder.tally.count_outcome(Outcome::SendFailed);
             }
         }
         lengths
@@ -112,14 +112,14 @@ impl FullReply {
         let (arrival, layout) = steered::open(frame).ok_or(Outcome::Malformed)?;
         let age = context.age(&arrival, layout.payload().end)?;
         let incoming = Incoming {
-            address: layout.addresses[0],
-            port: layout.ports[0],
-            local: layout.addresses[1],
+            source: layout.addresses.source,
+            source_port: layout.ports.source,
+            destination: layout.addresses.destination,
             interface: context.interface,
             is_unicast: true,
             is_over_limit: steered::is_over_limit(&arrival),
             age_nanos: age.nanos,
-            stamp: age.stamp,
+            stamp_kind: age.stamp,
         };
         let packet = frame.get_mut(layout.payload()).ok_or(Outcome::Malformed)?;
         let reply = responder.respond(context.policy, &context.template, &incoming, packet)?;

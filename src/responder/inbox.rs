@@ -35,7 +35,7 @@ impl ForwardedPacket {
     fn new(incoming: &Incoming, packet: &[u8], now: Stamp<Raw>) -> Option<Self> {
         let mut buffer = [0; MAX_PACKET_LEN];
         buffer.get_mut(..packet.len())?.copy_from_slice(packet);
-        let local = address_from_bits(incoming.local);
+        let local = address_from_bits(incoming.destination);
         Some(Self {
             from: sender_of(incoming),
             to: incoming.is_unicast.then_some(local),
@@ -53,12 +53,12 @@ impl ForwardedPacket {
 }
 
 fn sender_of(incoming: &Incoming) -> SocketAddr {
-    match address_from_bits(incoming.address) {
+    match address_from_bits(incoming.source) {
         // A reply can reach a link-local address only with the interface as its scope.
         IpAddr::V6(ip) if ip.is_unicast_link_local() => {
-            SocketAddrV6::new(ip, incoming.port, 0, incoming.interface).into()
+            SocketAddrV6::new(ip, incoming.source_port, 0, incoming.interface).into()
         }
-        ip => SocketAddr::new(ip, incoming.port),
+        ip => SocketAddr::new(ip, incoming.source_port),
     }
 }
 
@@ -81,7 +81,7 @@ impl Inbox {
     /// Whether the packet's source address and port are those of a configured peer.
     pub fn is_from_peer(&self, incoming: &Incoming) -> bool {
         let is_sender = |peer: &SocketAddr| {
-            address_bits(peer.ip()) == incoming.address && peer.port() == incoming.port
+            address_bits(peer.ip()) == incoming.source && peer.port() == incoming.source_port
         };
         self.peers.load().iter().any(is_sender)
     }

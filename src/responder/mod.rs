@@ -12,7 +12,7 @@ mod fast_path;
 pub mod frames;
 pub mod inbox;
 pub mod interleave;
-mod limiter;
+pub mod limiter;
 pub mod plan;
 mod policy;
 mod reply;

@@ -9,7 +9,7 @@ use zerocopy::{FromZeros, IntoBytes};
 use super::Policy;
 use super::arrival::NicTimestamps;
 use crate::protocol::kernel::Plan;
-use crate::protocol::ntp::{self, Header};
+use crate::protocol::ntp::{Header, NtpTimestamp};
 use crate::time::host::Clocks;
 use crate::time::nanos;
 use crate::time::snapshot::{Reading, Snapshot};
@@ -53,7 +53,7 @@ pub fn plan(
     let mut plan = Plan {
         start: now.mono.nanos() as u64,
         span: nanos(SPAN) as u64,
-        time: ntp::timestamp(first.time),
+        time: NtpTimestamp::from_utc(first.time).to_bits(),
         rate: ((1.0 + gain) * 2f64.powi(64) / 1e9) as i64,
         header: header.as_bytes().first_chunk().copied().unwrap_or_default(),
         needs_hardware: nic.is_required.into(),

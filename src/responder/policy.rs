@@ -2,7 +2,6 @@
 
 use super::access::Access;
 use super::limiter::limits;
-use crate::config::source::Kind;
 use crate::config::{Hardware, Settings};
 use crate::protocol::auth::Keys;
 use crate::protocol::frame::MacAddress;
@@ -14,17 +13,22 @@ use crate::time::nanos;
 pub struct Policy {
     pub access: Access,
     pub limits: Limits,
-    /// The least poll exponent that stays within the limit, for kisses.
-    pub least_poll: i8,
+    /// The least poll exponent that stays within the rate limit, which a kiss-o'-death asks for.
+    pub kiss_min_poll: i8,
     pub keys: Keys,
     /// The keys with which an unconfigured peer may influence the clock.
     pub peer_keys: Vec<u32>,
+    /// The secret that seals NTS cookies, or `None` if NTS is off.
     pub cookie_secret: Option<Secret>,
     pub hears_broadcasts: bool,
     pub answers_control: bool,
+    /// Whether a request without a hardware timestamp is dropped.
     pub needs_hardware: bool,
+    /// The most by which a usable hardware timestamp may precede the software one.
     pub max_lag_nanos: i64,
+    /// A request that has waited for longer than this is dropped.
     pub max_age_nanos: i64,
+    /// Where reply frames are sent, in place of the MAC address that the request came from.
     pub next_hop: Option<MacAddress>,
 }
 
@@ -33,14 +37,14 @@ impl Policy {
         Self {
             access: Access::new(settings),
             limits: limits(&settings.limit),
-            least_poll: (-settings.limit.rate.log2()).ceil() as i8,
+            kiss_min_poll: (-settings.limit.rate.log2()).ceil() as i8,
             keys,
             peer_keys: settings.keys.peers.clone(),
             cookie_secret,
             hears_broadcasts: settings
                 .source
                 .iter()
-                .any(|source| matches!(source.kind, Kind::Broadcast(_))),
+                .any(|source| source.kind.hears_broadcasts()),
             answers_control: settings.control.ntpq,
             needs_hardware: settings.timestamps.hardware == Hardware::Required,
             max_lag_nanos: nanos(settings.timestamps.max_lag.0),

@@ -50,28 +50,18 @@ impl ResponderShared {
 
     /// Saves when a reply to `address` really left, for that client's next interleaved reply.
     /// `receive` is the receive timestamp that the reply had.
-    // BRIDGE: both timestamps are to be plain `NtpTimestamp`s.
-    pub fn save_departure(
-        &self,
-        address: u128,
-        receive: impl Into<NtpTimestamp>,
-        departure: impl Into<NtpTimestamp>,
-    ) {
+    pub fn save_departure(&self, address: u128, receive: NtpTimestamp, departure: NtpTimestamp) {
         let client_hash = self.hash_keys.hash(address);
-        self.departures
-            .save(client_hash, receive.into(), departure.into());
+        self.departures.save(client_hash, receive, departure);
     }
 }
 
 /// What is known of a request besides its bytes. Addresses are as `frame::address_bits` gives them.
 #[derive(Clone, Copy, Debug)]
 pub struct Incoming {
-    /// The source address.
-    pub address: u128,
-    /// The source port.
-    pub port: u16,
-    /// The destination address.
-    pub local: u128,
+    pub source: u128,
+    pub source_port: u16,
+    pub destination: u128,
     /// The index of the interface on which the request arrived.
     pub interface: u32,
     /// Whether the destination is an address of ours, and not a broadcast or multicast one.
@@ -81,7 +71,7 @@ pub struct Incoming {
     /// How long before the template's instant the request arrived.
     pub age_nanos: i64,
     /// Where the timestamp of its arrival was taken.
-    pub stamp: StampKind,
+    pub stamp_kind: StampKind,
 }
 
 /// A reply that lacks only its transmit timestamp and its signature.
@@ -178,7 +168,7 @@ impl Responder {
             return Err(Outcome::TooOld);
         }
         let client_hash = self.hash_keys.hash(address);
-        self.tally.client(client_hash);
+        self.tally.count_client(client_hash);
         let is_over_limit =
             was_over_limit || self.exceeds_limit(policy, template, rule, client_hash);
         Ok(Admitted {
@@ -218,7 +208,7 @@ impl Responder {
         let sender = self.admit(
             policy,
             template,
-            incoming.address,
+            incoming.source,
             incoming.age_nanos,
             incoming.is_over_limit,
         )?;
@@ -229,7 +219,7 @@ impl Responder {
             signature: None,
             outcome: template.outcome,
             version: Flags::of_packet(packet).unwrap_or_default().version(),
-            stamp: incoming.stamp,
+            stamp: incoming.stamp_kind,
             age_nanos: incoming.age_nanos,
         };
         let is_bare_request = Header::ref_from_bytes(packet).is_ok_and(Header::is_from_client);
@@ -258,7 +248,7 @@ impl Responder {
             .reply_header(&request, reply_mode, incoming.age_nanos)
             .header;
         match reply.outcome {
-            Outcome::RateKiss => header.make_kiss(KissCode::RATE, policy.least_poll),
+            Outcome::RateKiss => header.make_kiss(KissCode::RATE, policy.kiss_min_poll),
             Outcome::NtsKiss => header.make_kiss(KissCode::NTSN, request.poll),
             _ if interleave::is_wanted(&request) => {
                 reply.wants_departure = true;
@@ -315,14 +305,14 @@ impl Responder {
         let latency_nanos = reply.age_nanos + lead_nanos;
         let version = reply.version.number();
         self.tally
-            .reply(reply.outcome, version, reply.stamp, latency_nanos);
+            .count_reply(reply.outcome, version, reply.stamp, latency_nanos);
         match self.signature_of(reply) {
-            Some(Signature::Mac { .. }) => self.tally.feature(Feature::Key),
-            Some(Signature::Nts(_)) => self.tally.feature(Feature::Nts),
+            Some(Signature::Mac { .. }) => self.tally.count_feature(Feature::Key),
+            Some(Signature::Nts(_)) => self.tally.count_feature(Feature::Nts),
             None => {}
         }
         if reply.is_interleaved {
-            self.tally.feature(Feature::Interleaved);
+            self.tally.count_feature(Feature::Interleaved);
         }
     }
 }

@@ -20,8 +20,7 @@ pub struct ReplyTemplate {
     /// The served time at that instant.
     pub time: Stamp<Utc>,
     /// The bits of `ntp_time`, kept in host order to save each reply two byte swaps.
-    // BRIDGE: to be private; others call `ntp_time()`.
-    pub timestamp: u64,
+    timestamp: u64,
     /// What an ordinary reply counts as: `Time`, or `Unsynchronised`.
     pub outcome: Outcome,
     /// The shared fields. Those that depend on the request are zero.
@@ -89,18 +88,5 @@ impl ReplyTemplate {
     #[inline(always)]
     pub fn transmit_timestamp(&self, lead_nanos: i64) -> NtpTimestamp {
         interleave::mark_as_transmit(self.ntp_time().plus_nanos(lead_nanos))
-    }
-
-    // BRIDGE: `reply_header`, with `Mode::Server`.
-    #[inline(always)]
-    pub fn reply_to(&self, request: &Header, mode: u8, age_nanos: i64) -> (Header, u64) {
-        let reply = self.reply_header(request, Flags(mode).mode(), age_nanos);
-        (reply.header, reply.sum)
-    }
-
-    // BRIDGE: `transmit_timestamp`.
-    #[inline(always)]
-    pub fn transmit_stamp(&self, lead_nanos: i64) -> u64 {
-        self.transmit_timestamp(lead_nanos).to_bits()
     }
 }

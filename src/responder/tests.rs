@@ -46,9 +46,6 @@ pub fn policy(assignments: &[&str]) -> Policy {
     Policy::new(&layers.finish().unwrap(), keys(), Some(COOKIE_SECRET))
 }
 
-// BRIDGE: `TestServer`.
-pub type Desk = TestServer;
-
 /// A responder with all that it needs to answer. Tests change the fields between requests.
 pub struct TestServer {
     pub responder: Responder,
@@ -66,14 +63,14 @@ impl TestServer {
         let mut random = fastrand::Rng::with_seed(1);
         let shared = ResponderShared::new(&mut random);
         let incoming = Incoming {
-            address: address("192.0.2.2"),
-            port: 4000,
-            local: address("192.0.2.1"),
+            source: address("192.0.2.2"),
+            source_port: 4000,
+            destination: address("192.0.2.1"),
             interface: 1,
             is_unicast: true,
             is_over_limit: false,
             age_nanos: 20_000,
-            stamp: StampKind::Socket,
+            stamp_kind: StampKind::Socket,
         };
         let responder = Responder::new(shared.clone(), Tally::default(), random, Nonces(0));
         Self {
@@ -106,7 +103,7 @@ impl TestServer {
 
     /// Sends a number of requests from `client` at one instant, and counts the replies.
     fn count_replies(&mut self, client: &str, requests: usize) -> usize {
-        self.incoming.address = address(client);
+        self.incoming.source = address(client);
         let mut replies = 0;
         for _ in 0..requests {
             if self.ask(&bare_request(V4_CLIENT)).is_ok() {

@@ -2,5 +2,22 @@
 //! given just what it uses.
 
 pub mod counters;
+pub mod drivers;
 pub mod interfaces;
+pub mod nts;
+pub mod reports;
+pub mod served_clock;
+pub mod stop_flag;
 pub mod timestamping;
+
+use std::sync::Arc;
+
+use arc_swap::{ArcSwap, ArcSwapOption};
+
+use crate::responder::Policy;
+use crate::time::leap_file::LeapTable;
+
+/// The rules in force. The supervisor replaces them on a reload.
+pub type SharedPolicy = Arc<ArcSwap<Policy>>;
+/// The leap file in use, if there is one. The supervisor replaces it when the file changes.
+pub type SharedLeapTable = Arc<ArcSwapOption<LeapTable>>;

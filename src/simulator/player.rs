@@ -99,7 +99,7 @@ impl Player {
         };
         Ok(Self {
             tty: slave.name().context("the pty has no name")?.into(),
-            serial_line: tty::plain_file(&master)?,
+            serial_line: tty::nonblocking_file(&master)?,
             master,
             receiver,
             socket,

@@ -7,12 +7,13 @@ use fastrand::Rng;
 
 use super::encode::{self, ComingLeap};
 use super::receiver::{Format, Receiver};
-use crate::refclock::wwvb_frame::{self, Symbol};
+use crate::config::source::SourceId;
+use crate::refclock::wwvb::frame::{self as wwvb_frame, Symbol};
 use crate::time::calendar::{Second, month_end};
 use crate::time::sample::Sample;
 use crate::time::timescale::{Leap, Timescale};
 use crate::time::{Raw, Stamp};
-use crate::timekeeper::Event;
+use crate::timekeeper::{Event, SourceEvent};
 
 /// The seconds that a byte takes at 9600 baud, with its start and stop bits.
 const BYTE_TIME_AT_9600: f64 = 10.0 / 9600.0;
@@ -35,15 +36,18 @@ pub enum Signal {
 }
 
 impl Signal {
-    /// The event that the timekeeper gets if this signal reaches source number `source` at `at`.
-    pub fn into_event(self, source: usize, at: Stamp<Raw>) -> Event {
-        match self {
-            Self::Edge => Event::Pulse(source),
-            Self::Bytes(bytes) => Event::Serial(source, bytes),
-            Self::Sample(unix) => {
-                Event::Sample(source, Sample::direct(at, Stamp::from_parts(unix, 0), 0.0))
-            }
-        }
+    /// The event that the timekeeper gets if this signal reaches `source` at `at`.
+    pub fn into_event(self, source: SourceId, at: Stamp<Raw>) -> Event {
+        let event = match self {
+            Self::Edge => SourceEvent::Pulse,
+            Self::Bytes(bytes) => SourceEvent::Serial(bytes),
+            Self::Sample(unix) => SourceEvent::Sample(Sample::from_reference_clock(
+                at,
+                Stamp::from_parts(unix, 0),
+                0.0,
+            )),
+        };
+        Event::Source(source, event)
     }
 }
 
@@ -108,7 +112,11 @@ impl Receiver {
                 sign,
             }),
         };
-        let second = Timescale { passed: 0, leap }.second(start + elapsed);
+        let second = Timescale {
+            leaps_passed: 0,
+            leap,
+        }
+        .second(start + elapsed);
         let coming_leap = match leap {
             Some(Leap { midnight, sign }) if second.unix < midnight => Some(ComingLeap {
                 sign,

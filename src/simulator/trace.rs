@@ -5,6 +5,7 @@ use std::io::Write;
 use anyhow::Result;
 
 use super::Receiver;
+use crate::config::source::SourceId;
 use crate::time::{Raw, Real, Stamp};
 use crate::timekeeper::Event;
 use crate::timekeeper::trace::TraceLine;
@@ -36,7 +37,7 @@ pub fn write(
             let at = second_start.plus(after);
             pending.push((
                 at,
-                TraceLine::Event(at, signal.into_event(SOURCE_INDEX, at)),
+                TraceLine::Event(at, signal.into_event(SourceId::new(SOURCE_INDEX), at)),
             ));
         }
         let query_at = second_start.plus(QUERY_FRACTION);

@@ -9,11 +9,10 @@ use anyhow::{Context, Result, ensure};
 
 use super::context::SourceContext;
 use super::feed::Task;
+use crate::association::Credentials;
 use crate::association::broadcast::announcement;
-use crate::association::exchange::Credentials;
 use crate::config;
 use crate::host::logging::WarnOnce;
-use crate::live::Live;
 use crate::sys::datagrams::Route;
 use crate::sys::nic::Nic;
 use crate::workers::listeners::Outbox;
@@ -24,7 +23,7 @@ const ANY_INTERFACE: u32 = 0;
 const UNSYNCHRONISED_PAUSE: f64 = 1.0;
 
 pub fn sending_task(
-    live: &Arc<Live>,
+    context: Arc<SourceContext>,
     settings: &config::Broadcast,
     outbox: Outbox,
 ) -> Result<Task> {
@@ -42,7 +41,7 @@ pub fn sending_task(
         socket.set_broadcast(true)?;
     }
     let mut server = BroadcastServer {
-        context: SourceContext::new(live),
+        context,
         outbox,
         interface,
         key_id: settings.key,
@@ -68,7 +67,7 @@ impl BroadcastServer {
         let mut warnings: Vec<_> = destinations.iter().map(|_| WarnOnce::default()).collect();
         loop {
             for (destination, warning) in destinations.iter().zip(&mut warnings) {
-                warning.note("cannot broadcast", self.send(*destination));
+                warning.ok_or_warn("cannot broadcast", self.send(*destination));
             }
             let pause = if self.context.reading().is_synchronised() {
                 self.interval

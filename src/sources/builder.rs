@@ -11,7 +11,6 @@ use super::feed::{Events, Feed};
 use super::phc::Phc;
 use crate::config::Settings;
 use crate::config::source::{Source, SourceId};
-use crate::live::Live;
 use crate::workers::listeners::Listeners;
 
 /// The devices that a source opens by path.
@@ -20,33 +19,30 @@ pub fn devices(spec: &Source) -> Vec<Device> {
 }
 
 pub struct SourceBuilder<'a> {
-    pub live: &'a Arc<Live>,
+    pub context: &'a Arc<SourceContext>,
     pub settings: &'a Settings,
     pub events: &'a Events,
     pub listeners: &'a Listeners,
     /// The PTP hardware clocks that are already followed for packet timestamps.
     pub clocks: Vec<Phc>,
-    // BRIDGE: start-up always passes the default, so this field can go.
-    pub opened: Opened,
 }
 
 impl SourceBuilder<'_> {
     pub fn open_sources(self) -> Result<Opened> {
-        let context = SourceContext::new(self.live);
         let mut setup = Setup {
             settings: self.settings,
             listeners: self.listeners,
             clocks: self.clocks,
-            opened: self.opened,
+            opened: Opened::default(),
         };
         for (id, spec) in SourceId::enumerate(self.settings.numbered_sources()) {
-            let feed = Feed::new(&context, self.events, id, spec.name());
+            let feed = Feed::new(self.context, self.events, id, spec.name());
             driver_for(&spec.kind).open(&spec, feed, &mut setup)?;
         }
         // The clocks come last, because any source may have added a pin to one.
         let mut opened = setup.opened;
         for clock in setup.clocks {
-            opened.tasks.push(clock.into_task(&context)?);
+            opened.tasks.push(clock.into_task(self.context)?);
         }
         Ok(opened)
     }

@@ -1,51 +1,35 @@
 //! The parts of the running server that source threads use. They reach nothing else of it.
 
 use std::net::SocketAddr;
-use std::ops::Deref;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::Arc;
 
-use arc_swap::{ArcSwap, ArcSwapOption};
-
-use crate::association::exchange::Credentials;
-use crate::host::threads::{Heartbeat, Watchdog, lock};
-use crate::live::{Link, Live};
-use crate::responder::{Policy, ResponderShared};
-use crate::sys::clock;
+use crate::association::Credentials;
+use crate::host::threads::{Heartbeat, Watchdog};
+use crate::responder::ResponderShared;
+use crate::shared::drivers::DriverStatuses;
+use crate::shared::served_clock::ServedClock;
+use crate::shared::{SharedLeapTable, SharedPolicy};
 use crate::sys::opener::Opener;
-use crate::time::leap_file::LeapTable;
-use crate::time::seqlock::Reader;
 use crate::time::snapshot::{Reading, Snapshot};
 
 pub struct SourceContext {
-    snapshot: Reader<Snapshot>,
-    responder: Arc<ResponderShared>,
-    policy: Part<ArcSwap<Policy>>,
-    links: Part<Mutex<Vec<Link>>>,
-    leap_table: Part<ArcSwapOption<LeapTable>>,
-    watchdog: Part<Watchdog>,
-    opener: Part<Opener>,
+    pub clock: ServedClock,
+    pub responder: Arc<ResponderShared>,
+    pub policy: SharedPolicy,
+    pub drivers: DriverStatuses,
+    pub leap_table: SharedLeapTable,
+    pub watchdog: Arc<Watchdog>,
+    pub opener: Arc<Opener>,
 }
 
 impl SourceContext {
-    pub fn new(live: &Arc<Live>) -> Arc<Self> {
-        Arc::new(Self {
-            snapshot: live.snapshot.clone(),
-            responder: live.shared.clone(),
-            policy: Part::of(live, |live| &live.policy),
-            links: Part::of(live, |live| &live.links),
-            leap_table: Part::of(live, |live| &live.leap_table),
-            watchdog: Part::of(live, |live| &live.watchdog),
-            opener: Part::of(live, |live| &live.opener),
-        })
-    }
-
     pub fn snapshot(&self) -> Snapshot {
-        self.snapshot.current()
+        self.clock.snapshot()
     }
 
     /// The served clock's present reading.
     pub fn reading(&self) -> Reading {
-        self.snapshot().read(clock::raw())
+        self.clock.reading()
     }
 
     /// The trusted symmetric key with this id, as of the last reload.
@@ -69,11 +53,6 @@ impl SourceContext {
         });
     }
 
-    /// Locks the status of every source, which is indexed by `SourceId`.
-    pub fn links(&self) -> MutexGuard<'_, Vec<Link>> {
-        lock(&self.links)
-    }
-
     /// TAI-UTC by the leap file, at a time that is given in seconds of TAI.
     pub fn tai_offset_at(&self, tai: i64) -> Option<i32> {
         let table = self.leap_table.load_full()?;
@@ -89,29 +68,5 @@ impl SourceContext {
 
     pub fn opener(&self) -> &Opener {
         &self.opener
-    }
-}
-
-// BRIDGE: this stands in for `Arc<T>` until the fields of `Live` are shared one by one.
-/// A shared handle to one field of `Live`.
-struct Part<T> {
-    live: Arc<Live>,
-    field: fn(&Live) -> &T,
-}
-
-impl<T> Part<T> {
-    fn of(live: &Arc<Live>, field: fn(&Live) -> &T) -> Self {
-        Self {
-            live: live.clone(),
-            field,
-        }
-    }
-}
-
-impl<T> Deref for Part<T> {
-    type Target = T;
-
-    fn deref(&self) -> &T {
-        (self.field)(&self.live)
     }
 }

@@ -9,7 +9,7 @@ use crossbeam::channel::Sender;
 use super::context::SourceContext;
 use crate::config::source::SourceId;
 use crate::host::threads::{self, Heartbeat};
-use crate::live::Link;
+use crate::shared::drivers::DriverStatus;
 use crate::sys::clock;
 use crate::time::sample::Sample;
 use crate::time::{Raw, Stamp, Utc};
@@ -81,20 +81,24 @@ impl Feed {
         self.send(clock::raw(), SourceEvent::Lost);
     }
 
-    pub fn update_link<T>(&self, change: impl FnOnce(&mut Link) -> T) -> Option<T> {
-        self.context.links().get_mut(self.id.index()).map(change)
+    pub fn update_status<T>(&self, change: impl FnOnce(&mut DriverStatus) -> T) -> Option<T> {
+        self.context
+            .drivers
+            .lock()
+            .get_mut(self.id.index())
+            .map(change)
     }
 
     /// Sets the problem that `tockd status` shows. It is not logged, because packets from the
     /// network can cause it and could flood the log.
     pub fn show_problem(&self, problem: Option<String>) {
-        self.update_link(|link| link.problem = problem);
+        self.update_status(|status| status.problem = problem);
     }
 
     /// Sets the problem that `tockd status` shows, and logs it if it has changed.
     pub fn show_and_log_problem(&self, problem: Option<String>) {
         let previous =
-            self.update_link(|link| std::mem::replace(&mut link.problem, problem.clone()));
+            self.update_status(|status| std::mem::replace(&mut status.problem, problem.clone()));
         if previous.as_ref() == Some(&problem) {
             return;
         }

@@ -13,7 +13,7 @@ use crate::config::source::Source;
 use crate::refclock::gpsd::{Comparison, ShmRecord, SockSample};
 use crate::sys::clock;
 use crate::sys::shm::Segment;
-use crate::time::host::Bridge;
+use crate::time::host::ClockHistory;
 use crate::time::sample::Sample;
 use crate::timekeeper::SourceEvent;
 
@@ -58,7 +58,7 @@ pub fn sock_task(feed: Feed, path: &Path, usage: SockUse) -> Result<Task> {
 
 struct SockReader {
     socket: UnixDatagram,
-    bridge: Bridge,
+    history: ClockHistory,
     usage: SockUse,
     /// The error of each sample, in seconds. The SOCK format does not carry one.
     error: f64,
@@ -78,7 +78,7 @@ impl SockReader {
         let is_serial_time = path.to_string_lossy().contains(".clk.");
         Ok(Self {
             socket,
-            bridge: Bridge::default(),
+            history: ClockHistory::default(),
             usage,
             error: if is_serial_time {
                 SERIAL_TIME_ERROR
@@ -91,7 +91,7 @@ impl SockReader {
     fn read(&mut self, feed: &Feed) -> Result<()> {
         let mut datagram = [0; DATAGRAM_BUFFER];
         let received = self.socket.recv(&mut datagram);
-        self.bridge.observe(clock::read());
+        self.history.observe(clock::read());
         let Ok(length) = received else {
             return Ok(());
         };
@@ -101,7 +101,7 @@ impl SockReader {
             return Ok(());
         };
         if self.usage == SockUse::Pulses {
-            if let Some(at) = self.bridge.to_raw(sample.pulse()) {
+            if let Some(at) = self.history.to_raw(sample.pulse()) {
                 feed.send(at, SourceEvent::Pulse);
             }
         } else if sample.is_pulse {
@@ -109,7 +109,7 @@ impl SockReader {
             feed.show_problem(Some(problem.into()));
         } else {
             let error = self.error;
-            send_comparison(feed, &self.bridge, Comparison { error, ..sample });
+            send_comparison(feed, &self.history, Comparison { error, ..sample });
         }
         Ok(())
     }
@@ -157,7 +157,7 @@ impl Driver for ShmDriver {
 
 struct ShmReader {
     segment: Segment,
-    bridge: Bridge,
+    history: ClockHistory,
     /// The least error, in seconds, that is believed of a record.
     min_error: f64,
 }
@@ -171,7 +171,7 @@ impl ShmReader {
         let is_serial_time = unit.is_multiple_of(2);
         Ok(Self {
             segment,
-            bridge: Bridge::default(),
+            history: ClockHistory::default(),
             min_error: if is_serial_time {
                 SERIAL_TIME_ERROR
             } else {
@@ -184,22 +184,22 @@ impl ShmReader {
         std::thread::sleep(READ_TIMEOUT);
         let record: Option<ShmRecord> =
             self.segment.take().map(|words| zerocopy::transmute!(words));
-        self.bridge.observe(clock::read());
+        self.history.observe(clock::read());
         if let Some(mut comparison) = record.and_then(|record| record.comparison()) {
             comparison.error = comparison.error.max(self.min_error);
-            send_comparison(feed, &self.bridge, comparison);
+            send_comparison(feed, &self.history, comparison);
         }
         Ok(())
     }
 }
 
 /// Sends a comparison as a sample, if its CLOCK_REALTIME timestamp can be mapped to the raw clock.
-fn send_comparison(feed: &Feed, bridge: &Bridge, comparison: Comparison) {
-    if let Some(at) = bridge.to_raw(comparison.host) {
+fn send_comparison(feed: &Feed, history: &ClockHistory, comparison: Comparison) {
+    if let Some(at) = history.to_raw(comparison.host) {
         feed.show_problem(None);
         feed.send_sample(Sample {
             leap_warning: comparison.leap_warning,
-            ..Sample::direct(at, comparison.time, comparison.error)
+            ..Sample::from_reference_clock(at, comparison.time, comparison.error)
         });
     }
 }

@@ -20,6 +20,7 @@ mod symmetric;
 mod upstream;
 
 pub use builder::{SourceBuilder, devices};
+pub use context::SourceContext;
 pub use driver::{CheckAction, Driver, Mailbox, Opened};
 pub use feed::{Events, Task};
 

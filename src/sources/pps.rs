@@ -11,7 +11,7 @@ use crate::host::files;
 use crate::sys::clock;
 use crate::sys::opener::{Access, Opener};
 use crate::sys::pps::PpsDevice;
-use crate::time::host::Bridge;
+use crate::time::host::ClockHistory;
 use crate::timekeeper::SourceEvent;
 
 /// How long udev gets to grant us a new device, in units of `READ_TIMEOUT`.
@@ -94,7 +94,7 @@ pub fn task(feed: Feed, location: PpsLocation, edges: Edges) -> Result<Task> {
 
 struct PpsReader {
     device: PpsDevice,
-    bridge: Bridge,
+    history: ClockHistory,
     edges: Edges,
 }
 
@@ -115,7 +115,7 @@ impl PpsReader {
         }
         Ok(Self {
             device,
-            bridge: Bridge::default(),
+            history: ClockHistory::default(),
             edges,
         })
     }
@@ -125,13 +125,13 @@ impl PpsReader {
             .device
             .edges(READ_TIMEOUT)
             .context("the PPS device is gone")?;
-        self.bridge.observe(clock::read());
+        self.history.observe(clock::read());
         let mut timestamps = Vec::new();
         for (edge, timestamp) in [(Edge::Assert, assert), (Edge::Clear, clear)] {
             if let Some(timestamp) = timestamp
                 && self.edges.includes(edge)
             {
-                timestamps.extend(self.bridge.to_raw(timestamp));
+                timestamps.extend(self.history.to_raw(timestamp));
             }
         }
         timestamps.sort();

@@ -6,10 +6,10 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 
 use super::feed::Feed;
-use crate::association::exchange::Credentials;
-use crate::association::symmetric::Association;
+use crate::association::Association;
+use crate::association::Credentials;
 use crate::association::{Local, Rejection};
-use crate::client::{Heard, Probe, nonce};
+use crate::client::{Probe, ProbeEvent, nonce};
 use crate::config::Settings;
 use crate::config::source::{Authentication, Source, SourceId};
 use crate::sys::{clock, udp};
@@ -81,16 +81,16 @@ impl Remote {
     /// Takes the first address that no other source has, so that no server votes twice.
     /// If that changes this source's address, its earlier samples are discarded.
     pub fn claim_address(&self, choices: &[SocketAddr]) -> Result<SocketAddr> {
-        let mut links = self.feed.context.links();
+        let mut statuses = self.feed.context.drivers.lock();
         let is_taken = |choice: SocketAddr| {
-            SourceId::enumerate(links.iter())
-                .any(|(id, link)| id != self.feed.id && link.address == Some(choice))
+            SourceId::enumerate(statuses.iter())
+                .any(|(id, status)| id != self.feed.id && status.address == Some(choice))
         };
         let address = *choices
             .iter()
             .find(|choice| !is_taken(**choice))
             .context("other sources have all of its usable addresses")?;
-        let previous = links[self.feed.id.index()].address.replace(address);
+        let previous = statuses[self.feed.id.index()].address.replace(address);
         if previous.is_some_and(|previous| previous != address) {
             self.feed.send_lost();
         }
@@ -99,10 +99,10 @@ impl Remote {
 
     /// Passes the result of an exchange to the timekeeper and to `tockd status`.
     pub fn publish(&self, result: Result<Sample<Utc>>, association: Option<&Association>) {
-        self.feed.update_link(|link| {
-            link.reach = association.map(Association::reach);
-            link.follows = association.and_then(|association| association.follows.clone());
-            link.problem = result.as_ref().err().map(|error| format!("{error:#}"));
+        self.feed.update_status(|status| {
+            status.reach = association.map(Association::reach);
+            status.reference = association.and_then(|association| association.reference.clone());
+            status.problem = result.as_ref().err().map(|error| format!("{error:#}"));
         });
         match result {
             Ok(sample) => self.feed.send_sample(sample),
@@ -132,13 +132,13 @@ impl Remote {
                 is_valid.then_some(at)
             };
             match heard {
-                Heard::Departure { transmit, at, .. } => {
+                ProbeEvent::Departure { transmit, at, .. } => {
                     if let Some(departed) = to_raw(at) {
                         association.departed(transmit, departed);
                     }
                     None
                 }
-                Heard::Reply { packet, at, .. } => {
+                ProbeEvent::Reply { packet, at, .. } => {
                     let arrived = to_raw(at).unwrap_or(now.raw);
                     let result = association.receive(&local, packet, arrived);
                     Rejection::settle(result, &mut last_rejection)

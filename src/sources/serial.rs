@@ -71,7 +71,7 @@ impl SerialDriver<'_> {
         let open = move |feed: &Feed| {
             let line = SerialLine::open(feed.context.opener(), &path, timecode(), fixed_baud)?;
             if uses_dcd {
-                tty::stamp_carrier(&line.port).with_context(|| {
+                tty::timestamp_dcd(&line.port).with_context(|| {
                     format!(
                         "cannot stamp the carrier line of {}; run `modprobe pps_ldisc`",
                         path.display()
@@ -158,7 +158,7 @@ impl SerialLine {
         port.set_baud_rate(baud)
             .with_context(|| format!("{} cannot run at {baud} baud", path.display()))?;
         Ok(Self {
-            file: tty::plain_file(&port)?,
+            file: tty::nonblocking_file(&port)?,
             port,
             search,
             is_baud_fixed: fixed_baud.is_some(),
@@ -177,7 +177,7 @@ impl SerialLine {
 
     /// The kernel's running count of DCD transitions, if the port's driver keeps one.
     pub fn dcd_transitions(&self) -> Option<i32> {
-        tty::carrier_changes(&self.port)
+        tty::dcd_changes(&self.port)
     }
 
     /// Waits up to `READ_TIMEOUT` for bytes. The chunk is empty if none came.

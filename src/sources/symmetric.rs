@@ -10,15 +10,15 @@ use crossbeam::channel::Receiver;
 use super::driver::{CheckAction, Device, Driver, Setup};
 use super::feed::{Feed, Task};
 use super::remote::{BoundAssociation, Remote};
-use crate::association::symmetric::Association;
+use crate::association::Association;
 use crate::client::nonce;
 use crate::config::source::{AssociationMode, Source};
 use crate::config::values::Host;
 use crate::host::addresses;
-use crate::live::Link;
 use crate::protocol::ntp::{self, Header};
 use crate::protocol::trailer::Trailer;
 use crate::responder::inbox::ForwardedPacket;
+use crate::shared::drivers::DriverStatus;
 use crate::sys::clock;
 use crate::sys::datagrams::Route;
 use crate::workers::listeners::Outbox;
@@ -112,13 +112,14 @@ impl Peer {
     ) -> Result<()> {
         loop {
             association.credentials = self.remote.configured_key()?;
-            let until_next_poll = Duration::from_secs_f64(association.wait(clock::raw()));
+            let until_next_poll =
+                Duration::from_secs_f64(association.seconds_until_due(clock::raw()));
             if let Ok(packet) = self.packets.recv_timeout(until_next_poll) {
                 self.receive(association, &packet)?;
                 continue;
             }
             self.transmit(association, &Route::to(address))?;
-            if association.has_gone_quiet() {
+            if association.needs_new_lookup() {
                 return Ok(());
             }
         }
@@ -130,7 +131,9 @@ impl Peer {
             let first_packet = self.packets.recv()?;
             self.answer_until_silent(first_packet);
             self.remote.feed.send_lost();
-            self.remote.feed.update_link(|link| *link = Link::default());
+            self.remote
+                .feed
+                .update_status(|status| *status = DriverStatus::default());
         }
     }
 
@@ -184,7 +187,6 @@ impl Peer {
 
 /// The key id in a packet's MAC, which has not been verified.
 fn key_id_of(packet: &[u8]) -> Option<u32> {
-    let header = Header::parse(packet)?;
-    let mac = Trailer::parse(packet, header.version())?.mac?;
+    let mac = Trailer::of_packet(packet)?.mac?;
     Some(mac.key_id)
 }

@@ -10,14 +10,15 @@ use rustls::RootCertStore;
 use super::driver::{CheckAction, Device, Driver, Setup};
 use super::feed::{Feed, Task};
 use super::remote::{BoundAssociation, Remote};
+use crate::association::Association;
+use crate::association::Credentials;
 use crate::association::Rejection;
-use crate::association::exchange::Credentials;
-use crate::association::symmetric::Association;
 use crate::client::key_exchange::{exchange_keys, trusted_roots};
 use crate::config::source::{Authentication, Source};
 use crate::config::values::Host;
 use crate::host::addresses;
 use crate::protocol::ntp;
+use crate::protocol::ntp::KissCode;
 use crate::sys::{clock, udp};
 
 pub struct UpstreamDriver<'a> {
@@ -66,7 +67,7 @@ impl Upstream {
         self.remote.run_with_retries(|| {
             let unreachable = current
                 .as_ref()
-                .filter(|current| current.association.has_gone_quiet())
+                .filter(|current| current.association.needs_new_lookup())
                 .map(|current| current.address);
             let (choices, credentials) = self.look_up()?;
             let server = self.choose(choices, unreachable, &denied)?;
@@ -120,14 +121,16 @@ impl Upstream {
     /// Polls until the server should be looked up again, or asked for new NTS keys.
     fn poll(&self, association: &mut Association, server: SocketAddr) -> Result<()> {
         loop {
-            std::thread::sleep(Duration::from_secs_f64(association.wait(clock::raw())));
+            std::thread::sleep(Duration::from_secs_f64(
+                association.seconds_until_due(clock::raw()),
+            ));
             if self.nts_roots.is_none() {
                 association.credentials = self.remote.configured_key()?;
             }
             let result = self.remote.query(association, server);
             let is_refused = result.as_ref().is_err_and(is_refusal);
             self.remote.publish(result, Some(association));
-            if is_refused || is_out_of_cookies(association) || association.has_gone_quiet() {
+            if is_refused || is_out_of_cookies(association) || association.needs_new_lookup() {
                 return Ok(());
             }
         }
@@ -136,7 +139,7 @@ impl Upstream {
 
 /// Any kiss-o'-death but RATE, which only asks for slower polling (RFC 5905 section 7.4).
 fn is_refusal(error: &anyhow::Error) -> bool {
-    matches!(error.downcast_ref(), Some(Rejection::Kiss(code, _)) if code != b"RATE")
+    matches!(error.downcast_ref(), Some(Rejection::Kiss(code, _)) if *code != KissCode::RATE)
 }
 
 fn is_out_of_cookies(association: &Association) -> bool {

@@ -51,21 +51,21 @@ impl Tally {
 
     /// Counts a request that got no reply. `reply` counts the others.
     #[inline]
-    pub fn outcome(&self, outcome: Outcome) {
+    pub fn count_outcome(&self, outcome: Outcome) {
         self.add(offset_of!(Counts, outcomes), outcome as usize, 1);
     }
 
     /// Counts one use of `feature`.
-    pub fn feature(&self, feature: Feature) {
+    pub fn count_feature(&self, feature: Feature) {
         self.add(offset_of!(Counts, features), feature as usize, 1);
     }
 
     /// Counts a reply, which left `latency_nanos` after its request arrived.
     #[inline]
-    pub fn reply(&self, outcome: Outcome, version: u8, stamp: StampKind, latency_nanos: i64) {
+    pub fn count_reply(&self, outcome: Outcome, version: u8, stamp: StampKind, latency_nanos: i64) {
         let nanos = latency_nanos.max(0) as u64;
         let version = usize::from(version & VERSION_MASK);
-        self.outcome(outcome);
+        self.count_outcome(outcome);
         self.add(offset_of!(Counts, versions), version, 1);
         self.add(offset_of!(Counts, stamps), stamp as usize, 1);
         self.add(offset_of!(Counts, latency), latency_bucket(nanos), 1);
@@ -80,7 +80,7 @@ impl Tally {
 
     /// Counts a client, by the `hash` of its address, towards the estimate of distinct clients.
     #[inline]
-    pub fn client(&self, hash: u64) {
+    pub fn count_client(&self, hash: u64) {
         let register = self.register(hash);
         // The rank is the position of the first one bit in the rest of the hash.
         let rank = u64::from((hash << SKETCH_BITS | 1).leading_zeros() + 1);
@@ -92,11 +92,15 @@ impl Tally {
 
 /// A sum of tallies' counters. It leaves out their HyperLogLog registers, which `Sketch` takes.
 #[derive(Clone)]
-pub struct Totals(pub Box<Counts>);
+pub struct Totals {
+    pub counts: Box<Counts>,
+}
 
 impl Default for Totals {
     fn default() -> Self {
-        Self(Box::new(Counts::new_zeroed()))
+        Self {
+            counts: Box::new(Counts::new_zeroed()),
+        }
     }
 }
 
@@ -110,7 +114,7 @@ impl Totals {
 
     /// What has been counted since the totals were `earlier`.
     pub fn since(&self, earlier: &Self) -> Self {
-        let (earlier_words, _) = earlier.0.as_bytes().as_chunks();
+        let (earlier_words, _) = earlier.counts.as_bytes().as_chunks();
         let counters = earlier_words.iter().copied().map(u64::from_ne_bytes);
         let mut difference = self.clone();
         difference.combine(counters, u64::wrapping_sub);
@@ -119,18 +123,18 @@ impl Totals {
 
     /// Replaces each total with `operation` of it and the matching one of `counters`.
     fn combine(&mut self, counters: impl Iterator<Item = u64>, operation: fn(u64, u64) -> u64) {
-        let (totals, _) = self.0.as_mut_bytes().as_chunks_mut();
+        let (totals, _) = self.counts.as_mut_bytes().as_chunks_mut();
         for (total, counter) in totals.iter_mut().zip(counters) {
             *total = operation(u64::from_ne_bytes(*total), counter).to_ne_bytes();
         }
     }
 
     pub fn replies(&self) -> u64 {
-        self.0.outcomes[..Outcome::REPLIES].iter().sum()
+        self.counts.outcomes[..Outcome::REPLIES].iter().sum()
     }
 
     pub fn latency(&self) -> Histogram<u64> {
-        latency_histogram(&self.0.latency)
+        latency_histogram(&self.counts.latency)
     }
 }
 
@@ -214,7 +218,7 @@ mod tests {
         for nanos in [0, 31, 32, 63, 64, 1000, 123_456, 2_000_000_000] {
             let tally = Tally::default();
             let mut totals = Totals::default();
-            tally.reply(Outcome::Time, 4, StampKind::Xdp, nanos);
+            tally.count_reply(Outcome::Time, 4, StampKind::Xdp, nanos);
             totals.add(tally.words());
             assert!(
                 (nanos..=nanos + nanos / 25).contains(&(totals.latency().max() as i64)),
@@ -233,7 +237,7 @@ mod tests {
             for _ in 0..2 {
                 let mut random = fastrand::Rng::with_seed(1);
                 for _ in 0..clients {
-                    tally.client(random.u64(..));
+                    tally.count_client(random.u64(..));
                 }
             }
             sketch.drain(tally.words());

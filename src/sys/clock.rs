@@ -38,8 +38,8 @@ pub fn real() -> Stamp<Real> {
 pub fn read() -> Clocks {
     let mut best = read_once();
     for _ in 0..MAX_RETRIES {
-        if best.doubt_nanos > UNINTERRUPTED_NANOS {
-            best = std::cmp::min_by_key(best, read_once(), |clocks| clocks.doubt_nanos);
+        if best.uncertainty_nanos > UNINTERRUPTED_NANOS {
+            best = std::cmp::min_by_key(best, read_once(), |clocks| clocks.uncertainty_nanos);
         }
     }
     best
@@ -55,12 +55,12 @@ fn read_once() -> Clocks {
         raw: before.midpoint(after),
         mono,
         real,
-        doubt_nanos: after.nanos_since(before),
+        uncertainty_nanos: after.nanos_since(before),
     }
 }
 
 /// How long the machine has been suspended since it started, in seconds.
-pub fn time_asleep() -> f64 {
+pub fn time_suspended() -> f64 {
     let gap = || now::<()>(ClockId::CLOCK_BOOTTIME).since(now(ClockId::CLOCK_MONOTONIC));
     // A delay between the two readings can only shrink the gap, so the largest is the best.
     gap().max(gap()).max(gap())
@@ -78,14 +78,26 @@ fn adjtimex(fill: impl FnOnce(&mut libc::timex)) -> io::Result<libc::timex> {
 
 /// The kernel's maximum error for CLOCK_REALTIME, in seconds, and the sign of the leap second that
 /// it expects. `None` unless the kernel says that the clock is synchronised.
-pub fn kernel_opinion() -> Option<(f64, i8)> {
+pub fn kernel_status() -> Option<KernelStatus> {
     let timex = adjtimex(|_| {}).ok()?;
     let has_status = |flag| timex.status & flag != 0;
     if has_status(libc::STA_UNSYNC) {
         return None;
     }
     let leap = i8::from(has_status(libc::STA_INS)) - i8::from(has_status(libc::STA_DEL));
-    Some((timex.maxerror as f64 * 1e-6, leap))
+    Some(KernelStatus {
+        max_error: timex.maxerror as f64 * 1e-6,
+        leap,
+    })
+}
+
+/// What the daemon that disciplines CLOCK_REALTIME has told the kernel about it.
+#[derive(Default)]
+pub struct KernelStatus {
+    /// The bound on the clock's error, in seconds.
+    pub max_error: f64,
+    /// The sign of the leap second at the next midnight, or zero for none.
+    pub leap: i8,
 }
 
 /// What the kernel is to do with CLOCK_REALTIME, and what it is to tell programs about it.

@@ -19,7 +19,7 @@ const MAX_DATAGRAM: usize = 9216 + 64;
 
 /// Which transmit timestamps the kernel is to report for a datagram.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Departure {
+pub enum TxTimestamps {
     Unstamped,
     Software,
     /// The software timestamp and the NIC's.
@@ -49,7 +49,7 @@ pub struct Route {
     pub source: Option<IpAddr>,
     /// The index of the outgoing interface. With zero the routing table chooses it.
     pub interface: u32,
-    pub departure: Departure,
+    pub departure: TxTimestamps,
 }
 
 impl Route {
@@ -59,7 +59,7 @@ impl Route {
             peer,
             source: None,
             interface: 0,
-            departure: Departure::Unstamped,
+            departure: TxTimestamps::Unstamped,
         }
     }
 }
@@ -139,7 +139,7 @@ impl Datagrams {
 
     /// Like `receive`, but from the socket's error queue, where sent frames come back with their
     /// transmit timestamps (Documentation/networking/timestamping.rst, section 2.1.1).
-    pub fn receive_departures(&mut self, socket: &UdpSocket) -> usize {
+    pub fn receive_tx_timestamps(&mut self, socket: &UdpSocket) -> usize {
         self.receive_with(socket, libc::MSG_ERRQUEUE).unwrap_or(0)
     }
 

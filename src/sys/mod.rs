@@ -28,7 +28,7 @@ pub fn wait_readable(fd: BorrowedFd<'_>, timeout: Duration) -> bool {
     nix::poll::poll(&mut [PollFd::new(fd, PollFlags::POLLIN)], timeout).is_ok_and(|ready| ready > 0)
 }
 
-/// Bytes from the kernel's generator.
+/// A value made of bytes from the kernel's random number generator.
 pub fn random<T: zerocopy::FromBytes + zerocopy::IntoBytes>() -> anyhow::Result<T> {
     let mut value = T::new_zeroed();
     getrandom::fill(value.as_mut_bytes())
@@ -36,7 +36,7 @@ pub fn random<T: zerocopy::FromBytes + zerocopy::IntoBytes>() -> anyhow::Result<
     Ok(value)
 }
 
-/// Lets the calling thread yield to the workers.
+/// Lowers the calling thread's priority, so that it yields to the workers.
 pub fn lower_priority() {
     // SAFETY: `nice` takes no pointer, and on Linux it affects only this thread.
     unsafe { libc::nice(10) };

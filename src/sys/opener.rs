@@ -135,7 +135,7 @@ fn run_helper(server: &OwnedFd, account: &Account, allowed: &[(PathBuf, Access)]
 /// Leaves the helper with the one capability that it needs to get past file permissions.
 fn confine_helper(account: &Account, allowed: &[(PathBuf, Access)]) -> Result<()> {
     nix::sys::prctl::set_name(c"tockd-opener")?;
-    account.assume()?;
+    account.switch_to()?;
     let needs_to_write = allowed
         .iter()
         .any(|(_, access)| *access == Access::ReadWrite);

@@ -25,7 +25,7 @@ impl Account {
 
     /// Switches the whole process to this user. The calling thread keeps its permitted
     /// capabilities, for `keep_only` to choose from.
-    pub fn assume(&self) -> Result<()> {
+    pub fn switch_to(&self) -> Result<()> {
         self.set_ids().with_context(|| {
             format!(
                 "cannot become the user {}; grant CAP_SETUID and CAP_SETGID, \

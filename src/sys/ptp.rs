@@ -103,7 +103,7 @@ impl PtpClock {
         Ok(CrossStamp {
             nic: to_stamp(reading.device),
             raw: to_stamp(reading.sys_monoraw),
-            doubt: PRECISE_UNCERTAINTY,
+            uncertainty: PRECISE_UNCERTAINTY,
         })
     }
 
@@ -130,7 +130,7 @@ impl PtpClock {
 
     /// Has the clock timestamp the chosen edges on `pin`, or both edges where the NIC insists.
     /// Returns the channel that will report them, which is none of those `taken`.
-    pub fn stamp_edges(
+    pub fn timestamp_edges(
         &self,
         pin: u32,
         [rising, falling]: [bool; 2],
@@ -212,12 +212,12 @@ fn quickest(readings: impl Iterator<Item = [ptp_clock_time; 3]>) -> io::Result<C
         CrossStamp {
             raw: now.raw_of_real(before.midpoint(after)),
             nic: to_stamp(phc),
-            doubt: after.since(before).abs() / 2.0,
+            uncertainty: after.since(before).abs() / 2.0,
         }
     };
     readings
         .take(READINGS as usize)
         .map(to_cross_stamp)
-        .min_by(|a, b| a.doubt.total_cmp(&b.doubt))
+        .min_by(|a, b| a.uncertainty.total_cmp(&b.uncertainty))
         .ok_or_else(|| io::Error::other("the clock gave no reading"))
 }

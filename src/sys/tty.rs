@@ -52,14 +52,14 @@ pub fn raw_port(file: File) -> io::Result<TTYPort> {
 }
 
 /// Has the kernel timestamp the edges on DCD, which it reports through a new `/dev/ppsN`.
-pub fn stamp_carrier(port: &TTYPort) -> io::Result<()> {
+pub fn timestamp_dcd(port: &TTYPort) -> io::Result<()> {
     // SAFETY: the pointer is to a live integer.
     unsafe { set_line_discipline(port.as_raw_fd(), &N_PPS) }?;
     Ok(())
 }
 
 /// How many times DCD has changed, where the driver counts that.
-pub fn carrier_changes(port: &TTYPort) -> Option<i32> {
+pub fn dcd_changes(port: &TTYPort) -> Option<i32> {
     let mut counts = SerialIcounter::default();
     // SAFETY: the pointer is to a live value of the type that the ioctl writes.
     unsafe { get_interrupt_counts(port.as_raw_fd(), &mut counts) }.ok()?;
@@ -68,7 +68,7 @@ pub fn carrier_changes(port: &TTYPort) -> Option<i32> {
 
 /// A second handle on the port, for non-blocking reads and writes. `TTYPort`'s own calls unblock
 /// every signal while they wait, which would let SIGTERM kill the process.
-pub fn plain_file(port: &TTYPort) -> io::Result<File> {
+pub fn nonblocking_file(port: &TTYPort) -> io::Result<File> {
     // SAFETY: the port keeps its descriptor open while it is borrowed.
     let descriptor = unsafe { BorrowedFd::borrow_raw(port.as_raw_fd()) };
     let file = File::from(descriptor.try_clone_to_owned()?);

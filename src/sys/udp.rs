@@ -1,4 +1,5 @@
-//! UDP sockets that report each packet's stamps and local address.
+//! UDP sockets that report each packet's timestamps and local address. The timestamping flags are
+//! those of Documentation/networking/timestamping.rst, section 1.3.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
@@ -6,8 +7,10 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use socket2::{Domain, Socket, Type};
 
+/// The bytes of receive buffer that are asked for, so that a burst can wait for its worker.
 const RECEIVE_BUFFER: usize = 1 << 20;
 
+/// Sets a socket option whose value is an `int`.
 pub(super) fn set_option(fd: BorrowedFd<'_>, level: i32, name: i32, value: i32) -> io::Result<()> {
     // SAFETY: the pointer and length describe `value`, which outlives the call.
     let result =
@@ -48,13 +51,18 @@ pub fn bind(address: SocketAddr, is_shared: bool) -> io::Result<UdpSocket> {
             libc::IP_PMTUDISC_PROBE,
         )?;
     }
-    let stamps = libc::SOF_TIMESTAMPING_RX_SOFTWARE
+    let timestamping = libc::SOF_TIMESTAMPING_RX_SOFTWARE
         | libc::SOF_TIMESTAMPING_SOFTWARE
         | libc::SOF_TIMESTAMPING_RX_HARDWARE
         | libc::SOF_TIMESTAMPING_RAW_HARDWARE
         | libc::SOF_TIMESTAMPING_OPT_TX_SWHW
         | libc::SOF_TIMESTAMPING_OPT_CMSG;
-    set_option(fd, libc::SOL_SOCKET, libc::SO_TIMESTAMPING, stamps as i32)?;
+    set_option(
+        fd,
+        libc::SOL_SOCKET,
+        libc::SO_TIMESTAMPING,
+        timestamping as i32,
+    )?;
     socket.bind(&address.into())?;
     Ok(socket.into())
 }
@@ -66,11 +74,13 @@ pub fn connect(remote: SocketAddr) -> io::Result<UdpSocket> {
     Ok(socket)
 }
 
-/// Has a worker's own system calls drive the card's queue, in place of its interrupt.
+/// Has a worker's own system calls drive the NIC's queue, in place of its interrupt
+/// (Documentation/networking/napi.rst, "Busy polling").
 pub fn prefer_busy_polling(fd: BorrowedFd<'_>, budget: usize) -> io::Result<()> {
     const SO_PREFER_BUSY_POLL: i32 = 69;
     const SO_BUSY_POLL_BUDGET: i32 = 70;
+    const BUSY_POLL_MICROS: i32 = 20;
     set_option(fd, libc::SOL_SOCKET, SO_PREFER_BUSY_POLL, 1)?;
-    set_option(fd, libc::SOL_SOCKET, libc::SO_BUSY_POLL, 20)?;
+    set_option(fd, libc::SOL_SOCKET, libc::SO_BUSY_POLL, BUSY_POLL_MICROS)?;
     set_option(fd, libc::SOL_SOCKET, SO_BUSY_POLL_BUDGET, budget as i32)
 }

@@ -79,11 +79,6 @@ impl Second {
         }
     }
 
-    // BRIDGE: the old name of `corrected_for_rollover`.
-    pub fn unrolled(self, earliest: i64) -> Self {
-        self.corrected_for_rollover(earliest)
-    }
-
     pub fn time_of_day(self) -> TimeOfDay {
         let since_midnight = self.unix.rem_euclid(DAY) as u32;
         TimeOfDay {

@@ -23,7 +23,7 @@ pub struct Clocks {
     pub mono: Stamp<Mono>,
     pub real: Stamp<Real>,
     /// The reading's uncertainty: how long it took to read all three clocks.
-    pub doubt_nanos: i64,
+    pub uncertainty_nanos: i64,
 }
 
 impl Clocks {
@@ -38,7 +38,7 @@ impl Clocks {
         let real_elapsed = self.real.nanos_since(earlier.real);
         let mono_elapsed = self.mono.nanos_since(earlier.mono);
         let step = real_elapsed.saturating_sub(mono_elapsed);
-        step.saturating_abs() > MIN_STEP_NANOS + self.doubt_nanos + earlier.doubt_nanos
+        step.saturating_abs() > MIN_STEP_NANOS + self.uncertainty_nanos + earlier.uncertainty_nanos
     }
 }
 
@@ -49,9 +49,6 @@ pub struct ClockHistory {
     /// The readings since the last step, newest first.
     readings: VecDeque<Clocks>,
 }
-
-// BRIDGE: the old name of `ClockHistory`.
-pub type Bridge = ClockHistory;
 
 impl ClockHistory {
     /// Records a reading. Call this about ten times a second, and just before each conversion.
@@ -108,7 +105,7 @@ mod tests {
             raw: Stamp::new(millis * 1_000_000),
             mono: Stamp::new(slewed),
             real: Stamp::new(slewed + step_nanos),
-            doubt_nanos: 50,
+            uncertainty_nanos: 50,
         }
     }
 

@@ -11,6 +11,7 @@
 pub mod calendar;
 pub mod host;
 pub mod leap_file;
+mod leap_indicator;
 pub mod nic_clock;
 pub mod sample;
 pub mod seqlock;
@@ -18,6 +19,7 @@ pub mod snapshot;
 mod stamp;
 pub mod timescale;
 
+pub use leap_indicator::LeapIndicator;
 pub use stamp::{Line, Mono, NANOS, Nic, Raw, Real, Stamp, Steady, Utc, nanos};
 
 /// The atomics of `seqlock.rs`. The loom test compiles that file with loom's under this name.

@@ -29,7 +29,7 @@ pub struct CrossStamp {
     pub raw: Stamp<Raw>,
     pub nic: Stamp<Nic>,
     /// The reading's uncertainty in seconds: half the time that it took.
-    pub doubt: f64,
+    pub uncertainty: f64,
 }
 
 /// A linear map from the NIC's clock to the oscillator. The default map has already expired.
@@ -44,7 +44,7 @@ pub struct NicMap {
     /// The seconds that the oscillator gains on the NIC's clock each second.
     pub frequency: f64,
     /// The map's uncertainty in seconds: that of a typical reading in the fit.
-    pub doubt: f64,
+    pub uncertainty: f64,
     /// The oscillator's reading, in nanoseconds, from which the map is no longer valid.
     expires: i64,
 }
@@ -84,7 +84,7 @@ impl Point {
         Self {
             x,
             y: reading.raw.since(newest.raw) - x,
-            weight: reading.doubt.max(MIN_UNCERTAINTY).powi(-2),
+            weight: reading.uncertainty.max(MIN_UNCERTAINTY).powi(-2),
         }
     }
 
@@ -117,7 +117,7 @@ impl NicTracker {
 
     fn reveals_step(&self, reading: &CrossStamp) -> bool {
         let residual = self.map.to_raw(reading.nic).since(reading.raw).abs();
-        residual > STEP_THRESHOLD + 2.0 * (reading.doubt + self.map.doubt)
+        residual > STEP_THRESHOLD + 2.0 * (reading.uncertainty + self.map.uncertainty)
     }
 
     /// Returns `None` if the readings are too few, or do not lie on a plausible line.
@@ -150,7 +150,7 @@ impl NicTracker {
             nic_nanos: newest.nic.nanos(),
             raw_nanos: newest.raw.plus(offset).nanos(),
             frequency,
-            doubt: uncertainty,
+            uncertainty,
             expires: newest.raw.plus(MAP_LIFETIME).nanos(),
         })
     }
@@ -171,7 +171,7 @@ pub mod tests {
             tracker.update(CrossStamp {
                 raw: raw(tick),
                 nic: Stamp::new(nic(tick)),
-                doubt: 5e-7,
+                uncertainty: 5e-7,
             });
         }
         tracker.map

@@ -17,6 +17,15 @@ pub struct PeerVariables {
     pub outranks_us: bool,
 }
 
+/// How a sample was measured, which decides what is known of its error.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum SampleKind {
+    /// Read from a reference clock. Its error has no hard bound.
+    ReferenceClock,
+    /// Measured over a network. Half the delay bounds its error (RFC 1305 appendix H).
+    RoundTrip,
+}
+
 /// The source's clock, on timescale `C`, read `time` when the oscillator read `at`.
 ///
 /// NTP keeps a sample as an offset from the local clock. This pair of readings has the advantage
@@ -38,7 +47,7 @@ pub struct Sample<C> {
 
 impl<C: Copy> Sample<C> {
     /// A sample from a reference clock, which has no round trip and reports every second.
-    pub fn direct(at: Stamp<Raw>, time: Stamp<C>, dispersion: f64) -> Self {
+    pub fn from_reference_clock(at: Stamp<Raw>, time: Stamp<C>, dispersion: f64) -> Self {
         Self {
             at,
             time,
@@ -50,10 +59,12 @@ impl<C: Copy> Sample<C> {
         }
     }
 
-    /// Whether the sample was measured over a network. If so, half the delay bounds its error
-    /// (RFC 1305 appendix H). A reference clock's sample has no such hard bound.
-    pub fn has_round_trip(&self) -> bool {
-        self.delay > 0.0
+    pub fn kind(&self) -> SampleKind {
+        if self.delay > 0.0 {
+            SampleKind::RoundTrip
+        } else {
+            SampleKind::ReferenceClock
+        }
     }
 
     /// The same sample with another `time`, which may be on another timescale.
@@ -67,15 +78,5 @@ impl<C: Copy> Sample<C> {
             leap_warning: self.leap_warning,
             peer_variables: self.peer_variables,
         }
-    }
-}
-
-/// The sign of the leap second that a leap indicator announces (RFC 5905 section 7.3): 1 for an
-/// insertion, -1 for a deletion and 0 for neither.
-pub fn leap_sign(indicator: i32) -> i8 {
-    match indicator {
-        1 => 1,
-        2 => -1,
-        _ => 0,
     }
 }

@@ -8,13 +8,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::calendar::DAY;
 use super::timescale::{Leap, Timescale};
-use super::{Line, NANOS, Raw, Stamp, Steady, Utc};
-
-// The values of the leap indicator (RFC 5905 section 7.3).
-const LEAP_NO_WARNING: u8 = 0;
-const LEAP_INSERT: u8 = 1;
-const LEAP_DELETE: u8 = 2;
-pub const LEAP_UNSYNCHRONISED: u8 = 3;
+use super::{LeapIndicator, Line, NANOS, Raw, Stamp, Steady, Utc};
 
 /// The root dispersion of an unsynchronised server, in seconds: NTP.MAXDISPERSE of RFC 1305.
 const MAX_DISPERSION: f64 = 16.0;
@@ -34,10 +28,6 @@ pub struct SlewedLine {
     /// The seconds that the slew takes.
     slew_time: f64,
 }
-
-// BRIDGE: the old name of `SlewedLine`.
-#[allow(dead_code)]
-pub type Course = SlewedLine;
 
 impl SlewedLine {
     /// A clock that starts on `line`, and is `correction` seconds ahead of it `slew_time` later.
@@ -81,9 +71,9 @@ pub struct SystemVariables {
     /// The root dispersion at [`SlewedLine::start`].
     pub root_dispersion: f64,
     /// The growth of the root dispersion each second, which takes the place of NTP's skew rate φ.
-    pub growth: f64,
+    pub dispersion_rate: f64,
     /// The reference time, in Unix nanoseconds: when the clock was last corrected.
-    pub updated: i64,
+    pub reference_time: i64,
     /// The stratum, or zero if the clock is not synchronised.
     pub stratum: u32,
     pub reference_id: [u8; 4],
@@ -111,24 +101,23 @@ pub struct Snapshot {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Reading {
     pub time: Stamp<Utc>,
-    /// The leap indicator.
-    pub leap: u8,
+    pub leap: LeapIndicator,
     pub stratum: u8,
     pub reference_id: [u8; 4],
     /// The reference timestamp.
-    pub updated: Stamp<Utc>,
+    pub reference_time: Stamp<Utc>,
     pub root_delay: f64,
     pub root_dispersion: f64,
 }
 
 impl Reading {
     pub fn is_synchronised(&self) -> bool {
-        self.leap != LEAP_UNSYNCHRONISED
+        self.leap != LeapIndicator::Unsynchronised
     }
 
     /// The root distance: true time is promised to be within this many seconds of `time`
     /// (RFC 1305 appendix H).
-    pub fn bound(&self) -> f64 {
+    pub fn root_distance(&self) -> f64 {
         self.root_delay / 2.0 + self.root_dispersion
     }
 }
@@ -138,7 +127,7 @@ impl Snapshot {
     pub fn unsynchronised(clock: SlewedLine, scale: Timescale, smear: bool) -> Self {
         Self {
             clock,
-            leaps_passed: scale.passed,
+            leaps_passed: scale.leaps_passed,
             leap_midnight: scale.leap.map_or(0, |leap| leap.midnight),
             leap_sign: scale.leap.map_or(0, |leap| leap.sign as i32),
             smear: smear.into(),
@@ -155,19 +144,14 @@ impl Snapshot {
         }
     }
 
-    // BRIDGE: the old name of `synchronised`.
-    pub fn vouched(self, system_variables: SystemVariables, expires: Stamp<Raw>) -> Self {
-        self.synchronised(system_variables, expires)
-    }
-
     /// The seconds that the served clock gains on the oscillator each second, apart from any slew.
     pub fn frequency(&self) -> f64 {
         self.clock.frequency
     }
 
     /// The maximum error of [`Self::frequency`], or `None` if the clock is not synchronised.
-    pub fn growth(&self) -> Option<f64> {
-        (self.system_variables.stratum > 0).then_some(self.system_variables.growth)
+    pub fn max_frequency_error(&self) -> Option<f64> {
+        (self.system_variables.stratum > 0).then_some(self.system_variables.dispersion_rate)
     }
 
     /// What a client is told when the oscillator reads `raw`.
@@ -177,10 +161,10 @@ impl Snapshot {
         if system.stratum == 0 || raw.nanos() >= self.expires {
             return Reading {
                 time,
-                leap: LEAP_UNSYNCHRONISED,
+                leap: LeapIndicator::Unsynchronised,
                 stratum: 0,
                 reference_id: [0; 4],
-                updated: Stamp::new(0),
+                reference_time: Stamp::new(0),
                 root_delay: 0.0,
                 root_dispersion: MAX_DISPERSION,
             };
@@ -188,33 +172,35 @@ impl Snapshot {
         let age = raw.since(self.clock.start()).abs();
         // The reference timestamp is put back by a second, so that it precedes the transmit
         // timestamp even if a leap second begins in between.
-        let updated = Stamp::new(system.updated).min(time).plus_nanos(-NANOS);
+        let reference_time = Stamp::new(system.reference_time)
+            .min(time)
+            .plus_nanos(-NANOS);
         Reading {
             time,
             leap,
             stratum: system.stratum as u8,
             reference_id: system.reference_id,
-            updated,
+            reference_time,
             root_delay: system.root_delay,
-            root_dispersion: system.root_dispersion + system.growth * age,
+            root_dispersion: system.root_dispersion + system.dispersion_rate * age,
         }
     }
 
-    fn utc_and_leap_indicator(&self, steady: Stamp<Steady>) -> (Stamp<Utc>, u8) {
+    fn utc_and_leap_indicator(&self, steady: Stamp<Steady>) -> (Stamp<Utc>, LeapIndicator) {
         let mut scale = Timescale {
-            passed: self.leaps_passed,
+            leaps_passed: self.leaps_passed,
             leap: None,
         };
         let without_leap = scale.utc(steady);
         if self.leap_sign == 0 {
-            return (without_leap, LEAP_NO_WARNING);
+            return (without_leap, LeapIndicator::NoWarning);
         }
         let leap = Leap {
             midnight: self.leap_midnight,
             sign: i64::from(self.leap_sign),
         };
         if self.smear != 0 {
-            return (smeared(without_leap, leap), LEAP_NO_WARNING);
+            return (smeared(without_leap, leap), LeapIndicator::NoWarning);
         }
         scale.leap = Some(leap);
         let time = scale.utc(steady);
@@ -230,14 +216,14 @@ fn smeared(without_leap: Stamp<Utc>, leap: Leap) -> Stamp<Utc> {
 }
 
 /// Warns of a leap second only on its own day, because old clients act at the next midnight.
-fn leap_indicator(time: Stamp<Utc>, leap: Leap) -> u8 {
+fn leap_indicator(time: Stamp<Utc>, leap: Leap) -> LeapIndicator {
     let last_day = leap.midnight - DAY..leap.midnight;
     if !last_day.contains(&time.whole_seconds()) {
-        LEAP_NO_WARNING
+        LeapIndicator::NoWarning
     } else if leap.sign > 0 {
-        LEAP_INSERT
+        LeapIndicator::Insert
     } else {
-        LEAP_DELETE
+        LeapIndicator::Delete
     }
 }
 
@@ -246,11 +232,14 @@ impl Snapshot {
     /// A stratum-1 snapshot that reads `unix` at raw time zero and never expires.
     pub fn example(unix: i64, leap: Option<Leap>, smear: bool) -> Snapshot {
         let line = Line::nominal(Stamp::new(0), Stamp::from_parts(unix, 0));
-        let scale = Timescale { passed: 0, leap };
+        let scale = Timescale {
+            leaps_passed: 0,
+            leap,
+        };
         let system_variables = SystemVariables {
             root_dispersion: 2e-6,
-            growth: 15e-6,
-            updated: unix * NANOS,
+            dispersion_rate: 15e-6,
+            reference_time: unix * NANOS,
             stratum: 1,
             reference_id: *b"GPS\0",
             ..SystemVariables::default()
@@ -272,8 +261,8 @@ mod tests {
     fn an_expired_snapshot_is_unsynchronised() {
         let mut snapshot = Snapshot::example(1000, None, false);
         snapshot.expires = 4 * NANOS;
-        assert_eq!(read(&snapshot, 3).leap, 0);
-        assert_eq!(read(&snapshot, 4).leap, 3);
+        assert_eq!(read(&snapshot, 3).leap, LeapIndicator::NoWarning);
+        assert_eq!(read(&snapshot, 4).leap, LeapIndicator::Unsynchronised);
         assert_eq!(read(&snapshot, 4).stratum, 0);
     }
 
@@ -281,16 +270,19 @@ mod tests {
     fn the_warning_covers_the_last_day_and_the_leap_second() {
         let midnight = 2 * DAY;
         let snapshot = Snapshot::example(0, Some(Leap { midnight, sign: 1 }), false);
-        assert_eq!(read(&snapshot, midnight - DAY - 1).leap, 0);
-        assert_eq!(read(&snapshot, midnight - DAY).leap, 1);
+        assert_eq!(
+            read(&snapshot, midnight - DAY - 1).leap,
+            LeapIndicator::NoWarning
+        );
+        assert_eq!(read(&snapshot, midnight - DAY).leap, LeapIndicator::Insert);
 
         let during = read(&snapshot, midnight);
         assert_eq!(during.time, Stamp::from_parts(midnight - 1, 0));
-        assert_eq!(during.leap, 1);
+        assert_eq!(during.leap, LeapIndicator::Insert);
 
         let after = read(&snapshot, midnight + 1);
         assert_eq!(after.time, Stamp::from_parts(midnight, 0));
-        assert_eq!(after.leap, 0);
+        assert_eq!(after.leap, LeapIndicator::NoWarning);
     }
 
     #[test]
@@ -305,7 +297,7 @@ mod tests {
             assert_eq!(lag(DAY / 2), 0.0);
             assert!((lag(DAY) - 0.5 * sign as f64).abs() < 1e-5);
             assert_eq!(lag(DAY * 3 / 2 + sign).round(), sign as f64);
-            assert_eq!(read(&snapshot, DAY - 1).leap, 0);
+            assert_eq!(read(&snapshot, DAY - 1).leap, LeapIndicator::NoWarning);
         }
     }
 }

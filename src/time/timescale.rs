@@ -23,7 +23,7 @@ pub struct Leap {
 pub struct Timescale {
     /// Steady time minus Unix time before `leap`, in seconds: the sum of the earlier leap seconds
     /// since start-up.
-    pub passed: i64,
+    pub leaps_passed: i64,
     /// The coming leap second, or the one that passed within the last day.
     pub leap: Option<Leap>,
 }
@@ -35,7 +35,7 @@ impl Timescale {
             Some(leap) if second.unix >= leap.midnight => leap.sign,
             _ => 0,
         };
-        second.unix + i64::from(second.is_leap) + self.passed + leap_offset
+        second.unix + i64::from(second.is_leap) + self.leaps_passed + leap_offset
     }
 
     /// Converts Unix time to steady time. A repeated 23:59:59 is taken for the first of the two.
@@ -46,7 +46,7 @@ impl Timescale {
 
     /// The UTC second that begins at a steady time: the inverse of [`Self::steady_second`].
     pub fn second(&self, steady_second: i64) -> Second {
-        let unix = steady_second - self.passed;
+        let unix = steady_second - self.leaps_passed;
         match self.leap {
             // A deletion takes effect a second before midnight, since 23:59:59 is left out.
             Some(Leap { midnight, sign }) if unix >= midnight + sign.min(0) => Second {
@@ -76,9 +76,9 @@ impl Timescale {
     /// a smear may still be under way.
     pub fn schedule(&mut self, now: Stamp<Steady>, next: Option<Leap>) {
         if let Some(scheduled) = self.leap {
-            let unix = now.whole_seconds() - self.passed;
+            let unix = now.whole_seconds() - self.leaps_passed;
             if unix > scheduled.midnight + DAY {
-                self.passed += scheduled.sign;
+                self.leaps_passed += scheduled.sign;
             } else if unix >= scheduled.midnight - AMBIGUOUS_SECONDS {
                 return;
             }
@@ -86,9 +86,9 @@ impl Timescale {
         self.leap = next;
         // The present time already includes a leap second that is past, so it must not count again.
         if let Some(next) = next
-            && now.whole_seconds() - self.passed >= next.midnight
+            && now.whole_seconds() - self.leaps_passed >= next.midnight
         {
-            self.passed -= next.sign;
+            self.leaps_passed -= next.sign;
         }
     }
 }
@@ -106,7 +106,10 @@ mod tests {
                 midnight: DAY,
                 sign,
             });
-            let scale = Timescale { passed: 3, leap };
+            let scale = Timescale {
+                leaps_passed: 3,
+                leap,
+            };
             for (expected, steady) in seconds_of_minute.into_iter().zip(DAY..) {
                 let second = scale.second(steady);
                 assert_eq!(second.time_of_day().second, expected);

@@ -16,7 +16,7 @@ use super::report::State;
 use super::sync_state::{Circumstances, Judgement, Selection, SyncState};
 use crate::config;
 use crate::text::duration;
-use crate::time::sample::Sample;
+use crate::time::sample::{Sample, SampleKind};
 use crate::time::snapshot::SlewedLine;
 use crate::time::{Line, Raw, Stamp, Steady};
 
@@ -52,7 +52,7 @@ pub struct Clock {
     settings: config::Clock,
     discipline: Box<dyn Discipline>,
     /// The served clock, as of the last call of `steer`.
-    pub course: SlewedLine,
+    pub served: SlewedLine,
     /// `None` until a source has set the clock.
     sync_state: Option<SyncState>,
     offered: OfferedSamples,
@@ -69,7 +69,7 @@ impl Clock {
         Self {
             settings: settings.clone(),
             discipline: discipline::new(settings),
-            course: SlewedLine::default(),
+            served: SlewedLine::default(),
             sync_state: None,
             offered: OfferedSamples {
                 last: never,
@@ -95,7 +95,7 @@ impl Clock {
     /// Gives the clock a time to show, marked as unsynchronised, until a source sets it.
     pub fn set_provisional_time(&mut self, at: Stamp<Raw>, time: Stamp<Steady>) {
         if self.sync_state.is_none() {
-            self.course = SlewedLine::without_slew(Line::nominal(at, time));
+            self.served = SlewedLine::without_slew(Line::nominal(at, time));
         }
     }
 
@@ -129,7 +129,7 @@ impl Clock {
             Some(sync_state) => sync_state.error_bound.max_frequency_error(frequency),
             None => MAX_FREQUENCY + frequency.abs(),
         };
-        let time = self.course.time_at(now);
+        let time = self.served.time_at(now);
         Baseline {
             line: Line {
                 at: now,
@@ -242,14 +242,14 @@ impl Clock {
             time: target.time_at(now),
             ..target
         };
-        self.course = SlewedLine::without_slew(line);
+        self.served = SlewedLine::without_slew(line);
         self.allan.restart_intervals();
         self.offset = 0.0;
     }
 
     /// Starts a new slew, from the served clock's time at `now` to the discipline's estimate.
     pub fn steer(&mut self, now: Stamp<Raw>) {
-        let time = self.course.time_at(now);
+        let time = self.served.time_at(now);
         let target = self.discipline.target(now);
         let correction = if self.sync_state.is_some() {
             target.time_at(now).since(time)
@@ -262,7 +262,7 @@ impl Clock {
             time,
             frequency: target.frequency,
         };
-        self.course = SlewedLine::new(line, correction, slew_time);
+        self.served = SlewedLine::new(line, correction, slew_time);
     }
 
     /// The served clock's maximum error throughout the slew that began at `now`, or `None` if the
@@ -273,7 +273,7 @@ impl Clock {
         let target = self.discipline.target(now);
         // The served clock is furthest from the bound's centre at one end of the slew or the other.
         let from_centre = |time| error_bound.centre().offset_of(now, time).abs();
-        let at_slew_start = from_centre(self.course.time_at(now));
+        let at_slew_start = from_centre(self.served.time_at(now));
         let at_slew_end = from_centre(target.time_at(now));
         let disputed = sync_state.dispute.map_or(0.0, |dispute| dispute.max_offset);
         Some(MaxError {
@@ -283,37 +283,12 @@ impl Clock {
     }
 }
 
-// BRIDGE: the old names of the methods that these call.
-impl Clock {
-    pub fn guess(&mut self, at: Stamp<Raw>, time: Stamp<Steady>) {
-        self.set_provisional_time(at, time);
-    }
-
-    pub fn forget(&mut self) {
-        self.unsynchronise();
-    }
-
-    pub fn verdict(&self) -> Option<&Selection> {
-        self.selection()
-    }
-
-    pub fn yardstick(&self, now: Stamp<Raw>) -> Baseline {
-        self.baseline(now)
-    }
-
-    pub fn bound(&self, now: Stamp<Raw>) -> Option<(f64, f64)> {
-        self.max_error(now)
-            .map(|error| (error.seconds, error.growth))
-    }
-}
-
 /// The seconds since the sample after `last` became overdue. They are negative until it does.
 fn time_in_holdover(last: &Sample<Steady>, now: Stamp<Raw>) -> f64 {
     // The clock filter may rightly prefer one network sample for as long as it holds it.
-    let intervals_in_filter = if last.has_round_trip() {
-        STAGES as f64
-    } else {
-        0.0
+    let intervals_in_filter = match last.kind() {
+        SampleKind::RoundTrip => STAGES as f64,
+        SampleKind::ReferenceClock => 0.0,
     };
     now.since(last.at) - last.interval * (MISSED_SAMPLES + intervals_in_filter)
 }

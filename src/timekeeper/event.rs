@@ -34,22 +34,6 @@ pub enum SourceEvent {
     Lost,
 }
 
-// BRIDGE: the old constructors, for simulator/receiver.rs and association/tests.rs.
-#[allow(non_snake_case)]
-impl Event {
-    pub fn Pulse(source: usize) -> Self {
-        Self::Source(SourceId::new(source), SourceEvent::Pulse)
-    }
-
-    pub fn Serial(source: usize, bytes: Vec<u8>) -> Self {
-        Self::Source(SourceId::new(source), SourceEvent::Serial(bytes))
-    }
-
-    pub fn Sample(source: usize, sample: Sample<Utc>) -> Self {
-        Self::Source(SourceId::new(source), SourceEvent::Sample(sample))
-    }
-}
-
 /// A line for the log, which the timekeeper cannot write itself.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Notice {

@@ -9,7 +9,7 @@ use std::collections::VecDeque;
 
 use super::error_bound::TimeInterval;
 use super::noise::NoiseEstimator;
-use crate::time::sample::Sample;
+use crate::time::sample::{Sample, SampleKind};
 use crate::time::{Line, Raw, Stamp, Steady};
 
 /// The number of samples in the filter: NTP.SHIFT of RFC 1305.
@@ -28,9 +28,6 @@ pub struct Baseline {
     /// How fast true time can diverge from `line`, in seconds a second: NTP's skew rate φ.
     pub max_frequency_error: f64,
 }
-
-// BRIDGE: the old name of `Baseline`.
-pub type Yardstick = Baseline;
 
 impl Baseline {
     fn offset_of(&self, sample: &Sample<Steady>) -> f64 {
@@ -133,10 +130,9 @@ impl Filter {
     fn radius(&self, sample: &Sample<Steady>) -> f64 {
         // Half the round trip already covers a network sample's noise. A reference clock's sample
         // has only a statistical bound.
-        let noise = if sample.has_round_trip() {
-            0.0
-        } else {
-            NOISE_SIGMAS * self.noise.upper_deviation()
+        let noise = match sample.kind() {
+            SampleKind::RoundTrip => 0.0,
+            SampleKind::ReferenceClock => NOISE_SIGMAS * self.noise.upper_deviation(),
         };
         let peer = sample.peer_variables;
         (sample.delay + peer.root_delay) / 2.0 + sample.dispersion + peer.root_dispersion + noise
@@ -176,7 +172,7 @@ mod tests {
             let delay = if second == 1 { 0.01 } else { 0.02 };
             filter.add(Sample {
                 delay,
-                ..Sample::direct(at, Stamp::from_parts(second, 0), 1e-6)
+                ..Sample::from_reference_clock(at, Stamp::from_parts(second, 0), 1e-6)
             });
             let estimate = filter.estimate(&baseline, at).unwrap();
             assert!(estimate.distance > estimate.sample.delay / 2.0);

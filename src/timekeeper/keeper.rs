@@ -9,7 +9,7 @@ use super::selector::{Outcome, Selector, system_peer};
 use super::source::{LeapVote, Source};
 use crate::config::source::SourceId;
 use crate::config::{self, Settings};
-use crate::refclock::{Context, Finding};
+use crate::refclock::{CalendarContext, DriverEvent};
 use crate::time::snapshot::{Snapshot, SystemVariables};
 use crate::time::{Raw, Stamp};
 
@@ -71,7 +71,7 @@ impl Timekeeper {
 
     /// The frequency correction to save for the next run, once it has settled against real UTC.
     pub fn settled_frequency(&self) -> Option<f64> {
-        if self.clock.verdict()?.is_arbitrary {
+        if self.clock.selection()?.is_not_utc {
             return None;
         }
         self.clock.discipline().settled_frequency()
@@ -80,7 +80,9 @@ impl Timekeeper {
     /// Takes an event that happened at `at`. Nothing that is served changes until the next `tick`.
     pub fn handle(&mut self, at: Stamp<Raw>, event: &Event) {
         match event {
-            Event::System(time) => self.clock.guess(at, self.leaps.scale.steady(time.as_utc())),
+            Event::System(time) => self
+                .clock
+                .set_provisional_time(at, self.leaps.scale.steady(time.as_utc())),
             Event::Source(id, event) => self.handle_source_event(*id, at, event),
             Event::Leaps(table) => self.leaps.table = Some(table.clone()),
             Event::Frequency(frequency) => self.clock.warm_start(*frequency),
@@ -93,9 +95,9 @@ impl Timekeeper {
         let served = self
             .leaps
             .scale
-            .utc(self.clock.course.time_at(at))
+            .utc(self.clock.served.time_at(at))
             .whole_seconds();
-        let context = Context {
+        let context = CalendarContext {
             scale: self.leaps.scale,
             earliest,
             guess: (served >= earliest).then_some(served),
@@ -103,37 +105,37 @@ impl Timekeeper {
         let Some(source) = self.sources.get_mut(id.index()) else {
             return;
         };
-        for finding in source.decode(at, event, &context) {
-            self.apply_finding(id, finding, at);
+        for driver_event in source.decode(at, event, &context) {
+            self.apply_finding(id, driver_event, at);
         }
     }
 
-    fn apply_finding(&mut self, id: SourceId, finding: Finding, at: Stamp<Raw>) {
+    fn apply_finding(&mut self, id: SourceId, driver_event: DriverEvent, at: Stamp<Raw>) {
         let source = &mut self.sources[id.index()];
-        match finding {
-            Finding::Sample(sample) => source.add_sample(sample, at),
-            Finding::Break => source.discard_samples(),
-            Finding::Retraction => {
+        match driver_event {
+            DriverEvent::Sample(sample) => source.add_sample(sample, at),
+            DriverEvent::Discontinuity => source.discard_samples(),
+            DriverEvent::Retraction => {
                 source.discard_samples();
                 // The clock is wrong too, if no other source has confirmed what this one set.
                 if !self.clock.is_corroborated() && system_peer(&self.clock) == Some(id) {
-                    self.clock.forget();
+                    self.clock.unsynchronise();
                 }
             }
-            Finding::LeapComing(leap) => {
+            DriverEvent::LeapAnnounced(leap) => {
                 source.set_dated_leap(leap);
                 // An announcement changes no offset, so it can wait for the next selection.
                 return;
             }
-            Finding::LeapSeen(leap) => {
-                if source.is_truechimer() && self.leaps.witness(leap) {
+            DriverEvent::LeapObserved(leap) => {
+                if source.is_truechimer() && self.leaps.adopt_observed(leap) {
                     self.notices.push(Notice::Warning(format!(
                         "{} went through an unannounced leap second; install a current leap file",
                         source.spec.name()
                     )));
                 }
             }
-            Finding::Rollover(weeks) => self.notices.push(Notice::Warning(format!(
+            DriverEvent::Rollover(weeks) => self.notices.push(Notice::Warning(format!(
                 "{} gives dates before clock.earliest; adding {weeks} weeks for its week rollover",
                 source.spec.name()
             ))),
@@ -145,7 +147,7 @@ impl Timekeeper {
         for source in &mut self.sources {
             *source = Source::new(source.spec.clone());
         }
-        self.clock.forget();
+        self.clock.unsynchronise();
         self.last_selection = None;
         self.notices.push(Notice::Warning(
             "the machine was suspended; acquiring the time again".into(),
@@ -175,7 +177,7 @@ impl Timekeeper {
             self.clock.offer(selection, now, &mut self.notices);
             self.count_leap_votes();
         }
-        self.leaps.schedule(self.clock.course.time_at(now));
+        self.leaps.schedule(self.clock.served.time_at(now));
         for (source, was_falseticker) in self.sources.iter().zip(were_falsetickers) {
             if source.is_falseticker() && !was_falseticker {
                 self.notices
@@ -193,7 +195,7 @@ impl Timekeeper {
                 announcements.push(leap);
             }
         }
-        self.leaps.hear(&announcements);
+        self.leaps.count_votes(&announcements);
     }
 
     /// The clock's own state, adjusted for what the last selection found.
@@ -231,9 +233,9 @@ impl Timekeeper {
 
     fn snapshot(&self) -> Snapshot {
         let snapshot =
-            Snapshot::unsynchronised(self.clock.course, self.leaps.scale, self.settings.smear);
+            Snapshot::unsynchronised(self.clock.served, self.leaps.scale, self.settings.smear);
         match self.system_variables() {
-            Some(variables) => snapshot.vouched(variables, self.now.plus(SNAPSHOT_LIFETIME)),
+            Some(variables) => snapshot.synchronised(variables, self.now.plus(SNAPSHOT_LIFETIME)),
             None => snapshot,
         }
     }
@@ -246,37 +248,38 @@ impl Timekeeper {
         if !self.state().is_synchronised() {
             return None;
         }
-        let (mut bound, growth) = self.clock.bound(self.now)?;
+        let max_error = self.clock.max_error(self.now)?;
+        let mut bound = max_error.seconds;
         match self.outcome {
             // No majority, and only one source ever confirmed the clock: widen the bound to cover
             // all of them.
             Outcome::NoMajority { max_offset } if !self.clock.is_corroborated() => {
                 bound += max_offset;
             }
-            Outcome::Agreed(selection) => bound += selection.dissent,
+            Outcome::Agreed(selection) => bound += selection.dissent_max_offset,
             Outcome::NoMajority { .. } | Outcome::OrphanLeader { .. } | Outcome::NoCandidates => {}
         }
-        let sample = self.clock.verdict()?.estimate.sample;
+        let sample = self.clock.selection()?.estimate.sample;
         let root_delay = sample.delay + sample.peer_variables.root_delay;
         Some(SystemVariables {
             root_delay,
             // Clients add half the root delay to get the root distance (RFC 1305 appendix H).
             root_dispersion: bound - root_delay / 2.0,
-            growth,
-            updated: self.leaps.scale.utc(sample.time).nanos(),
+            dispersion_rate: max_error.growth,
+            reference_time: self.leaps.scale.utc(sample.time).nanos(),
             stratum: u32::from(sample.peer_variables.stratum) + 1,
             reference_id: sample.peer_variables.reference_id,
         })
     }
 
     fn orphan_variables(&self, stratum: u8) -> SystemVariables {
-        let bound = self.clock.bound(self.now);
-        let served = self.clock.course.time_at(self.now);
+        let max_error = self.clock.max_error(self.now);
+        let served = self.clock.served.time_at(self.now);
         SystemVariables {
             root_delay: 0.0,
-            root_dispersion: bound.map_or(0.0, |(bound, _)| bound.min(MAX_ORPHAN_BOUND)),
-            growth: self.settings.tolerance_ppm * 1e-6,
-            updated: self.leaps.scale.utc(served).nanos(),
+            root_dispersion: max_error.map_or(0.0, |error| error.seconds.min(MAX_ORPHAN_BOUND)),
+            dispersion_rate: self.settings.tolerance_ppm * 1e-6,
+            reference_time: self.leaps.scale.utc(served).nanos(),
             stratum: stratum.into(),
             reference_id: *b"LOCL",
         }

@@ -60,17 +60,6 @@ impl Leaps {
     }
 }
 
-// BRIDGE: the old names of the methods that these call.
-impl Leaps {
-    pub fn hear(&mut self, votes: &[Option<Leap>]) {
-        self.count_votes(votes);
-    }
-
-    pub fn witness(&mut self, leap: Leap) -> bool {
-        self.adopt_observed(leap)
-    }
-}
-
 /// The leap second that a warning without a date, such as NTP's leap indicator, means at the Unix
 /// time `unix`: one at the end of that month. Some receivers raise the warning months early, so it
 /// counts only in June and December.

@@ -27,13 +27,13 @@ pub struct Answer {
 impl fmt::Display for Answer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { at, reading } = self;
-        let bound_nanos = (reading.bound() * 1e9).ceil() as i64;
+        let bound_nanos = (reading.root_distance() * 1e9).ceil() as i64;
         write!(
             f,
             "{} {} {bound_nanos} {} {}",
             at.nanos(),
             reading.time.nanos(),
-            reading.leap,
+            reading.leap as u8,
             reading.stratum
         )
     }

@@ -118,7 +118,8 @@ pub struct ClockReport {
 pub struct SourceReport {
     pub name: String,
     pub address: Option<String>,
-    pub verdict: SelectStatus,
+    #[serde(rename = "verdict")]
+    pub status: SelectStatus,
     /// The reachability register: one bit for each of the last eight samples that were due.
     pub reach: u8,
     pub last: Option<LastSample>,

@@ -78,14 +78,14 @@ impl Selector {
     }
 
     fn sort_into_tiers(&self, sources: &mut [Source], clock: &Clock, now: Stamp<Raw>) -> Tiers {
-        let yardstick = clock.yardstick(now);
+        let baseline = clock.baseline(now);
         let has_utc_source = sources.iter().any(|source| {
             !source.spec.kind.is_undisciplined() && source.spec.role != Role::Watched
         });
         let clock_knows_utc = clock.state(now).is_synchronised()
             && clock
-                .verdict()
-                .is_some_and(|selection| !selection.is_arbitrary);
+                .selection()
+                .is_some_and(|selection| !selection.is_not_utc);
 
         let mut tiers = Tiers::default();
         for (id, source) in SourceId::enumerate(sources) {
@@ -95,7 +95,7 @@ impl Selector {
             if !is_backup && role != Role::Watched && !source.spec.kind.is_passive_peer() {
                 tiers.expected += 1;
             }
-            let Some(estimate) = source.fit_estimate(&yardstick, now) else {
+            let Some(estimate) = source.fit_estimate(&baseline, now) else {
                 source.status = SelectStatus::Waiting;
                 continue;
             };
@@ -148,7 +148,7 @@ impl Selector {
         };
         let mut outcome = select_among(&[*leader], sources, clock);
         if let Outcome::Agreed(selection) = &mut outcome {
-            selection.is_arbitrary = true;
+            selection.is_not_utc = true;
         }
         outcome
     }
@@ -156,8 +156,7 @@ impl Selector {
 
 /// The source that the clock follows, or last followed.
 pub fn system_peer(clock: &Clock) -> Option<SourceId> {
-    // BRIDGE: `Selection::source` is to become a `SourceId`, here and in `select_among`.
-    Some(SourceId::new(clock.verdict()?.source))
+    Some(clock.selection()?.source)
 }
 
 /// Runs intersection, clustering and combining. Each stage that a source passes raises its status.
@@ -178,11 +177,11 @@ fn select_among(candidates: &[Candidate], sources: &mut [Source], clock: &Clock)
     peer_source.status = SelectStatus::Selected;
     let dissent = select::dissent(&peer.estimate, &truechimers);
     Outcome::Agreed(Selection {
-        source: peer.source.index(),
+        source: peer.source,
         estimate: select::combine(&peer.estimate, &survivors),
         is_corroborated: truechimers.len() > 1 && dissent == 0.0,
-        dissent,
-        is_arbitrary: peer_source.spec.kind.is_undisciplined(),
+        dissent_max_offset: dissent,
+        is_not_utc: peer_source.spec.kind.is_undisciplined(),
     })
 }
 

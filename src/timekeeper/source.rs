@@ -2,11 +2,11 @@
 
 use super::clock::MISSED_SAMPLES;
 use super::event::SourceEvent;
-use super::filter::{Estimate, Filter, Yardstick};
+use super::filter::{Baseline, Estimate, Filter};
 use super::leaps::warned_leap;
 use super::report::SelectStatus;
 use crate::config::source::{self as spec, LeapNotice};
-use crate::refclock::{self, Context, DEFAULT_BAUD, Decoder, Finding};
+use crate::refclock::{self, CalendarContext, DEFAULT_BAUD, Decoder, DriverEvent};
 use crate::time::sample::{PeerVariables, Sample};
 use crate::time::timescale::{Leap, Timescale};
 use crate::time::{Raw, Stamp, Steady, Utc};
@@ -58,27 +58,27 @@ impl Source {
         &mut self,
         at: Stamp<Raw>,
         event: &SourceEvent,
-        context: &Context,
-    ) -> Vec<Finding> {
-        let mut findings = Vec::new();
+        context: &CalendarContext,
+    ) -> Vec<DriverEvent> {
+        let mut events = Vec::new();
         match (event, &mut self.decoder) {
-            (SourceEvent::Pulse, Some(decoder)) => decoder.pulse(at, context, &mut findings),
+            (SourceEvent::Pulse, Some(decoder)) => decoder.pulse(at, context, &mut events),
             (SourceEvent::Serial(bytes), Some(decoder)) => {
-                decoder.serial(at, bytes, context, &mut findings);
+                decoder.serial(at, bytes, context, &mut events);
             }
             (SourceEvent::Baud(baud), Some(decoder)) => decoder.set_baud(*baud),
             (SourceEvent::Pulse | SourceEvent::Serial(_) | SourceEvent::Baud(_), None) => {}
             (SourceEvent::Sample(sample), _) => {
-                findings.extend(self.calibrate(*sample, context).map(Finding::Sample));
+                events.extend(self.calibrate(*sample, context).map(DriverEvent::Sample));
             }
-            (SourceEvent::Lost, _) => findings.push(Finding::Break),
+            (SourceEvent::Lost, _) => events.push(DriverEvent::Discontinuity),
         }
-        findings
+        events
     }
 
     /// Applies the `delay` and `error` options to a whole sample. A sample is dropped if its date
     /// is impossible, or if a leap second makes its Unix time ambiguous.
-    fn calibrate(&self, sample: Sample<Utc>, context: &Context) -> Option<Sample<Steady>> {
+    fn calibrate(&self, sample: Sample<Utc>, context: &CalendarContext) -> Option<Sample<Steady>> {
         let unix = sample.time.whole_seconds();
         let is_plausible = unix >= context.earliest || self.spec.kind.is_undisciplined();
         if !is_plausible || context.scale.is_ambiguous(unix) {
@@ -134,9 +134,9 @@ impl Source {
     }
 
     /// The clock filter's estimate, if the source is fit to be a candidate for selection.
-    pub fn fit_estimate(&self, yardstick: &Yardstick, now: Stamp<Raw>) -> Option<Estimate> {
+    pub fn fit_estimate(&self, baseline: &Baseline, now: Stamp<Raw>) -> Option<Estimate> {
         let fitness = self.spec.kind.row().fitness;
-        let estimate = self.filter.estimate(yardstick, now)?;
+        let estimate = self.filter.estimate(baseline, now)?;
         let is_fit = self.filter.len() >= fitness.min_samples
             && self.silent_intervals(now) < MISSED_SAMPLES
             && estimate.distance < fitness.max_distance;

@@ -9,6 +9,8 @@ use std::ops::Range;
 use super::error_bound::{ErrorBound, MAX_FREQUENCY, TimeInterval};
 use super::filter::Estimate;
 use crate::config;
+use crate::config::source::SourceId;
+use crate::time::sample::SampleKind;
 use crate::time::{Raw, Stamp};
 
 /// The stepout, in seconds, for a jump below the step threshold. It is short because the jump will
@@ -24,16 +26,16 @@ const SAME_CLASS_RADIUS_RATIO: Range<f64> = 0.1..10.0;
 #[derive(Clone, Copy, Debug)]
 pub struct Selection {
     /// The index of the selected source, NTP's system peer.
-    pub source: usize,
+    pub source: SourceId,
     /// The selected source's estimate, combined with the other survivors'.
     pub estimate: Estimate,
     /// Whether there is more than one truechimer, and none of them contradicts the estimate.
     pub is_corroborated: bool,
     /// The greatest offset from the estimate, in seconds, that is allowed by a source that
     /// contradicts it and has not been outvoted. It is zero if there is no such source.
-    pub dissent: f64,
+    pub dissent_max_offset: f64,
     /// Whether the time is not known to be UTC, as with the local clock or an orphan leader.
-    pub is_arbitrary: bool,
+    pub is_not_utc: bool,
 }
 
 /// A run of samples that contradict the clock. Either side may be right, so the root distance
@@ -122,7 +124,7 @@ impl SyncState {
         let interval = selection.estimate.time_interval();
         let is_same_source = self.selection.source == selection.source;
         // A time that is not UTC cannot be compared with any other source's.
-        if (self.selection.is_arbitrary || selection.is_arbitrary) && !is_same_source {
+        if (self.selection.is_not_utc || selection.is_not_utc) && !is_same_source {
             return Judgement::Resynchronise;
         }
         // A coarse source can jump by a whole second and still overlap what it said a moment ago.
@@ -164,10 +166,9 @@ impl SyncState {
 
         // A reference clock's radius is only statistical, so a sample that is far from the
         // prediction may be an outlier. Its interval is widened to cover the prediction too.
-        let outlier_allowance = if estimate.sample.has_round_trip() {
-            0.0
-        } else {
-            self.error_bound.offset_of(&interval).abs()
+        let outlier_allowance = match estimate.sample.kind() {
+            SampleKind::RoundTrip => 0.0,
+            SampleKind::ReferenceClock => self.error_bound.offset_of(&interval).abs(),
         };
         let radius = interval.radius + outlier_allowance;
         self.error_bound.update(TimeInterval { radius, ..interval });
@@ -217,7 +218,7 @@ impl SyncState {
         } else {
             settings.stepout.0.min(SMALL_JUMP_STEPOUT)
         };
-        let may_follow = dispute.offset.abs() <= settings.panic.0 || selection.is_arbitrary;
+        let may_follow = dispute.offset.abs() <= settings.panic.0 || selection.is_not_utc;
         may_follow && dispute.duration() >= stepout
     }
 }

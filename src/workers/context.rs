@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use arc_swap::ArcSwap;
 
 use crate::host::threads::Watchdog;
 use crate::protocol::nts::cookie::Nonces;
-use crate::responder::{Policy, Responder, ResponderShared};
+use crate::responder::{Responder, ResponderShared};
+use crate::shared::SharedPolicy;
 use crate::shared::counters::{CounterRegistry, ReplyPath};
 use crate::shared::timestamping::TimestampingNic;
 use crate::sys;
@@ -17,7 +17,7 @@ use crate::time::snapshot::Snapshot;
 #[derive(Clone)]
 pub struct WorkerContext {
     pub snapshot: Reader<Snapshot>,
-    pub policy: Arc<ArcSwap<Policy>>,
+    pub policy: SharedPolicy,
     pub shared: Arc<ResponderShared>,
     pub nics: Vec<TimestampingNic>,
     pub counters: CounterRegistry,

@@ -14,14 +14,17 @@ use tokio_rustls::TlsAcceptor;
 use zerocopy::IntoBytes;
 
 use crate::config;
+use crate::host::threads::Watchdog;
 use crate::host::{tcp, threads};
-use crate::live::Live;
 use crate::protocol::frame::address_bits;
 use crate::protocol::kernel::RULE_DENY;
 use crate::protocol::nts::cookie::{CookieJar, Nonces};
 use crate::protocol::nts::records::{self, Grant};
 use crate::protocol::nts::{self, SessionKeys};
 use crate::responder::Policy;
+use crate::shared::SharedPolicy;
+use crate::shared::nts::{KeyExchangeCounts, SharedCertificate};
+use crate::shared::served_clock::ServedClock;
 use crate::sys;
 
 const THREAD_NAME: &str = "key-exchange";
@@ -33,25 +36,36 @@ const MAX_CONNECTION_BYTES: u64 = 64 * 1024;
 /// The length of request that RFC 8915 section 4 requires a server to accept. Few are longer.
 const USUAL_REQUEST_LEN: usize = 1024;
 
-// BRIDGE: indices into `Live::key_exchanges`, which is to have named fields.
-const CONNECTIONS: usize = 0;
-const GRANTS: usize = 1;
+/// What the key exchange's thread is handed.
+pub struct KeyExchangeContext {
+    pub clock: ServedClock,
+    pub policy: SharedPolicy,
+    pub certificate: SharedCertificate,
+    pub counts: Arc<KeyExchangeCounts>,
+    pub watchdog: Arc<Watchdog>,
+}
 
-/// Starts the thread. Each listener comes with the NTP port that its clients are told to use.
+pub struct KeyExchangeListener {
+    pub socket: TcpListener,
+    /// The NTP port that this listener's clients are told to use.
+    pub ntp_port: u16,
+}
+
 pub fn spawn(
-    live: &Arc<Live>,
-    listeners: Vec<(TcpListener, u16)>,
+    context: KeyExchangeContext,
+    listeners: Vec<KeyExchangeListener>,
     settings: &config::Nts,
 ) -> Result<()> {
-    let live = live.clone();
-    let heartbeat = live.watchdog.watch(THREAD_NAME);
+    let context = Arc::new(context);
+    let heartbeat = context.watchdog.watch(THREAD_NAME);
     let max_connections = settings.max_connections;
     let deadline = Duration::from_secs_f64(settings.deadline.0);
     let event_loop = async move {
-        for (listener, ntp_port) in listeners {
-            let live = live.clone();
-            let listener = listener.try_into()?;
-            let serve = move |stream, peer| serve_connection(live.clone(), stream, peer, ntp_port);
+        for KeyExchangeListener { socket, ntp_port } in listeners {
+            let context = context.clone();
+            let listener = socket.try_into()?;
+            let serve =
+                move |stream, peer| serve_connection(context.clone(), stream, peer, ntp_port);
             tokio::spawn(tcp::accept(listener, max_connections, deadline, serve));
         }
         loop {
@@ -69,13 +83,13 @@ pub fn spawn(
 /// Answers one connection's request. A failure is never logged, since anyone can cause one: it
 /// shows only as a connection that is counted without a grant.
 async fn serve_connection(
-    live: Arc<Live>,
+    context: Arc<KeyExchangeContext>,
     stream: TcpStream,
     peer: SocketAddr,
     ntp_port: u16,
 ) -> Option<()> {
-    live.key_exchanges[CONNECTIONS].fetch_add(1, Relaxed);
-    let policy = live.policy.load_full();
+    context.counts.connections.fetch_add(1, Relaxed);
+    let policy = context.policy.load_full();
     if policy.access.rule_for(address_bits(peer.ip())) & RULE_DENY != 0 {
         return None;
     }
@@ -83,7 +97,7 @@ async fn serve_connection(
     stream.readable().await.ok()?;
     let (reader, writer) = stream.into_split();
     let capped_stream = tokio::io::join(reader.take(MAX_CONNECTION_BYTES), writer);
-    let acceptor = TlsAcceptor::from(live.certificate.load_full()?.tls.clone());
+    let acceptor = TlsAcceptor::from(context.certificate.load_full()?.tls.clone());
     let mut stream = acceptor.accept(capped_stream).await.ok()?;
     let (_, tls) = stream.get_ref();
     if tls.alpn_protocol() != Some(nts::ALPN) {
@@ -95,8 +109,8 @@ async fn serve_connection(
         Some(refusal) => refusal,
         None => {
             let (_, tls) = stream.get_ref();
-            let grant = make_grant(&live, &policy, tls, ntp_port)?;
-            live.key_exchanges[GRANTS].fetch_add(1, Relaxed);
+            let grant = make_grant(&context, &policy, tls, ntp_port)?;
+            context.counts.grants.fetch_add(1, Relaxed);
             grant.encode()
         }
     };
@@ -127,13 +141,13 @@ fn refusal_of(request: &[u8]) -> Option<Vec<u8>> {
 
 /// A full set of cookies that hold the keys of this TLS session.
 fn make_grant(
-    live: &Live,
+    context: &KeyExchangeContext,
     policy: &Policy,
     tls: &ServerConnection,
     ntp_port: u16,
 ) -> Option<Grant> {
     let keys = SessionKeys::export(tls).ok()?;
-    let now = live.reading().time;
+    let now = context.clock.reading().time;
     let mut jar = CookieJar::new(policy.cookie_secret?, Nonces(sys::random().ok()?));
     let mut cookies = Vec::new();
     for _ in 0..nts::MAX_COOKIES {

@@ -13,7 +13,7 @@ use crate::sys::udp;
 
 /// The addresses to listen on: those in the settings, or else port 123 on the wildcard address of
 /// each family that this host has.
-pub fn wanted(settings: &Settings) -> Vec<SocketAddr> {
+pub fn listen_addresses(settings: &Settings) -> Vec<SocketAddr> {
     if !settings.listen.is_empty() {
         return settings.listen.iter().map(|endpoint| endpoint.0).collect();
     }
@@ -27,7 +27,7 @@ pub fn wanted(settings: &Settings) -> Vec<SocketAddr> {
 
 /// Turns a failure to bind `address` into an error that says what to do about it. `flag` is the
 /// flag or setting with which the operator can choose another address.
-pub fn explain(error: &io::Error, address: SocketAddr, flag: &str) -> Error {
+pub fn explain_bind_error(error: &io::Error, address: SocketAddr, flag: &str) -> Error {
     let cause = match error.kind() {
         io::ErrorKind::AddrInUse if address.port() == ntp::PORT => format!(
             "the port is in use; stop the other time daemon (`ss -ulpn` names it), or change \
@@ -97,7 +97,7 @@ fn bind_each(addresses: &[SocketAddr], sharing: Sharing) -> Result<Vec<UdpSocket
     let mut sockets = Vec::new();
     for &address in addresses {
         let socket = udp::bind(address, sharing == Sharing::ReusePort)
-            .map_err(|error| explain(&error, address, "--listen"))?;
+            .map_err(|error| explain_bind_error(&error, address, "--listen"))?;
         sockets.push(socket);
     }
     Ok(sockets)

@@ -47,7 +47,7 @@ pub fn spawn(
             heartbeat.beat();
             let now = clock::read();
             let mono_gain = now.raw.since(last.raw) / now.mono.since(last.mono) - 1.0;
-            let reading_error = (now.doubt_nanos + last.doubt_nanos) as f64
+            let reading_error = (now.uncertainty_nanos + last.uncertainty_nanos) as f64
                 / now.mono.nanos_since(last.mono) as f64;
             last = now;
             if mono_gain.abs() > SLEW_ALLOWANCE + reading_error {

@@ -26,7 +26,7 @@ use crate::shared::counters::ReplyPath;
 use crate::shared::timestamping::TimestampingNic;
 use crate::stats::{Feature, Outcome, StampKind};
 use crate::sys::clock;
-use crate::sys::datagrams::{Datagrams, Departure, Envelope, Route};
+use crate::sys::datagrams::{Datagrams, Envelope, Route, TxTimestamps};
 use crate::time::host::Clocks;
 use crate::time::seqlock::Reader;
 use crate::time::snapshot::Snapshot;
@@ -193,7 +193,7 @@ impl Worker {
                     let route = self.route(&envelope, &reply, clocks.raw);
                     outgoing.push(Outgoing { slot, reply, route });
                 }
-                Err(outcome) => self.responder.tally.outcome(outcome),
+                Err(outcome) => self.responder.tally.count_outcome(outcome),
             }
         }
         let group_size = replies_per_reading(self.unbroken_run).min(SEND_GROUP);
@@ -244,12 +244,12 @@ impl Worker {
     fn route(&mut self, envelope: &Envelope, reply: &Reply, now: Stamp<Raw>) -> Route {
         let is_link_local = |ip: IpAddr| matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local());
         let is_scoped = is_link_local(envelope.peer.ip()) || is_link_local(envelope.local);
-        let mut departure = Departure::Unstamped;
+        let mut departure = TxTimestamps::Unstamped;
         if reply.wants_departure {
-            departure = Departure::Software;
+            departure = TxTimestamps::Software;
             let is_due = now.since(self.last_hardware_departure) >= HARDWARE_DEPARTURE_INTERVAL;
             if !self.nics.is_empty() && is_due {
-                departure = Departure::Both;
+                departure = TxTimestamps::Both;
                 self.last_hardware_departure = now;
             }
         }
@@ -304,7 +304,7 @@ impl Worker {
         }
         for (place, one) in group.iter().enumerate() {
             if has_failed[place] {
-                self.responder.tally.outcome(Outcome::SendFailed);
+                self.responder.tally.count_outcome(Outcome::SendFailed);
             } else {
                 self.responder.count_sent(&one.reply, lead(place));
             }
@@ -313,10 +313,10 @@ impl Worker {
 
     /// Asks for a reply's transmit timestamp on the survey's behalf.
     fn mark(&mut self, one: &mut Outgoing) -> Option<Marked> {
-        one.route.departure = one.route.departure.max(Departure::Software);
+        one.route.departure = one.route.departure.max(TxTimestamps::Software);
         let header = Header::parse(self.datagrams.payload(one.slot))?;
         Some(Marked {
-            receive: header.receive.get(),
+            receive: header.receive.to_bits(),
             is_wanted_by_client: one.reply.wants_departure,
         })
     }
@@ -324,7 +324,7 @@ impl Worker {
     /// Reads back sent frames with their transmit timestamps, for the survey and for interleaved
     /// clients (RFC 9769, section 2).
     fn collect_departures(&mut self, socket: &UdpSocket) {
-        let count = self.datagrams.receive_departures(socket);
+        let count = self.datagrams.receive_tx_timestamps(socket);
         let clocks = clock::read();
         self.refresh_nics(&self.policy.load(), clocks.raw);
         for slot in 0..count {
@@ -342,14 +342,18 @@ impl Worker {
             let Some(header) = Header::parse(&frame[layout.payload()]) else {
                 continue;
             };
-            let receive = header.receive.get();
-            let mark = self.survey.observe(receive, left, &mut self.forecaster);
+            let receive = header.receive;
+            let mark = self
+                .survey
+                .observe(receive.to_bits(), left, &mut self.forecaster);
             if mark.is_none_or(|mark| mark.is_wanted_by_client) {
-                let departure = ReplyTemplate::new(self.snapshot.latest(), left).timestamp;
+                let departure = ReplyTemplate::new(self.snapshot.latest(), left).ntp_time();
                 self.shared
-                    .save_departure(layout.addresses[1], receive, departure);
+                    .save_departure(layout.addresses.destination, receive, departure);
                 if hardware.is_some() {
-                    self.responder.tally.feature(Feature::HardwareDeparture);
+                    self.responder
+                        .tally
+                        .count_feature(Feature::HardwareDeparture);
                 }
             }
         }
@@ -358,13 +362,13 @@ impl Worker {
 
 fn incoming(envelope: &Envelope, age: Age) -> Incoming {
     Incoming {
-        address: address_bits(envelope.peer.ip()),
-        port: envelope.peer.port(),
-        local: address_bits(envelope.local),
+        source: address_bits(envelope.peer.ip()),
+        source_port: envelope.peer.port(),
+        destination: address_bits(envelope.local),
         interface: envelope.interface,
         is_unicast: envelope.is_unicast,
         is_over_limit: false,
         age_nanos: age.nanos,
-        stamp: age.stamp,
+        stamp_kind: age.stamp,
     }
 }

@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, ensure};
 use zerocopy::{FromZeros, IntoBytes};
 
-use crate::client::{Heard, Probe};
+use crate::client::{Probe, ProbeEvent};
 use crate::config::ZeroCopy;
+use crate::protocol::Endpoints;
 use crate::protocol::frame::{self, MacAddress, address_bits};
 use crate::protocol::kernel::Loop;
 use crate::protocol::ntp::Header;
@@ -42,27 +43,29 @@ pub struct Link {
     pub nic: Nic,
     pub server: SocketAddr,
     pub local: SocketAddr,
-    macs: [MacAddress; 2],
-    /// Keeps our port from being given to anyone else.
+    macs: Endpoints<MacAddress>,
+    /// The socket stays open so that our port is not given to anyone else.
     _socket: UdpSocket,
 }
 
 impl Link {
     /// Sends one request through the kernel, and reads the addresses off the frame that it made.
     pub fn discover(interface: &str, server: SocketAddr) -> Result<Self> {
-        let (nic, mut probe) = (Nic::find(interface)?, Probe::connect(server)?);
+        let nic = Nic::find(interface)?;
+        let mut probe = Probe::connect(server)?;
         let macs = probe.ask(
             Header::request(1).as_bytes(),
             Duration::from_secs(3),
-            |heard| match heard {
-                Heard::Departure { macs, .. } => Some(macs),
-                Heard::Reply { .. } => None,
+            |event| match event {
+                ProbeEvent::Departure { macs, .. } => Some(macs),
+                ProbeEvent::Reply { .. } => None,
             },
         );
         let macs = macs.with_context(|| format!("no frame could be sent toward {server}"))?;
         ensure!(
-            nic.mac() == Some(macs[0]),
-            "{server} is not reached through {interface}; `ip route get` names the interface that it is"
+            nic.mac() == Some(macs.source),
+            "{server} is not reached through {interface}; `ip route get` names the interface that \
+             it is"
         );
         // That request's reply must not be taken for part of the run.
         crate::sys::wait_readable(
@@ -78,18 +81,16 @@ impl Link {
         })
     }
 
+    /// Writes the frame of a request from `source`, or from our own address.
     pub fn build(&self, frame: &mut Vec<u8>, source: Option<IpAddr>, packet: &[u8]) {
-        frame::build(
-            frame,
-            self.macs,
-            [
-                SocketAddr::new(source.unwrap_or(self.local.ip()), self.local.port()),
-                self.server,
-            ],
-            packet,
-        );
+        let sockets = Endpoints {
+            source: SocketAddr::new(source.unwrap_or(self.local.ip()), self.local.port()),
+            destination: self.server,
+        };
+        frame::write(frame, self.macs, sockets, packet);
     }
 
+    /// The XDP program's state with only the addresses filled in, by which it knows our replies.
     pub fn state(&self) -> Loop {
         let server = address_bits(self.server.ip()).to_be_bytes();
         Loop {

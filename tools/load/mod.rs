@@ -17,14 +17,15 @@ pub use options::Options;
 
 use self::link::Link;
 use self::score::Score;
-use crate::association::exchange::Credentials;
+use crate::association::Credentials;
 use crate::host::addresses;
 use crate::stats::histogram::interval_log;
 
 pub fn run(options: &Options) -> Result<()> {
     options.validate()?;
     let local = addresses::local()?;
-    // Before the key exchange, and again after it, since it may name another server.
+    // The server is checked before the key exchange, and again after it, since the key exchange may
+    // name another server.
     options.permit(
         addresses::resolve(&options.client.server, 0)?[0].ip(),
         &local,
@@ -79,7 +80,8 @@ pub fn run(options: &Options) -> Result<()> {
     }
     ensure!(
         result.counts.replies > 0,
-        "no valid reply came from {server}; check that it is running and synchronised, and routes to --from"
+        "no valid reply came from {server}; check that it is running and synchronised, and \
+         routes to --from"
     );
     Ok(())
 }

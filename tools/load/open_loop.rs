@@ -9,28 +9,31 @@ use nix::poll::{PollFd, PollFlags, ppoll};
 use super::Options;
 use super::score::Score;
 use super::transport::Transport;
-use crate::association::Rejection;
-use crate::association::exchange::{Credentials, Exchange, Nonce};
-use crate::client::Heard;
-use crate::protocol::ntp::Header;
+use crate::association::exchange::{Exchange, Nonce};
+use crate::association::{Credentials, Rejection};
+use crate::client::ProbeEvent;
+use crate::protocol::ntp::{Header, STRATUM_MAX, STRATUM_PRIMARY};
 use crate::responder::BATCH;
 use crate::sys::{self, clock};
-use crate::time::Real;
-use crate::time::snapshot::LEAP_UNSYNCHRONISED;
+use crate::time::{LeapIndicator, Real, Stamp};
 
-/// A request's slot is in the low bits of its stamps, so a reply finds it at once.
+/// A request's slot is in the low bits of its timestamps, so a reply finds it at once.
 const SLOT_MASK: u64 = (1 << 17) - 1;
-/// How long the last replies are waited for.
+/// The seconds for which the last replies are waited for.
 const GRACE: f64 = 0.5;
 /// Each interleaving client asks this many times a second, as real ones that use it do at most.
 const INTERLEAVED_RATE: u32 = 8;
+/// The least delay, in seconds, of a valid reply. It is negative to allow for coarse timestamps.
+const MIN_DELAY: f64 = -1e-3;
 
+/// One simulated client.
 #[derive(Clone, Default)]
 struct Slot {
     exchange: Exchange<Real>,
     source: Option<IpAddr>,
+    /// The length of the request, which a reply must not exceed.
     length: usize,
-    /// Its last request went unanswered, and that reply may yet come.
+    /// Whether the request before the latest went unanswered, and that reply may yet come.
     is_overtaken: bool,
     is_waiting: bool,
 }
@@ -50,7 +53,8 @@ pub fn run(
     credentials: Credentials,
     score: &mut Score,
 ) -> Result<()> {
-    // A slot is used again after about two seconds, or sooner at rates that no server answers so late.
+    // A slot is used again after about two seconds, or sooner at rates that no server answers
+    // so late.
     let slots = if options.client.interleaved {
         options.peak_rate() / INTERLEAVED_RATE
     } else {
@@ -65,10 +69,8 @@ pub fn run(
         packet: Vec::new(),
         asked: 0,
     };
-    let (first_rate, last_rate) = (
-        f64::from(options.rate),
-        f64::from(options.ramp_to.unwrap_or(options.rate)),
-    );
+    let first_rate = f64::from(options.rate);
+    let last_rate = f64::from(options.ramp_to.unwrap_or(options.rate));
     let rate_at = |elapsed: f64| first_rate + (last_rate - first_rate) * elapsed / options.duration;
     nix::sys::prctl::set_timerslack(1000)?;
     score.begin();
@@ -76,9 +78,11 @@ pub fn run(
         && elapsed < options.duration
     {
         let owed = elapsed * first_rate.midpoint(rate_at(elapsed)) - clients.asked as f64;
-        (0..(owed.ceil() as usize).min(BATCH)).for_each(|_| clients.ask(transport));
+        for _ in 0..(owed.ceil() as usize).min(BATCH) {
+            clients.ask(transport);
+        }
         score.counts.sent += transport.flush()?;
-        transport.drain(&mut |heard| clients.hear(heard, score))?;
+        transport.drain(&mut |event| clients.handle(event, score))?;
         score.show_progress();
         if owed <= 0.0 {
             wait(
@@ -91,9 +95,14 @@ pub fn run(
     while score.elapsed() < options.duration + GRACE && score.counts.replies < score.counts.sent {
         wait(transport, 0.01);
         transport.flush()?;
-        transport.drain(&mut |heard| clients.hear(heard, score))?;
+        transport.drain(&mut |event| clients.handle(event, score))?;
     }
     Ok(())
+}
+
+fn is_synchronised(header: &Header) -> bool {
+    header.flags.leap() != LeapIndicator::Unsynchronised
+        && (STRATUM_PRIMARY..=STRATUM_MAX).contains(&header.stratum)
 }
 
 fn wait(transport: &dyn Transport, seconds: f64) {
@@ -111,14 +120,11 @@ fn wait(transport: &dyn Transport, seconds: f64) {
 
 impl Clients<'_> {
     fn ask(&mut self, transport: &mut dyn Transport) {
-        let (index, interleave) = (
-            self.asked % self.slots.len() as u64,
-            self.options.client.interleaved,
-        );
-        let [transmit, receive] = [(); 2].map(|()| self.random.u64(..) & !SLOT_MASK | index);
+        let index = self.asked % self.slots.len() as u64;
+        let interleave = self.options.client.interleaved;
         let mut nonce = Nonce {
-            transmit,
-            receive,
+            transmit: self.random.u64(..) & !SLOT_MASK | index,
+            receive: self.random.u64(..) & !SLOT_MASK | index,
             id: [0; 32],
         };
         self.random.fill(&mut nonce.id);
@@ -131,57 +137,55 @@ impl Clients<'_> {
             interleave,
             clock::real(),
         );
-        (slot.source, slot.length) = (
-            self.options
-                .source(if interleave { index } else { self.asked }),
-            self.packet.len(),
-        );
+        // An interleaving client must keep its address, by which the server knows it.
+        let client = if interleave { index } else { self.asked };
+        slot.source = self.options.source(client);
+        slot.length = self.packet.len();
         slot.is_overtaken = std::mem::replace(&mut slot.is_waiting, true);
         transport.queue(slot.source, &self.packet);
         self.asked += 1;
     }
 
-    fn hear(&mut self, heard: Heard<'_>, score: &mut Score) {
-        let (packet, at, to) = match heard {
-            Heard::Departure { transmit, at, .. } => {
-                return self
-                    .slots
-                    .get_mut((transmit & SLOT_MASK) as usize)
-                    .into_iter()
-                    .for_each(|slot| slot.exchange.departed(transmit, at));
+    fn handle(&mut self, event: ProbeEvent<'_>, score: &mut Score) {
+        match event {
+            ProbeEvent::Departure { transmit, at, .. } => {
+                if let Some(slot) = self.slots.get_mut((transmit & SLOT_MASK) as usize) {
+                    slot.exchange.departed(transmit, at);
+                }
             }
-            Heard::Reply { packet, at, to } => (packet, at, to),
-        };
+            ProbeEvent::Reply { packet, at, to } => self.check_reply(packet, at, to, score),
+        }
+    }
+
+    fn check_reply(&mut self, packet: &[u8], at: Stamp<Real>, to: IpAddr, score: &mut Score) {
         let Some(slot) = Header::parse(packet).and_then(|header| {
             self.slots
-                .get_mut((header.origin.get() & SLOT_MASK) as usize)
+                .get_mut((header.origin.to_bits() & SLOT_MASK) as usize)
         }) else {
             score.counts.invalid += 1;
             return;
         };
         let result = slot.exchange.reply(packet, &mut self.credentials, at);
-        let is_well_sent =
+        let fits_request =
             packet.len() <= slot.length && slot.source.is_none_or(|source| source == to);
         slot.is_waiting &= result.is_err();
         let counts = &mut score.counts;
         match result {
-            // So late that it counts as lost.
+            // The reply is so late that it counts as lost.
             Err(Rejection::Bogus | Rejection::Duplicate)
                 if std::mem::take(&mut slot.is_overtaken) => {}
             Err(Rejection::Kiss(..)) => counts.kisses += 1,
-            Ok(trip)
-                if is_well_sent
-                    && (trip.header.leap() == LEAP_UNSYNCHRONISED
-                        || !(1..16).contains(&trip.header.stratum)) =>
-            {
+            Ok(trip) if fits_request && !is_synchronised(&trip.header) => {
                 counts.unsynchronised += 1
             }
-            Ok(trip) if is_well_sent && trip.held() >= 0.0 && trip.delay() > -1e-3 => {
+            Ok(trip)
+                if fits_request && trip.residence_time() >= 0.0 && trip.delay() > MIN_DELAY =>
+            {
                 counts.replies += 1;
                 counts.interleaved += u64::from(trip.is_interleaved);
                 // A run that asks for interleaving is about those replies alone.
                 if trip.is_interleaved == self.options.client.interleaved {
-                    score.time(trip.returned.since(trip.sent), trip.offset());
+                    score.record_timing(trip.returned.since(trip.sent), trip.offset());
                 }
             }
             _ => counts.invalid += 1,

@@ -13,7 +13,7 @@ use crate::host::addresses::LocalAddress;
 use crate::protocol::frame::{address_bits, address_from_bits};
 
 const MAX_DURATION: f64 = 86_400.0;
-/// Replies to these go to nobody on the internet.
+/// Private, loopback and documentation prefixes, whose replies reach nobody on the internet.
 const UNROUTED: [&str; 11] = [
     "10.0.0.0/8",
     "100.64.0.0/10",
@@ -41,8 +41,15 @@ pub struct Options {
     #[arg(long, value_name = "RATE")]
     pub ramp_to: Option<u32>,
     /// Keep this many requests in flight, turning each reply into the next inside XDP (IPv4)
-    #[arg(long, value_name = "IN_FLIGHT", num_args = 0..=1, default_missing_value = "64", requires = "interface",
-          conflicts_with_all = ["rate", "ramp_to", "interleaved"], value_parser = clap::value_parser!(u32).range(1..=65_536))]
+    #[arg(
+        long,
+        value_name = "IN_FLIGHT",
+        num_args = 0..=1,
+        default_missing_value = "64",
+        requires = "interface",
+        conflicts_with_all = ["rate", "ramp_to", "interleaved"],
+        value_parser = clap::value_parser!(u32).range(1..=65_536)
+    )]
     pub closed_loop: Option<u32>,
     /// How long to run, up to a day
     #[arg(long, value_name = "SECONDS", default_value = "10", value_parser = seconds)]
@@ -81,8 +88,13 @@ impl Options {
         Ok(())
     }
 
+    /// Refuses a server or a `--from` that may be a stranger's. `local` is this host's addresses.
     pub(super) fn permit(&self, server: IpAddr, local: &[LocalAddress]) -> Result<()> {
-        let is_broadcast = |net: IpNet| matches!(net, IpNet::V4(net) if net.prefix_len() < 31 && server == net.broadcast());
+        // A /31 or /32 has no broadcast address.
+        let is_broadcast = |net: IpNet| match net {
+            IpNet::V4(net) => net.prefix_len() < 31 && server == net.broadcast(),
+            IpNet::V6(_) => false,
+        };
         let is_group = server.is_multicast()
             || server == std::net::Ipv4Addr::BROADCAST
             || local.iter().any(|address| is_broadcast(address.net));
@@ -107,7 +119,8 @@ impl Options {
                 .any(|net| net.contains(&from));
             ensure!(
                 is_unrouted || self.allow_remote,
-                "replies to {from} could reach strangers; use a private prefix, or add --allow-remote if it is yours"
+                "replies to {from} could reach strangers; use a private prefix, or add \
+                 --allow-remote if it is yours"
             );
         }
         Ok(())
@@ -121,16 +134,14 @@ impl Options {
     pub(super) fn source(&self, number: u64) -> Option<IpAddr> {
         let Prefix(from) = self.from?;
         let scattered = u128::from(number).wrapping_mul(0x2545_f491_4f6c_dd1d_9e37_79b9_7f4a_7c15);
-        Some(address_from_bits(
-            address_bits(from.network())
-                | scattered
-                    & address_bits(from.hostmask())
-                    & if from.addr().is_ipv4() {
-                        u32::MAX.into()
-                    } else {
-                        u128::MAX
-                    },
-        ))
+        // An IPv4 mask in its mapped form has the bits of the mapping set too.
+        let family_mask = if from.addr().is_ipv4() {
+            u32::MAX.into()
+        } else {
+            u128::MAX
+        };
+        let host = scattered & address_bits(from.hostmask()) & family_mask;
+        Some(address_from_bits(address_bits(from.network()) | host))
     }
 }
 

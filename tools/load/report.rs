@@ -38,8 +38,10 @@ pub fn page(outcome: &Outcome) -> Result<String> {
     ];
     // The text holds only numbers and an address, so none of it needs escaping.
     Ok(format!(
-        "<!doctype html>\n<html lang=\"en\"><meta charset=\"utf-8\"><title>tockd-load: {0}</title>\n\
-         <style>body{{font-family:system-ui;max-width:800px;margin:2em auto}}svg{{max-width:100%;height:auto}}pre{{white-space:pre-wrap}}</style>\n\
+        "<!doctype html>\n<html lang=\"en\"><meta charset=\"utf-8\">\
+         <title>tockd-load: {0}</title>\n\
+         <style>body{{font-family:system-ui;max-width:800px;margin:2em auto}}\
+         svg{{max-width:100%;height:auto}}pre{{white-space:pre-wrap}}</style>\n\
          <h1>tockd-load: {0}</h1>\n<pre>{outcome}</pre>\n{1}\n</html>\n",
         outcome.server,
         plots.join("\n")

@@ -15,7 +15,7 @@ use crate::time::nanos;
 #[derive(Clone, Copy, Default, Serialize)]
 pub struct Counts {
     pub sent: u64,
-    /// Valid, and with synchronised time.
+    /// The replies that were valid, and had synchronised time.
     pub replies: u64,
     pub unsynchronised: u64,
     pub kisses: u64,
@@ -31,7 +31,7 @@ pub struct Stretch {
     pub replies: f64,
 }
 
-/// Durations are in seconds.
+/// The result of a run, which is also what `--json` prints. Durations are in seconds.
 #[derive(Serialize)]
 pub struct Outcome {
     pub server: SocketAddr,
@@ -42,7 +42,7 @@ pub struct Outcome {
     pub lost: u64,
     pub loss: f64,
     pub round_trip: Summary,
-    /// Of the size of the server's offset from this host's clock.
+    /// The summary of the size of the server's offset from this host's clock.
     pub offset: Summary,
     pub mean_offset: f64,
     pub round_trip_percentiles: Vec<(f64, f64)>,
@@ -60,7 +60,9 @@ pub struct Score {
     offset: Histogram<u64>,
     offset_sum: f64,
     timeline: Vec<Stretch>,
-    last: (f64, Counts),
+    /// When the last stretch ended, in seconds into the run, and the counts at that time.
+    last_stretch_end: f64,
+    last_stretch_counts: Counts,
     bar: ProgressBar,
 }
 
@@ -77,7 +79,8 @@ impl Score {
             offset: histogram::new(),
             offset_sum: 0.0,
             timeline: Vec::new(),
-            last: Default::default(),
+            last_stretch_end: 0.0,
+            last_stretch_counts: Counts::default(),
             bar: ProgressBar::new(seconds.ceil() as u64).with_style(style),
         }
     }
@@ -91,7 +94,8 @@ impl Score {
         self.started.elapsed().as_secs_f64()
     }
 
-    pub fn time(&mut self, round_trip: f64, offset: f64) {
+    /// Records the round-trip time and the offset of one exchange, in seconds.
+    pub fn record_timing(&mut self, round_trip: f64, offset: f64) {
         self.round_trip
             .saturating_record(nanos(round_trip).max(0) as u64);
         self.offset.saturating_record(nanos(offset).unsigned_abs());
@@ -99,7 +103,9 @@ impl Score {
     }
 
     pub fn show_progress(&mut self) {
-        let (now, (then, before)) = (self.elapsed(), self.last);
+        let now = self.elapsed();
+        let then = self.last_stretch_end;
+        let before = self.last_stretch_counts;
         if now.floor() > then.floor() {
             let rate = |count: u64| count as f64 / (now - then);
             let stretch = Stretch {
@@ -113,7 +119,8 @@ impl Score {
                 stretch.sent, stretch.replies, self.counts.invalid
             ));
             self.timeline.push(stretch);
-            self.last = (now, self.counts);
+            self.last_stretch_end = now;
+            self.last_stretch_counts = self.counts;
         }
     }
 
@@ -150,10 +157,8 @@ impl Score {
     }
 
     pub fn intervals(&self) -> [Interval; 2] {
-        let (start, length) = (
-            SystemTime::now() - self.started.elapsed(),
-            Duration::from_secs_f64(self.seconds),
-        );
+        let start = SystemTime::now() - self.started.elapsed();
+        let length = Duration::from_secs_f64(self.seconds);
         [("round_trip", &self.round_trip), ("offset", &self.offset)].map(|(tag, histogram)| {
             Interval {
                 tag,

@@ -7,24 +7,25 @@ use anyhow::{Result, bail};
 use nix::errno::Errno;
 
 use super::Options;
-use crate::client::{Heard, Probe};
+use crate::client::{Probe, ProbeEvent};
 use crate::responder::BATCH;
-use crate::sys::datagrams::{Departure, Route};
+use crate::sys::datagrams::{Route, TxTimestamps};
 use crate::sys::udp;
 
-/// Above this rate, stamping each departure would cost more than it is worth.
-const MAX_STAMPED_RATE: u32 = 20_000;
+/// Above this rate, timestamping each departure would cost more than it is worth.
+const MAX_TIMESTAMPED_RATE: u32 = 20_000;
 
 pub trait Transport {
-    /// At most `BATCH` between flushes.
+    /// Queues a request. At most `BATCH` may be queued between flushes.
     fn queue(&mut self, source: Option<IpAddr>, packet: &[u8]);
 
     /// Sends what is queued, and gives how many of them left.
     fn flush(&mut self) -> Result<u64>;
 
-    /// A damaged frame is passed on as an empty reply.
-    fn drain(&mut self, hear: &mut dyn FnMut(Heard<'_>)) -> Result<()>;
+    /// Passes on what has arrived, without waiting. A damaged frame counts as an empty reply.
+    fn drain(&mut self, handle: &mut dyn FnMut(ProbeEvent<'_>)) -> Result<()>;
 
+    /// The descriptors that become readable when there is something to drain.
     fn fds(&self) -> Vec<BorrowedFd<'_>>;
 }
 
@@ -42,10 +43,10 @@ impl Socket {
         if server.is_ipv6() {
             tuning.set_freebind_v6(true)?;
         }
-        let departure = if options.peak_rate() <= MAX_STAMPED_RATE {
-            Departure::Software
+        let departure = if options.peak_rate() <= MAX_TIMESTAMPED_RATE {
+            TxTimestamps::Software
         } else {
-            Departure::Unstamped
+            TxTimestamps::Unstamped
         };
         Ok(Self {
             probe: Probe::over(socket, server, BATCH),
@@ -71,25 +72,27 @@ impl Transport for Socket {
     }
 
     fn flush(&mut self) -> Result<u64> {
-        let (mut sent, mut unroutable) = (std::mem::take(&mut self.queued), 0);
-        let queued = sent;
+        let queued = std::mem::take(&mut self.queued);
+        let mut sent = queued;
+        let mut unroutable = 0;
         self.probe.datagrams.send(&self.probe.socket, |_, error| {
             sent -= 1;
             unroutable += u64::from(error == Errno::ENETUNREACH);
         });
         if queued > 0 && unroutable == queued {
             bail!(
-                "there is no route to {}; --from needs its prefix to be local, as by `ip route add local PREFIX dev lo`",
+                "there is no route to {}; --from needs its prefix to be local, as by \
+                 `ip route add local PREFIX dev lo`",
                 self.route.peer
             );
         }
         Ok(sent)
     }
 
-    fn drain(&mut self, hear: &mut dyn FnMut(Heard<'_>)) -> Result<()> {
-        // Twice a batch, so that a backlog shrinks.
-        self.probe.drain(hear)?;
-        Ok(self.probe.drain(hear)?)
+    fn drain(&mut self, handle: &mut dyn FnMut(ProbeEvent<'_>)) -> Result<()> {
+        // Two batches are read for each one that is sent, so that a backlog shrinks.
+        self.probe.drain(handle)?;
+        Ok(self.probe.drain(handle)?)
     }
 
     fn fds(&self) -> Vec<BorrowedFd<'_>> {

@@ -6,11 +6,12 @@ use proptest::test_runner::TestCaseResult;
 use super::{at, local, nonce, plain_client};
 use crate::association::Local;
 use crate::config::Layers;
+use crate::config::source::SourceId;
 use crate::responder::tests::{NOW, TestServer};
 use crate::testing::seeded;
 use crate::time::Stamp;
 use crate::time::snapshot::Snapshot;
-use crate::timekeeper::{Event, Timekeeper};
+use crate::timekeeper::{Event, SourceEvent, Timekeeper};
 
 /// The simulation runs for this many seconds, in steps of `STEP` seconds.
 const DURATION: u32 = 20_000;
@@ -83,7 +84,7 @@ fn simulate(path: &Path, mut frequency: f64, discipline: &str, seed: u64) -> Tes
         let reading = snapshot.read(raw);
         if reading.is_synchronised() {
             let error = reading.time.since(Stamp::from_parts(NOW, 0).plus(second));
-            let bound = reading.bound();
+            let bound = reading.root_distance();
             prop_assert!(
                 error.abs() <= bound,
                 "at {second} s the error is {error} and the bound {bound}"
@@ -95,7 +96,7 @@ fn simulate(path: &Path, mut frequency: f64, discipline: &str, seed: u64) -> Tes
             back = path.out;
         }
 
-        let is_poll_due = client.wait(raw) < 0.01;
+        let is_poll_due = client.seconds_until_due(raw) < 0.01;
         if is_poll_due {
             let local = Local {
                 snapshot,
@@ -110,7 +111,8 @@ fn simulate(path: &Path, mut frequency: f64, discipline: &str, seed: u64) -> Tes
             if random.f64() >= path.loss {
                 let reply = server.ask(&request).unwrap();
                 let sample = client.receive(&local, &reply, returned).unwrap();
-                keeper.handle(returned, &Event::Sample(0, sample));
+                let event = Event::Source(SourceId::new(0), SourceEvent::Sample(sample));
+                keeper.handle(returned, &event);
             }
         }
         raw = raw.plus(f64::from(STEP) * (1.0 + frequency));

@@ -44,17 +44,17 @@ impl Findings {
     }
 
     /// Records something that does not stop the server. The text should say what to do about it.
-    pub fn advise(&mut self, text: impl Into<String>) {
+    pub fn note(&mut self, text: impl Into<String>) {
         self.add(Grade::Note, text.into());
     }
 
     /// Gives the value, or records the error as a problem that would stop the server.
-    pub fn require<T>(&mut self, result: Result<T>) -> Option<T> {
+    pub fn value_or_problem<T>(&mut self, result: Result<T>) -> Option<T> {
         self.value_or_record(result, Grade::Problem)
     }
 
     /// Gives the value, or records the error as a note.
-    pub fn suggest<T>(&mut self, result: Result<T>) -> Option<T> {
+    pub fn value_or_note<T>(&mut self, result: Result<T>) -> Option<T> {
         self.value_or_record(result, Grade::Note)
     }
 

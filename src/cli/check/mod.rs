@@ -1,4 +1,4 @@
-//! `tockd check`
+//! `tockd check`: validates the settings, and reports what this host would allow a server to do.
 
 mod devices;
 mod findings;
@@ -41,13 +41,15 @@ impl Check {
         if let Some(path) = &self.translate {
             return print_translation(path);
         }
-        let (opener, file) = (Opener::default(), self.flags.file());
+        let opener = Opener::default();
+        let file = self.flags.file();
         let mut layers = self.flags.layers(&opener, file.as_deref())?;
-        let (settings, mut findings) = (layers.finish()?, Findings::default());
-        findings.good(file.map_or(
-            "there is no configuration file, and the flags are valid".into(),
-            |file| format!("{} is valid", file.display()),
-        ));
+        let settings = layers.finish()?;
+        let mut findings = Findings::default();
+        match file {
+            Some(file) => findings.good(format!("{} is valid", file.display())),
+            None => findings.good("there is no configuration file, and the flags are valid"),
+        }
         check_files(&settings, &mut findings);
         let sources = devices::check(&settings, &self.device, &mut findings);
         ports::check(&settings, &mut findings);
@@ -55,17 +57,16 @@ impl Check {
 
         if self.print_config {
             std::io::stderr().write_all(findings.to_string().as_bytes())?;
-            for (key, found, is_unset) in [
-                ("source", sources, settings.source.is_empty()),
-                ("interface", interfaces, settings.interface.is_empty()),
-            ] {
-                if is_unset && !found.is_empty() {
-                    layers.set(key, found.into())?;
-                }
+            if settings.source.is_empty() && !sources.is_empty() {
+                layers.set("source", sources.into())?;
+            }
+            if settings.interface.is_empty() && !interfaces.is_empty() {
+                layers.set("interface", interfaces.into())?;
             }
             ensure!(
                 !layers.finish()?.source.is_empty(),
-                "no receiver was found, so there is no configuration to print; add --source ntp:HOST to use a server"
+                "no receiver was found, so there is no configuration to print; add \
+                 --source ntp:HOST to use a server"
             );
             std::io::stdout().write_all(layers.to_toml().as_bytes())?;
         } else {
@@ -80,34 +81,34 @@ impl Check {
 }
 
 fn check_files(settings: &Settings, findings: &mut Findings) {
-    let Some(reloadable) = findings.require(Reloadable::load(&Opener::default(), settings, None))
+    let Some(reloadable) =
+        findings.value_or_problem(Reloadable::load(&Opener::default(), settings, None))
     else {
         return;
     };
-    let now = clock::real().whole_seconds();
-    let mut expiry = |what: &str, expires: i64, mend: &str| match expires > now {
-        true => findings.good(format!("the {what} is good until {}", date_of(expires))),
-        false => findings.advise(format!(
-            "the {what} expired on {}; {mend}",
-            date_of(expires)
-        )),
-    };
-    reloadable
-        .certificate
-        .iter()
-        .for_each(|certificate| expiry("NTS certificate", certificate.expires, "renew it"));
+    if let Some(certificate) = &reloadable.certificate {
+        check_expiry("NTS certificate", certificate.expires, "renew it", findings);
+    }
     match reloadable.leap_table {
-        Some(table) => expiry(
-            "leap file",
-            table.expires,
-            "update tzdata, or set clock.leap_file to a newer one",
-        ),
-        None => findings.advise(
+        Some(table) => {
+            let remedy = "update tzdata, or set clock.leap_file to a newer one";
+            check_expiry("leap file", table.expires, remedy, findings);
+        }
+        None => findings.note(
             "there is no leap file, so only the sources can warn of a leap second; install tzdata",
         ),
     }
     if settings.keys.file.is_some() {
         findings.good(format!("keys in use: {}", reloadable.policy.keys.len()));
+    }
+}
+
+fn check_expiry(what: &str, expires: i64, remedy: &str, findings: &mut Findings) {
+    let date = date_of(expires);
+    if expires > clock::real().whole_seconds() {
+        findings.good(format!("the {what} is good until {date}"));
+    } else {
+        findings.note(format!("the {what} expired on {date}; {remedy}"));
     }
 }
 

@@ -12,20 +12,21 @@ use crate::config::Settings;
 use crate::host::tcp;
 use crate::protocol::ntp;
 use crate::sys::{privileges, udp};
-use crate::workers::listeners::{explain, wanted};
+use crate::workers::listeners::{explain_bind_error, listen_addresses};
 
 const TIME_DAEMONS: &[&str] = &["chronyd", "ntpd", "ntp-daemon", "openntpd", "tockd"];
 
 pub fn check(settings: &Settings, findings: &mut Findings) {
-    for address in wanted(settings) {
+    for address in listen_addresses(settings) {
         let bound = udp::bind(address, false).map(drop);
         describe(address, "--listen", bound, findings);
     }
     let bound = tcp::listen(settings.metrics).map(drop);
     describe(settings.metrics, "--metrics", bound, findings);
     if settings.clock.steer_host && !privileges::has(CAP_SYS_TIME) {
-        findings.advise(
-            "clock.steer_host needs CAP_SYS_TIME, which this user lacks; start as root, or grant it",
+        findings.note(
+            "clock.steer_host needs CAP_SYS_TIME, which this user lacks; \
+             start as root, or grant it",
         );
     }
 }
@@ -35,9 +36,9 @@ fn describe(address: SocketAddr, flag: &str, bound: io::Result<()>, findings: &m
         findings.good(format!("{address} is free to listen on"));
         return;
     };
-    let explained = explain(&error, address, flag);
+    let explained = explain_bind_error(&error, address, flag);
     if error.kind() == ErrorKind::AddrNotAvailable {
-        findings.require::<()>(Err(explained));
+        findings.value_or_problem::<()>(Err(explained));
         return;
     }
     // Any other failure is only advice: the port's holder may be the very server whose file is
@@ -45,9 +46,9 @@ fn describe(address: SocketAddr, flag: &str, bound: io::Result<()>, findings: &m
     let is_ntp_port_taken = error.kind() == ErrorKind::AddrInUse && address.port() == ntp::PORT;
     let running = running_time_daemons().join(", ");
     if is_ntp_port_taken && !running.is_empty() {
-        findings.advise(format!("{explained}; running now: {running}"));
+        findings.note(format!("{explained}; running now: {running}"));
     } else {
-        findings.advise(explained.to_string());
+        findings.note(explained.to_string());
     }
 }
 

@@ -4,43 +4,13 @@ use std::ops::BitOr;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
+use crate::time::LeapIndicator;
+
 const LEAP_SHIFT: u8 = 6;
-const LEAP_MASK: u8 = 0b11;
+const LEAP_MASK: u8 = LeapIndicator::MASK;
 const VERSION_SHIFT: u8 = 3;
 const VERSION_MASK: u8 = 0b111;
 const MODE_MASK: u8 = 0b111;
-
-/// The warning of a leap second at the end of the month, or that the clock is not synchronised.
-#[derive(Clone, Copy, Debug, PartialEq)]
-#[repr(u8)]
-pub enum LeapIndicator {
-    NoWarning = 0,
-    Insert = 1,
-    Delete = 2,
-    Unsynchronised = 3,
-}
-
-impl LeapIndicator {
-    /// The indicator in the two low bits of `bits`.
-    #[inline(always)]
-    pub const fn from_bits(bits: u8) -> Self {
-        match bits & LEAP_MASK {
-            0 => Self::NoWarning,
-            1 => Self::Insert,
-            2 => Self::Delete,
-            _ => Self::Unsynchronised,
-        }
-    }
-
-    /// The seconds that the announced leap adds to its day: 1, -1, or 0 if none is announced.
-    pub const fn sign(self) -> i8 {
-        match self {
-            Self::Insert => 1,
-            Self::Delete => -1,
-            Self::NoWarning | Self::Unsynchronised => 0,
-        }
-    }
-}
 
 /// A version number as a packet gives it, from 0 to 7.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -5,7 +5,7 @@
 //! and then only the timecode's arrival can decide.
 
 use super::{Labeller, TimecodeArrival};
-use crate::refclock::trains::PulseTrain;
+use crate::refclock::pulse_train::PulseTrain;
 
 /// A train is live with two edges in the last four seconds, and steady with three.
 const RECENT_SECONDS: u32 = 4;

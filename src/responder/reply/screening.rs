@@ -83,7 +83,7 @@ impl Responder {
             return Action::Forward;
         }
         // Every server on a network would answer a broadcast request, and no reply reaches port 0.
-        if !incoming.is_unicast || incoming.port == 0 {
+        if !incoming.is_unicast || incoming.source_port == 0 {
             return Action::Ignore;
         }
         match flags.mode() {
@@ -100,7 +100,9 @@ impl Responder {
             // Windows clients send this mode. They get the time, but no association.
             Mode::SymmetricActive => Action::Answer(Mode::SymmetricPassive),
             // Version 1 had no mode field: a client was whoever did not send from port 123.
-            Mode::Reserved if flags.version() == Version::V1 && incoming.port != ntp::PORT => {
+            Mode::Reserved
+                if flags.version() == Version::V1 && incoming.source_port != ntp::PORT =>
+            {
                 Action::Answer(Mode::Server)
             }
             _ => Action::Ignore,
@@ -136,6 +138,6 @@ fn verify_mac(policy: &Policy, mac: &Mac<'_>) -> Result<(), Outcome> {
 }
 
 fn is_over_loopback(incoming: &Incoming) -> bool {
-    address_from_bits(incoming.address).is_loopback()
-        && address_from_bits(incoming.local).is_loopback()
+    address_from_bits(incoming.source).is_loopback()
+        && address_from_bits(incoming.destination).is_loopback()
 }

@@ -36,7 +36,7 @@ fn a_crowd_neither_frees_a_flooder_nor_is_limited_itself() {
     // In one second, 400,000 clients ask once each and the flooder asks 40,000 times.
     for client in 0..400_000 {
         server.now = Stamp::new(client as i64 * 2500);
-        server.incoming.address = address("10.64.0.0") + client;
+        server.incoming.source = address("10.64.0.0") + client;
         assert!(server.ask(&bare_request(V4_CLIENT)).is_ok());
         if client % 10 == 0 {
             replies_to_flooder += server.count_replies("192.0.2.66", 1);
@@ -90,7 +90,7 @@ fn the_longest_prefix_decides_and_stale_requests_are_dropped() {
         assert_eq!(server.count_replies(denied, 1), 0, "{denied}");
     }
 
-    server.incoming.address = address("10.0.0.1");
+    server.incoming.source = address("10.0.0.1");
     server.incoming.age_nanos = NANOS;
     assert_eq!(server.ask(&bare_request(V4_CLIENT)), Err(Outcome::TooOld));
 }

@@ -33,7 +33,7 @@ fn each_version_and_mode_gets_its_reply_or_silence() {
         assert_eq!(reply.ok().map(|reply| reply[0]), expected, "{flags:#04x}");
     }
 
-    server.incoming.port = ntp::PORT;
+    server.incoming.source_port = ntp::PORT;
     let v1_server = bare_request(Flags::new(Version::V1, Mode::Reserved));
     assert_eq!(server.ask(&v1_server), Err(Outcome::Ignored));
 
@@ -93,7 +93,7 @@ fn root_dispersion_rounds_up_grows_and_saturates() {
 #[test]
 fn a_saved_departure_is_given_once_and_only_to_its_client() {
     let mut server = TestServer::new(&[]);
-    let client = server.incoming.address;
+    let client = server.incoming.source;
     let receive = server.reply_header(&bare_request(V4_CLIENT)).receive;
     let departure = NtpTimestamp::from_bits(receive.to_bits() + 1001);
     server.shared.save_departure(client, receive, departure);
@@ -106,10 +106,10 @@ fn a_saved_departure_is_given_once_and_only_to_its_client() {
     };
     let is_basic = |reply: Header| reply.origin == follow_up.transmit;
 
-    server.incoming.address = client + 1;
+    server.incoming.source = client + 1;
     assert!(is_basic(server.reply_header(follow_up.as_bytes())));
 
-    server.incoming.address = client;
+    server.incoming.source = client;
     let with_equal_fields = Header {
         receive: follow_up.transmit,
         ..follow_up
@@ -137,8 +137,8 @@ fn only_loopback_reaches_control_and_only_a_listed_key_makes_a_peer() {
     assert_eq!(server.ask(&with_listed_key), Err(Outcome::Forwarded));
     assert_eq!(server.reply_header(&bare_request(active)).flags, passive);
 
-    server.incoming.address = address("127.0.0.1");
-    server.incoming.local = address("127.0.0.1");
+    server.incoming.source = address("127.0.0.1");
+    server.incoming.destination = address("127.0.0.1");
     assert_eq!(server.ask(&read_variables), Err(Outcome::Forwarded));
 }
 

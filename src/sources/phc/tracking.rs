@@ -146,7 +146,7 @@ impl Phc {
             let mut warning = WarnOnce::default();
             let report = |problem: Option<String>| {
                 let result = problem.map_or(Ok(()), |text| Err(anyhow!(text)));
-                warning.note("a PTP clock is out of use", result);
+                warning.ok_or_warn("a PTP clock is out of use", result);
             };
             keep_reading(
                 device,
@@ -165,7 +165,7 @@ impl Phc {
         pin.last_activity = clock::raw();
         let edges = [Edge::Assert, Edge::Clear].map(|edge| pin.edges.includes(edge));
         let channel = device
-            .stamp_edges(pin.number, edges, &taken_channels)
+            .timestamp_edges(pin.number, edges, &taken_channels)
             .with_context(|| {
                 format!(
                     "{} cannot stamp pin {} (it has {} pins, numbered from 0)",
@@ -242,9 +242,9 @@ impl ClockSource {
             return;
         };
         let utc = Stamp::new(tai.plus(-f64::from(tai_offset)).nanos());
-        let error = CLOCK_ERROR + cross_stamp.doubt;
+        let error = CLOCK_ERROR + cross_stamp.uncertainty;
         self.feed
-            .send_sample(Sample::direct(cross_stamp.raw, utc, error));
+            .send_sample(Sample::from_reference_clock(cross_stamp.raw, utc, error));
         self.feed.show_problem(None);
     }
 }

@@ -8,7 +8,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use libc::{c_int, cmsghdr, in_pktinfo, in6_addr, in6_pktinfo, timespec};
 
 use super::address::{from_in_addr, to_in_addr};
-use super::{Departure, Envelope, Route};
+use super::{Envelope, Route, TxTimestamps};
 use crate::sys::udp::wildcard_for;
 use crate::time::Stamp;
 
@@ -131,11 +131,11 @@ fn source_address(route: &Route) -> Option<IpAddr> {
 }
 
 /// The flags that ask for transmit timestamps for a single datagram (section 1.3.4).
-fn timestamping_flags(departure: Departure) -> Option<u32> {
+fn timestamping_flags(departure: TxTimestamps) -> Option<u32> {
     match departure {
-        Departure::Unstamped => None,
-        Departure::Software => Some(libc::SOF_TIMESTAMPING_TX_SOFTWARE),
-        Departure::Both => {
+        TxTimestamps::Unstamped => None,
+        TxTimestamps::Software => Some(libc::SOF_TIMESTAMPING_TX_SOFTWARE),
+        TxTimestamps::Both => {
             Some(libc::SOF_TIMESTAMPING_TX_SOFTWARE | libc::SOF_TIMESTAMPING_TX_HARDWARE)
         }
     }

@@ -27,18 +27,18 @@ impl Timekeeper {
         let unix = reading.time.whole_seconds();
         let leap_table = self.leaps.table.as_ref();
         let leap_midnight = self.leaps.scale.leap.map(|leap| leap.midnight);
-        let estimate = self.clock.verdict().map(|selection| selection.estimate);
+        let estimate = self.clock.selection().map(|selection| selection.estimate);
         let clock = ClockReport {
             state: self.state(),
             summary: self.summary(),
             synchronised: reading.is_synchronised(),
             unix_time: reading.time.nanos() as f64 * 1e-9,
-            leap: reading.leap,
+            leap: reading.leap as u8,
             stratum: reading.stratum,
             reference_id: reference_name(reading.reference_id, reading.stratum),
             offset: self.clock.offset,
             jitter: estimate.map_or(0.0, |estimate| estimate.deviation),
-            bound: reading.bound(),
+            bound: reading.root_distance(),
             root_delay: reading.root_delay,
             frequency_ppm: snapshot.frequency() * 1e6,
             since_update: estimate.map(|estimate| self.now.since(estimate.sample.at)),
@@ -65,7 +65,7 @@ impl Timekeeper {
             name: source.spec.name().into(),
             // Only the driver knows the address, and the monitor fills it in.
             address: None,
-            verdict: source.status,
+            status: source.status,
             reach: source.reach(self.now),
             last: self.last_sample(source),
             pulse_width: source.pulse_width(),
@@ -77,7 +77,7 @@ impl Timekeeper {
         let newest = source.filter.newest()?;
         let estimate = source
             .filter
-            .estimate(&self.clock.yardstick(self.now), self.now)?;
+            .estimate(&self.clock.baseline(self.now), self.now)?;
         let sample = estimate.sample;
         let shown_as = if source.spec.kind.is_network() {
             STRATUM_FOR_ADDRESS
@@ -113,11 +113,11 @@ impl Timekeeper {
             }
         }
         if let Outcome::Agreed(selection) = self.outcome
-            && selection.dissent >= NOTABLE_DISSENT
+            && selection.dissent_max_offset >= NOTABLE_DISSENT
         {
             let text = format!(
                 "sources differ by up to {}, and none is outvoted; the bound covers all",
-                duration(selection.dissent)
+                duration(selection.dissent_max_offset)
             );
             raise(AlarmKind::Falseticker, text);
         }

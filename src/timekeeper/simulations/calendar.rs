@@ -4,6 +4,7 @@ use super::run::Run;
 use super::signals::*;
 use super::world::*;
 use crate::simulator::{Format, Receiver, Signal, encode};
+use crate::time::LeapIndicator;
 use crate::time::calendar::{DAY, Second};
 use crate::time::timescale::Leap;
 
@@ -37,9 +38,13 @@ fn leaping(format: Format, sign: i64) -> Receiver {
 /// Asserts that the leap indicator warns just before `midnight`, and is clear just after.
 #[track_caller]
 fn assert_warned(run: &Run, sign: i64, midnight: i64) {
-    let warning = if sign > 0 { 1 } else { 2 };
+    let warning = if sign > 0 {
+        LeapIndicator::Insert
+    } else {
+        LeapIndicator::Delete
+    };
     assert_eq!(run.at(midnight - 5).reading.leap, warning);
-    assert_eq!(run.at(midnight + 2).reading.leap, 0);
+    assert_eq!(run.at(midnight + 2).reading.leap, LeapIndicator::NoWarning);
 }
 
 #[test]
@@ -108,7 +113,7 @@ fn a_smear_is_even_and_goes_on_after_a_restart() {
             .since(run.at(second).reading.time);
         assert!((step - 86_400.0 / 86_401.0).abs() < 3e-6);
     }
-    assert_eq!(run.at(95).reading.leap, 0);
+    assert_eq!(run.at(95).reading.leap, LeapIndicator::NoWarning);
 
     let mut an_hour_after = smearing(-3600);
     an_hour_after.leap = None;

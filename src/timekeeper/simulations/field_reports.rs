@@ -6,13 +6,12 @@ use super::world::*;
 use crate::alarm::AlarmKind;
 use crate::refclock::ubx;
 use crate::simulator::{Format, Receiver, Signal, encode};
+use crate::time::LeapIndicator;
 use crate::time::calendar::{DAY, Second};
 use crate::timekeeper::report::State;
 
 /// The largest error, in seconds, of a clock that follows its pulse.
 const CLOSE: f64 = 30e-6;
-/// The leap indicator of an unsynchronised server.
-const LEAP_UNSYNCHRONISED: u8 = 3;
 
 fn lone_gps(script: impl FnMut(i64) -> Signals + 'static) -> World {
     World::new().scripted(GPS, script)
@@ -91,7 +90,7 @@ fn pulses_that_outlive_the_fix_are_not_utc() {
     assert!((0.05..0.07).contains(&run.bound(3800)));
 
     assert_eq!(run.state(7400), State::Expired);
-    assert_eq!(run.at(7400).reading.leap, LEAP_UNSYNCHRONISED);
+    assert_eq!(run.at(7400).reading.leap, LeapIndicator::Unsynchronised);
     assert_eq!(run.at(7400).reading.stratum, 0);
 }
 
@@ -196,7 +195,10 @@ fn labels_that_jump_raise_an_alarm_and_wait_for_the_stepout() {
     let beyond_panic = lone_gps(jumping(DAY, 100..500)).run(520);
     assert_eq!(beyond_panic.breach(0), None);
     assert_eq!(beyond_panic.state(450), State::Panic);
-    assert_eq!(beyond_panic.at(450).reading.leap, LEAP_UNSYNCHRONISED);
+    assert_eq!(
+        beyond_panic.at(450).reading.leap,
+        LeapIndicator::Unsynchronised
+    );
     assert_eq!(beyond_panic.state(520), State::Locked);
 }
 
@@ -237,7 +239,7 @@ fn an_early_leap_flag_warns_nobody() {
         assert!(
             run.answers[15..]
                 .iter()
-                .all(|answer| answer.reading.leap == 0)
+                .all(|answer| answer.reading.leap == LeapIndicator::NoWarning)
         );
     }
 }

@@ -30,7 +30,7 @@ impl Run {
     }
 
     pub fn bound(&self, second: i64) -> f64 {
-        self.at(second).reading.bound()
+        self.at(second).reading.root_distance()
     }
 
     /// The problem that the first source reports.
@@ -68,7 +68,7 @@ impl Run {
             ..
         } in &self.answers
         {
-            let bound = reading.bound();
+            let bound = reading.root_distance();
             if *second >= from && reading.is_synchronised() && error.abs() > bound {
                 return Some(format!(
                     "at {second} s the error is {error:e} and the bound {bound:e}"

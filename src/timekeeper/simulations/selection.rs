@@ -32,7 +32,7 @@ fn with_outage(start: f64, length: f64) -> Receiver {
 }
 
 fn status(run: &Run, second: i64, source: usize) -> SelectStatus {
-    run.at(second).report.sources[source].verdict
+    run.at(second).report.sources[source].status
 }
 
 #[test]

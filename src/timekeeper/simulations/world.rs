@@ -157,7 +157,7 @@ impl World {
                 frequency: self.frequency,
                 truth: Stamp::from_parts(self.start + second, 0),
                 scale: Timescale {
-                    passed: 0,
+                    leaps_passed: 0,
                     leap: self.leap,
                 },
             };
@@ -250,7 +250,7 @@ fn receiver_events(
     for (after, signal) in signals {
         let at = clocks.raw_after(after);
         let Signal::Bytes(bytes) = signal else {
-            events.push((at, signal.into_event(id.index(), at)));
+            events.push((at, signal.into_event(id, at)));
             continue;
         };
         let (first, rest) = bytes.split_at(random.usize(..=bytes.len()));
@@ -284,7 +284,7 @@ impl Server {
                 outranks_us: true,
                 ..PeerVariables::default()
             },
-            ..Sample::direct(clocks.raw_after(after), time, 1e-6)
+            ..Sample::from_reference_clock(clocks.raw_after(after), time, 1e-6)
         };
         let event = Event::Source(id, SourceEvent::Sample(sample));
         Some((clocks.raw_after(after + delay), event))

@@ -77,7 +77,7 @@ fn join_all<T>(threads: Vec<ScopedJoinHandle<'_, T>>) -> Vec<T> {
 fn report_missing_devices(source: &Source, findings: &mut Findings) {
     for (path, access) in sources::devices(source) {
         if !path.exists() {
-            findings.require(files::open(&Opener::default(), &path, access));
+            findings.value_or_problem(files::open(&Opener::default(), &path, access));
         }
     }
 }
@@ -110,7 +110,7 @@ fn drop_busy_ports(ports: &mut Vec<Port>, named: &[PathBuf], findings: &mut Find
         let is_busy =
             !named.contains(path) && path.canonicalize().is_ok_and(|path| in_use.contains(&path));
         if is_busy {
-            findings.advise(format!(
+            findings.note(format!(
                 "{0} is in use, so it was left alone; \
                  stop its user (`fuser {0}`), or insist with --device",
                 path.display()
@@ -126,8 +126,8 @@ fn report_port(
     findings: &mut Findings,
 ) -> Option<FoundReceiver> {
     let path = path.display();
-    let Some(receiver) = findings.suggest(result)? else {
-        findings.advise(format!(
+    let Some(receiver) = findings.value_or_note(result)? else {
+        findings.note(format!(
             "{path}: no timecode at any baud rate; \
              if a receiver is there, check its power and that its TX meets our RX"
         ));
@@ -143,7 +143,7 @@ fn report_port(
         receiver.kind, receiver.baud
     ));
     if let Some(problem) = receiver.problem {
-        findings.advise(format!("{path}: {problem}"));
+        findings.note(format!("{path}: {problem}"));
     }
     Some(receiver)
 }
@@ -156,14 +156,14 @@ fn report_pps_devices(
 ) -> Vec<PathBuf> {
     let mut pulsing = Vec::new();
     for (path, result) in devices.iter().zip(results) {
-        let Some(is_pulsing) = findings.suggest(result) else {
+        let Some(is_pulsing) = findings.value_or_note(result) else {
             continue;
         };
         if is_pulsing {
             findings.good(format!("{}: pulses are arriving", path.display()));
             pulsing.push(path.clone());
         } else {
-            findings.advise(format!(
+            findings.note(format!(
                 "{}: no pulses; check the wire, and that the receiver has a fix",
                 path.display()
             ));
@@ -175,7 +175,8 @@ fn report_pps_devices(
 /// Reports the PTP hardware clocks that could timestamp a PPS signal.
 fn report_ptp_clocks(findings: &mut Findings) {
     for path in discover::device_files(&["ptp"]) {
-        if let Some(clock) = findings.suggest(phc::open(&Opener::default(), &path, Access::Read))
+        if let Some(clock) =
+            findings.value_or_note(phc::open(&Opener::default(), &path, Access::Read))
             && clock.channels > 0
         {
             findings.good(format!(
@@ -209,12 +210,12 @@ fn suggest_sources(specifications: &[String], findings: &mut Findings) {
         } else {
             "; without pps= it is good only to tenths of a second"
         };
-        findings.advise(format!(
+        findings.note(format!(
             "serve from it with --source {specification}{caveat}"
         ));
     }
     if specifications.is_empty() {
-        findings.advise(format!(
+        findings.note(format!(
             "no source is configured and no receiver was found; connect one, or use {EXAMPLES}"
         ));
     }

@@ -1,0 +1,39 @@
+//! The timekeeper's latest report, and the fuller one that the monitor and `ntpq` show.
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+
+use super::drivers::DriverStatuses;
+use super::served_clock::ServedClock;
+use crate::timekeeper::report::Report;
+
+/// The report that the timekeeper publishes after each of its steps.
+pub type SharedReport = Arc<ArcSwap<Report>>;
+
+#[derive(Clone)]
+pub struct Reporter {
+    pub timekeeper: SharedReport,
+    pub drivers: DriverStatuses,
+    pub clock: ServedClock,
+}
+
+impl Reporter {
+    /// The timekeeper's report, with what the drivers know laid over it.
+    pub fn report(&self) -> Report {
+        let mut report = Report::clone(&self.timekeeper.load());
+        for (source, driver) in report.sources.iter_mut().zip(self.drivers.lock().iter()) {
+            source.address = driver.address.map(|address| address.to_string());
+            source.reach = driver.reach.unwrap_or(source.reach);
+            if let Some(last) = &mut source.last
+                && let Some(reference) = &driver.reference
+            {
+                last.reference_id = reference.clone();
+            }
+            source.problem = driver.problem.clone().or(source.problem.take());
+        }
+        // The report is renewed only while the timekeeper runs, whereas the snapshot expires.
+        report.clock.synchronised &= self.clock.reading().is_synchronised();
+        report
+    }
+}
