@@ -101,7 +101,7 @@ fn receive_as_reply(data: &[u8], local: &Local, spec: &str, credentials: Credent
         origin.copy_from_slice(&request[TRANSMIT_TIMESTAMP]);
     }
     let _ = association.receive(local, &reply, Stamp::new(NANOS));
-    assert!(association.wait(Stamp::new(NANOS)).is_finite());
+    assert!(association.seconds_until_due(Stamp::new(NANOS)).is_finite());
 }
 
 /// Takes the input as an NTS key exchange request, and as a response.
