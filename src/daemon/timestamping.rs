@@ -32,7 +32,7 @@ pub struct Candidate {
 
 pub fn candidates(settings: &Settings) -> Result<Vec<Candidate>> {
     let mut found = Vec::new();
-    for name in settings.stamped_interfaces() {
+    for name in settings.timestamping_interfaces() {
         let nic = Nic::find(&name)?;
         let named_clock = settings.timestamps.phc.clone();
         let clock = named_clock.or_else(|| nic.clock_device());
@@ -190,7 +190,8 @@ impl Timestamping {
                 let accepted = nic.timestamp_config().filter(|_| result.is_ok());
                 one.programming.note_programmed(accepted, now);
                 let result = result.with_context(|| nic.name.clone());
-                one.warning.note("cannot renew hardware stamping", result);
+                one.warning
+                    .ok_or_warn("cannot renew hardware stamping", result);
             }
         }
     }

@@ -61,10 +61,10 @@ impl ServerProgram {
     /// Replaces the access rules, which the program needs only to answer in the kernel.
     pub fn set_rules(&self, policy: &Policy) -> Result<()> {
         let mut entries = BTreeMap::new();
-        for &((address, prefix_length), bits) in &policy.access.rules {
+        for (network, &bits) in &policy.access.rules {
             let key = RuleKey {
-                prefix_length,
-                address: address.to_be_bytes(),
+                prefix_length: network.prefix_len,
+                address: network.start.to_be_bytes(),
             };
             entries.insert(key.as_bytes().to_vec(), bits);
         }

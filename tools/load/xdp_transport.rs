@@ -8,7 +8,7 @@ use anyhow::{Result, anyhow, ensure};
 
 use super::link::{Attached, Link};
 use super::transport::Transport;
-use crate::client::Heard;
+use crate::client::ProbeEvent;
 use crate::config::ZeroCopy;
 use crate::protocol::frame::{Layout, address_from_bits};
 use crate::protocol::kernel::MAX_QUEUES;
@@ -106,7 +106,7 @@ impl Transport for XdpTransport {
         Ok(std::mem::take(&mut self.queued))
     }
 
-    fn drain(&mut self, hear: &mut dyn FnMut(Heard<'_>)) -> Result<()> {
+    fn drain(&mut self, hear: &mut dyn FnMut(ProbeEvent<'_>)) -> Result<()> {
         for queue in &mut self.queues {
             while let count @ 1.. = queue.socket.receive(BATCH) {
                 let at = clock::real();
@@ -114,10 +114,10 @@ impl Transport for XdpTransport {
                     let layout = Layout::parse(frame)
                         .filter(|layout| layout.has_valid_checksums(frame))
                         .unwrap_or_default();
-                    hear(Heard::Reply {
+                    hear(ProbeEvent::Reply {
                         packet: &frame[layout.payload()],
                         at,
-                        to: address_from_bits(layout.addresses[1]),
+                        to: address_from_bits(layout.addresses.destination),
                     });
                 }
                 queue.socket.release(&[0; BATCH]);

@@ -18,7 +18,7 @@ use crate::xdp::server_program::ServerProgram;
 
 /// Gives the interfaces on which AF_XDP would be of use.
 pub fn check(settings: &Settings, findings: &mut Findings) -> Vec<String> {
-    let Some(host) = findings.suggest(HostNetwork::read()) else {
+    let Some(host) = findings.value_or_note(HostNetwork::read()) else {
         return Vec::new();
     };
     let kernel = KernelFacts::gather();
@@ -27,9 +27,9 @@ pub fn check(settings: &Settings, findings: &mut Findings) -> Vec<String> {
     if kernel.missing_option.is_none() {
         let rights = bpf::require_capabilities();
         may_use_xdp = if settings.interface.is_empty() {
-            findings.suggest(rights).is_some()
+            findings.value_or_note(rights).is_some()
         } else {
-            findings.require(rights).is_some()
+            findings.value_or_problem(rights).is_some()
         };
     }
     if may_use_xdp && let Err(error) = ServerProgram::load(None, false) {
@@ -38,13 +38,13 @@ pub fn check(settings: &Settings, findings: &mut Findings) -> Vec<String> {
 
     let mut useful = Vec::new();
     for name in names_to_check(settings, &host) {
-        let Some(nic) = findings.require(Nic::find(&name)) else {
+        let Some(nic) = findings.value_or_problem(Nic::find(&name)) else {
             continue;
         };
         let Some(facts) = NicFacts::gather(&nic, &kernel, &host.links) else {
             continue;
         };
-        let listening = listeners::wanted(settings);
+        let listening = listeners::listen_addresses(settings);
         let refusals = Refusals::default();
         let mut choice =
             InterfacePlan::new(&facts, &host, settings, &listening, &refusals, None).choice;
@@ -87,7 +87,7 @@ fn describe_mode(facts: &NicFacts, choice: &Choice, settings: &Settings, finding
         facts.queues.receive, facts.driver
     ));
     let line = if settings.interface.contains(name) {
-        findings.require(require_forced_zero_copy(choice, settings).context(name.clone()));
+        findings.value_or_problem(require_forced_zero_copy(choice, settings).context(name.clone()));
         format!("{name}: {choice}")
     } else {
         format!("{name}: --interface {name} would give {choice}")
@@ -95,7 +95,7 @@ fn describe_mode(facts: &NicFacts, choice: &Choice, settings: &Settings, finding
     if choice.mode.is_native() {
         findings.good(line);
     } else {
-        findings.advise(line);
+        findings.note(line);
     }
 }
 
@@ -114,11 +114,11 @@ fn describe_timestamps(
         .or_else(|| nic.clock_device())
     else {
         if settings.timestamps.hardware == Hardware::Required {
-            findings.require::<()>(Err(anyhow!(
+            findings.value_or_problem::<()>(Err(anyhow!(
                 "{name}: the card has no PTP clock; set timestamps.hardware = \"auto\" to do without"
             )));
         } else {
-            findings.advise(format!(
+            findings.note(format!(
                 "{name}: no hardware stamps, so software stamps will be used; for better, fit a \
                  card with a PTP clock"
             ));
@@ -135,7 +135,7 @@ fn describe_timestamps(
         && !is_for_sockets_alone
         && let Some(cause) = mode::obstacle_to_timestamps(facts, mode)
     {
-        findings.advise(format!(
+        findings.note(format!(
             "{name}: {cause}; for them, use timestamps.interface = \"{name}\" in place of interface"
         ));
     }
