@@ -7,10 +7,11 @@ use std::ops::Range;
 use zerocopy::IntoBytes;
 
 use super::FramePath;
+use crate::association::Association;
+use crate::association::Credentials;
 use crate::association::Local;
 use crate::association::broadcast::{Listener, authenticate};
-use crate::association::exchange::{Credentials, Nonce};
-use crate::association::symmetric::Association;
+use crate::association::exchange::Nonce;
 use crate::cli::translate;
 use crate::config::source::SourceId;
 use crate::config::{Layers, Settings};
@@ -100,7 +101,7 @@ fn receive_as_reply(data: &[u8], local: &Local, spec: &str, credentials: Credent
         origin.copy_from_slice(&request[TRANSMIT_TIMESTAMP]);
     }
     let _ = association.receive(local, &reply, Stamp::new(NANOS));
-    assert!(association.wait(Stamp::new(NANOS)).is_finite());
+    assert!(association.seconds_until_due(Stamp::new(NANOS)).is_finite());
 }
 
 /// Takes the input as an NTS key exchange request, and as a response.
