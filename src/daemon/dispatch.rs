@@ -18,7 +18,7 @@ use crate::sys::datagrams::Route;
 use crate::workers::listeners::Outbox;
 
 /// The name under which the thread appears in `ps` and in the watchdog's messages.
-const THREAD_NAME: &str = "post";
+const THREAD_NAME: &str = "dispatch";
 /// The inbox is polled, so that workers never have to wake a thread. The delay costs no accuracy,
 /// because each packet carries its arrival time.
 const POLL_INTERVAL: Duration = Duration::from_millis(10);

@@ -1,4 +1,4 @@
-//! Runs the AF_XDP side from the supervisor's thread: the interfaces, their workers and the planner.
+//! Runs the AF_XDP side from the supervisor's thread: the interfaces, workers and planner.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -193,5 +193,13 @@ impl XdpManager {
     fn publish_status(&self) {
         let statuses = self.interfaces.iter().map(ServedInterface::status);
         self.statuses.store(Arc::new(statuses.collect()));
+    }
+}
+
+impl Drop for XdpManager {
+    /// Leaves the programs for the kernel to detach when the process, and so every worker, has
+    /// ended. igb's detach waits for its queues to go idle, which a busy-polling worker prevents.
+    fn drop(&mut self) {
+        std::mem::forget(std::mem::take(&mut self.interfaces));
     }
 }

@@ -145,14 +145,16 @@ impl Drop for XdpTransport {
         let dropped: u64 = self.steering.iter().map(SteeringCounters::dropped).sum();
         if dropped > 0 {
             log::warn!(
-                "{dropped} replies came faster than the generator could read them, and count as lost"
+                "{dropped} replies came faster than the generator could read them, and count as \
+                 lost"
             );
         }
         let statistics = self.queues[0].socket.statistics().unwrap_or_default();
         let unsent = statistics.waiting + statistics.refused;
         if unsent > 0 {
             log::warn!(
-                "the driver did not send {unsent} requests, which count as lost; try --zero-copy off"
+                "the driver did not send {unsent} requests, which count as lost; try \
+                 --zero-copy off"
             );
         }
     }

@@ -115,7 +115,8 @@ fn describe_timestamps(
     else {
         if settings.timestamps.hardware == Hardware::Required {
             findings.value_or_problem::<()>(Err(anyhow!(
-                "{name}: the card has no PTP clock; set timestamps.hardware = \"auto\" to do without"
+                "{name}: the card has no PTP clock; set timestamps.hardware = \"auto\" to do \
+                 without"
             )));
         } else {
             findings.note(format!(
@@ -126,7 +127,8 @@ fn describe_timestamps(
         return;
     };
     findings.good(format!(
-        "{name}: the card offers hardware stamps, by {}; `tockd status` will show whether they come",
+        "{name}: the card offers hardware stamps, by {}; `tockd status` will show whether they \
+         come",
         clock.display()
     ));
     let is_for_sockets_alone =
