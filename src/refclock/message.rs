@@ -1,5 +1,5 @@
-//! The types that pass from a timecode decoder to a reference clock's driver ([`Message`]), and
-//! from the driver to the timekeeper ([`DriverEvent`]).
+//! The types that pass from a timecode's parser to a reference clock's decoder ([`Message`]), and
+//! from the decoder to the timekeeper ([`DecoderEvent`]).
 
 use crate::time::Steady;
 use crate::time::calendar::Second;
@@ -56,7 +56,7 @@ pub enum Message {
     Other,
 }
 
-/// What a driver needs to know to turn a receiver's dates into steady time.
+/// What a decoder needs to know to turn a receiver's dates into steady time.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct CalendarContext {
     pub scale: Timescale,
@@ -66,9 +66,9 @@ pub struct CalendarContext {
     pub guess: Option<i64>,
 }
 
-/// What a reference clock's driver tells the timekeeper.
+/// What a reference clock's decoder tells the timekeeper.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum DriverEvent {
+pub enum DecoderEvent {
     Sample(Sample<Steady>),
     /// Later samples do not continue the earlier ones, so the clock filter must be cleared.
     Discontinuity,

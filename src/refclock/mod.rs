@@ -15,7 +15,7 @@ pub mod ubx;
 pub mod wwvb;
 
 pub use decoder::Decoder;
-pub use message::{CalendarContext, DriverEvent, Message};
+pub use message::{CalendarContext, DecoderEvent, Message};
 pub use timecode::{DEFAULT_BAUD, Timecode};
 
 use self::receiver::SerialReceiver;

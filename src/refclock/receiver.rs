@@ -10,7 +10,7 @@ use std::path::Path;
 
 use super::decoder::Decoder;
 use super::labeller::{Labeller, TimecodeArrival};
-use super::message::{CalendarContext, DriverEvent, Label, Message};
+use super::message::{CalendarContext, DecoderEvent, Label, Message};
 use super::timecode::Timecode;
 use crate::config::source::{INTERRUPT_ERROR, Pps, Source, Timing};
 use crate::time::calendar::{DAY, ends_half_year, month_end};
@@ -133,7 +133,7 @@ pub struct SerialReceiver {
 }
 
 impl Decoder for SerialReceiver {
-    fn pulse(&mut self, at: Stamp<Raw>, _: &CalendarContext, events: &mut Vec<DriverEvent>) {
+    fn pulse(&mut self, at: Stamp<Raw>, _: &CalendarContext, events: &mut Vec<DecoderEvent>) {
         self.labeller.add_edge(at);
         self.collect_labelled_pulses(events);
     }
@@ -143,7 +143,7 @@ impl Decoder for SerialReceiver {
         at: Stamp<Raw>,
         bytes: &[u8],
         context: &CalendarContext,
-        events: &mut Vec<DriverEvent>,
+        events: &mut Vec<DecoderEvent>,
     ) {
         for (arrived, message) in self.timecode.push(at, bytes, context.guess) {
             self.take_message(arrived, message, context, events);
@@ -198,7 +198,7 @@ impl SerialReceiver {
         arrived: Stamp<Raw>,
         message: Message,
         context: &CalendarContext,
-        events: &mut Vec<DriverEvent>,
+        events: &mut Vec<DecoderEvent>,
     ) {
         match message {
             Message::Time(_) if self.leap_count == LeapCount::Guessed => {
@@ -225,18 +225,18 @@ impl SerialReceiver {
                     self.distrust_leap_count(events);
                 }
                 let leap = coming.and_then(|(sign, until)| self.date_leap(arrived, sign, until));
-                events.push(DriverEvent::LeapAnnounced(leap));
+                events.push(DecoderEvent::LeapAnnounced(leap));
             }
             Message::Other => {}
         }
     }
 
-    fn distrust_leap_count(&mut self, events: &mut Vec<DriverEvent>) {
+    fn distrust_leap_count(&mut self, events: &mut Vec<DecoderEvent>) {
         self.labeller.discard_timecodes();
         events.push(match self.leap_count {
             // Every label so far rested on the guess, and one of them may have set the clock.
-            LeapCount::Unreported => DriverEvent::Retraction,
-            LeapCount::Guessed | LeapCount::Known => DriverEvent::Discontinuity,
+            LeapCount::Unreported => DecoderEvent::Retraction,
+            LeapCount::Guessed | LeapCount::Known => DecoderEvent::Discontinuity,
         });
         self.leap_count = LeapCount::Guessed;
     }
@@ -256,7 +256,7 @@ impl SerialReceiver {
         arrived: Stamp<Raw>,
         mut label: Label,
         context: &CalendarContext,
-        events: &mut Vec<DriverEvent>,
+        events: &mut Vec<DecoderEvent>,
     ) {
         self.timecode_problem = None;
         self.correct_week_rollover(&mut label, context.earliest, events);
@@ -271,12 +271,12 @@ impl SerialReceiver {
                 .clamp(1.0, MAX_LABEL_INTERVAL)
                 .min(2.0 * self.interval);
             if let Some(leap) = leap_between(&last.label, &label, gap) {
-                events.push(DriverEvent::LeapObserved(leap));
+                events.push(DecoderEvent::LeapObserved(leap));
             }
         }
         self.last_label = Some(ReceivedLabel { arrived, label });
 
-        let has_just_leapt = matches!(events.last(), Some(DriverEvent::LeapObserved(_)));
+        let has_just_leapt = matches!(events.last(), Some(DecoderEvent::LeapObserved(_)));
         if has_just_leapt || context.scale.is_ambiguous(label.second.unix) {
             return;
         }
@@ -300,19 +300,19 @@ impl SerialReceiver {
         &mut self,
         label: &mut Label,
         earliest: i64,
-        events: &mut Vec<DriverEvent>,
+        events: &mut Vec<DecoderEvent>,
     ) {
         let stated = label.second.unix;
         label.second = label.second.corrected_for_rollover(earliest);
         let weeks = (label.second.unix - stated) / (7 * DAY);
         if weeks > self.rollover_weeks {
             self.rollover_weeks = weeks;
-            events.push(DriverEvent::Rollover(weeks));
+            events.push(DecoderEvent::Rollover(weeks));
         }
     }
 
     /// Offers a label to the pulses, and gives up on them if too many labels have found none.
-    fn label_pulse(&mut self, named: TimecodeArrival, events: &mut Vec<DriverEvent>) {
+    fn label_pulse(&mut self, named: TimecodeArrival, events: &mut Vec<DecoderEvent>) {
         self.labeller.add_timecode(named);
         self.labels_since_pulse = self.labels_since_pulse.saturating_add(1);
         self.collect_labelled_pulses(events);
@@ -323,12 +323,12 @@ impl SerialReceiver {
         };
         if !self.has_given_up_on_pulse && self.labels_since_pulse > wait {
             self.has_given_up_on_pulse = true;
-            events.push(DriverEvent::Discontinuity);
+            events.push(DecoderEvent::Discontinuity);
         }
     }
 
     /// A sample that is timed by the sentence's arrival.
-    fn sentence_sample(&self, named: &TimecodeArrival) -> DriverEvent {
+    fn sentence_sample(&self, named: &TimecodeArrival) -> DecoderEvent {
         let latency = self.timing.delay(self.wiring.sentence_delay);
         let usual_error = self.timing.error(self.wiring.sentence_delay);
         let time = Stamp::from_parts(named.second, 0).plus(named.fraction + latency);
@@ -337,10 +337,10 @@ impl SerialReceiver {
     }
 
     /// Makes a sample of each pulse whose second is now known.
-    fn collect_labelled_pulses(&mut self, events: &mut Vec<DriverEvent>) {
+    fn collect_labelled_pulses(&mut self, events: &mut Vec<DecoderEvent>) {
         while let Some(pulse) = self.labeller.next_labelled() {
             if self.has_given_up_on_pulse || pulse.is_first {
-                events.push(DriverEvent::Discontinuity);
+                events.push(DecoderEvent::Discontinuity);
             }
             self.has_given_up_on_pulse = false;
             self.labels_since_pulse = 0;
@@ -364,9 +364,9 @@ impl SerialReceiver {
             .map_or(0.0, |sawtooth| sawtooth.correction)
     }
 
-    fn sample(&self, at: Stamp<Raw>, time: Stamp<Steady>, error: f64) -> DriverEvent {
+    fn sample(&self, at: Stamp<Raw>, time: Stamp<Steady>, error: f64) -> DecoderEvent {
         let warns_of_leap = self.last_label.is_some_and(|last| last.label.leap_warning);
-        DriverEvent::Sample(Sample {
+        DecoderEvent::Sample(Sample {
             interval: self.interval,
             leap_warning: warns_of_leap.into(),
             ..Sample::from_reference_clock(at, time, error)

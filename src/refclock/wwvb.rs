@@ -1,5 +1,5 @@
-//! The driver for a WWVB module: it gets the time from the edges of the module's output, in either
-//! polarity.
+//! The decoder for a WWVB module: it gets the time from the edges of the module's output, in
+//! either polarity.
 //!
 //! It finds the pulse train of the carrier's drops, which are on time, and reads each second's
 //! symbol from how long the carrier stays low. The code has no parity, so one frame only suggests a
@@ -12,7 +12,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use self::frame::Symbol;
 use super::decoder::Decoder;
-use super::message::{CalendarContext, DriverEvent};
+use super::message::{CalendarContext, DecoderEvent};
 use super::pulse_train::{PulseTrain, PulseTrains};
 use crate::time::calendar::month_end;
 use crate::time::sample::Sample;
@@ -157,7 +157,7 @@ impl Decoder for Wwvb {
         }
     }
 
-    fn pulse(&mut self, at: Stamp<Raw>, context: &CalendarContext, events: &mut Vec<DriverEvent>) {
+    fn pulse(&mut self, at: Stamp<Raw>, context: &CalendarContext, events: &mut Vec<DecoderEvent>) {
         if let Some(train) = self.trains.add(at) {
             if let Some(previous) = self.drops
                 && previous.id == train.id
@@ -175,7 +175,7 @@ impl Decoder for Wwvb {
         }
     }
 
-    fn serial(&mut self, _: Stamp<Raw>, _: &[u8], _: &CalendarContext, _: &mut Vec<DriverEvent>) {}
+    fn serial(&mut self, _: Stamp<Raw>, _: &[u8], _: &CalendarContext, _: &mut Vec<DecoderEvent>) {}
 
     fn set_baud(&mut self, _: u32) {}
 
@@ -226,7 +226,7 @@ impl Wwvb {
         previous: PulseTrain,
         drops: PulseTrain,
         context: &CalendarContext,
-        events: &mut Vec<DriverEvent>,
+        events: &mut Vec<DecoderEvent>,
     ) {
         if drops.last_index == previous.last_index + 1
             && let Some(symbol) = self.symbol_since(previous.last_edge)
@@ -240,7 +240,7 @@ impl Wwvb {
         if drops.last_index / LOCK_CHECK_INTERVAL != previous.last_index / LOCK_CHECK_INTERVAL {
             let lock = self.find_lock(context);
             if lock.map(|lock| lock.origin) != self.lock.map(|lock| lock.origin) {
-                events.push(DriverEvent::Discontinuity);
+                events.push(DecoderEvent::Discontinuity);
             }
             self.lock = lock;
         }
@@ -337,7 +337,7 @@ impl Wwvb {
     }
 
     /// The sample for the last carrier drop, if there is a lock and the signal is good.
-    fn sample(&self, drops: &PulseTrain, context: &CalendarContext) -> Option<DriverEvent> {
+    fn sample(&self, drops: &PulseTrain, context: &CalendarContext) -> Option<DecoderEvent> {
         let lock = self.lock?;
         let good_symbols = self
             .check_symbols(lock.origin, drops.last_index - SAMPLE_WINDOW, context)
@@ -348,7 +348,7 @@ impl Wwvb {
         }
         let at = drops.last_edge.plus(-self.delay);
         let time = Stamp::from_parts(lock.origin + drops.last_index, 0);
-        Some(DriverEvent::Sample(Sample {
+        Some(DecoderEvent::Sample(Sample {
             interval: SAMPLE_INTERVAL,
             leap_warning: lock.leap_warning,
             ..Sample::from_reference_clock(at, time, self.error)

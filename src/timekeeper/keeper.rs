@@ -9,7 +9,7 @@ use super::selector::{Outcome, Selector, system_peer};
 use super::source::{LeapVote, Source};
 use crate::config::source::SourceId;
 use crate::config::{self, Settings};
-use crate::refclock::{CalendarContext, DriverEvent};
+use crate::refclock::{CalendarContext, DecoderEvent};
 use crate::time::snapshot::{Snapshot, SystemVariables};
 use crate::time::{Raw, Stamp};
 
@@ -105,29 +105,29 @@ impl Timekeeper {
         let Some(source) = self.sources.get_mut(id.index()) else {
             return;
         };
-        for driver_event in source.decode(at, event, &context) {
-            self.apply_finding(id, driver_event, at);
+        for decoder_event in source.decode(at, event, &context) {
+            self.apply_decoder_event(id, decoder_event, at);
         }
     }
 
-    fn apply_finding(&mut self, id: SourceId, driver_event: DriverEvent, at: Stamp<Raw>) {
+    fn apply_decoder_event(&mut self, id: SourceId, decoder_event: DecoderEvent, at: Stamp<Raw>) {
         let source = &mut self.sources[id.index()];
-        match driver_event {
-            DriverEvent::Sample(sample) => source.add_sample(sample, at),
-            DriverEvent::Discontinuity => source.discard_samples(),
-            DriverEvent::Retraction => {
+        match decoder_event {
+            DecoderEvent::Sample(sample) => source.add_sample(sample, at),
+            DecoderEvent::Discontinuity => source.discard_samples(),
+            DecoderEvent::Retraction => {
                 source.discard_samples();
                 // The clock is wrong too, if no other source has confirmed what this one set.
                 if !self.clock.is_corroborated() && system_peer(&self.clock) == Some(id) {
                     self.clock.unsynchronise();
                 }
             }
-            DriverEvent::LeapAnnounced(leap) => {
+            DecoderEvent::LeapAnnounced(leap) => {
                 source.set_dated_leap(leap);
                 // An announcement changes no offset, so it can wait for the next selection.
                 return;
             }
-            DriverEvent::LeapObserved(leap) => {
+            DecoderEvent::LeapObserved(leap) => {
                 if source.is_truechimer() && self.leaps.adopt_observed(leap) {
                     self.notices.push(Notice::Warning(format!(
                         "{} went through an unannounced leap second; install a current leap file",
@@ -135,7 +135,7 @@ impl Timekeeper {
                     )));
                 }
             }
-            DriverEvent::Rollover(weeks) => self.notices.push(Notice::Warning(format!(
+            DecoderEvent::Rollover(weeks) => self.notices.push(Notice::Warning(format!(
                 "{} gives dates before clock.earliest; adding {weeks} weeks for its week rollover",
                 source.spec.name()
             ))),

@@ -6,7 +6,7 @@ use super::filter::{Baseline, Estimate, Filter};
 use super::leaps::warned_leap;
 use super::report::SelectStatus;
 use crate::config::source::{self as spec, LeapNotice};
-use crate::refclock::{self, CalendarContext, DEFAULT_BAUD, Decoder, DriverEvent};
+use crate::refclock::{self, CalendarContext, DEFAULT_BAUD, Decoder, DecoderEvent};
 use crate::time::sample::{PeerVariables, Sample};
 use crate::time::timescale::{Leap, Timescale};
 use crate::time::{Raw, Stamp, Steady, Utc};
@@ -59,7 +59,7 @@ impl Source {
         at: Stamp<Raw>,
         event: &SourceEvent,
         context: &CalendarContext,
-    ) -> Vec<DriverEvent> {
+    ) -> Vec<DecoderEvent> {
         let mut events = Vec::new();
         match (event, &mut self.decoder) {
             (SourceEvent::Pulse, Some(decoder)) => decoder.pulse(at, context, &mut events),
@@ -69,9 +69,9 @@ impl Source {
             (SourceEvent::Baud(baud), Some(decoder)) => decoder.set_baud(*baud),
             (SourceEvent::Pulse | SourceEvent::Serial(_) | SourceEvent::Baud(_), None) => {}
             (SourceEvent::Sample(sample), _) => {
-                events.extend(self.calibrate(*sample, context).map(DriverEvent::Sample));
+                events.extend(self.calibrate(*sample, context).map(DecoderEvent::Sample));
             }
-            (SourceEvent::Lost, _) => events.push(DriverEvent::Discontinuity),
+            (SourceEvent::Lost, _) => events.push(DecoderEvent::Discontinuity),
         }
         events
     }

@@ -9,8 +9,9 @@
 //!    every column, and for an arm in each of the two functions.
 //! 2. Write the decoder in a file of `src/refclock/`. A serial timecode implements
 //!    `TimecodeFormat`, and gets PPS handling from `SerialReceiver`. A code that is carried by
-//!    pulses, like WWVB's, implements `Decoder`. Add its `mod` line and its arm of `decoder_for`
-//!    in `src/refclock/mod.rs`.
+//!    pulses, like WWVB's, implements `Decoder`, and can find its pulses with `PulseTrains`. Add
+//!    its `mod` line and its arm of `decoder_for` in `src/refclock/mod.rs`. That arm must pass on
+//!    the `delay` and `error` options and `Row::timing`, which the compiler does not check.
 //! 3. Add its arm of `driver_for` in `src/sources/mod.rs`. `SerialDriver` and `PulseCodeDriver`
 //!    serve those two families as they are. Other hardware needs a file in `src/sources/` that
 //!    implements `Driver`.

@@ -116,9 +116,11 @@ impl Fitness {
 /// How a kind of source gives notice of a leap second.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum LeapNotice {
-    /// Every sample has a warning flag, so a clear flag is a vote against a leap second.
+    /// Every sample has a warning flag, so a clear flag is a vote against a leap second. This
+    /// suits only a code that warns for at least the whole last day.
     Flag,
     /// Only a message with the leap second's date counts. Until one comes, the source abstains.
+    /// A code that warns late, as DCF77 does, uses this, and its decoder sends `LeapAnnounced`.
     DatedMessage,
 }
 
