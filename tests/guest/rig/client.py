@@ -73,7 +73,9 @@ class Client:
 
     def expect_true_arrivals(self, count=10, later=0):
         """Each receive stamp must be `later` than the instant at which the request began to reach the card."""
-        errors = [seconds_after(self.timely_reply().receive, self.hardware.last_arrival()) - later for _ in range(count)]
+        errors = [
+            seconds_after(self.timely_reply().receive, self.hardware.last_arrival()) - later for _ in range(count)
+        ]
         return _expect_exact("arrivals", errors)
 
     def expect_true_departures(self, count=10, later=0):
