@@ -10,7 +10,7 @@ use crate::protocol::ntp::{
 use crate::time::calendar::DAY;
 use crate::time::sample::{PeerVariables, Sample};
 use crate::time::snapshot::Snapshot;
-use crate::time::{Raw, Utc};
+use crate::time::{Raw, Stamp, Utc};
 
 /// NTP.MAXDISPERSE of RFC 1305: a delay or dispersion this large makes a packet worthless.
 const MAX_DISPERSION: f64 = 16.0;
@@ -117,6 +117,17 @@ impl Local {
             root_dispersion,
             outranks_us: their_id < our_id,
         })
+    }
+
+    /// Whether `header` describes our own clock, as it does if the server's name leads back to us.
+    /// No other server has our reference timestamp, whose low bits are random.
+    pub(super) fn is_own_header(&self, header: &Header, now: Stamp<Raw>) -> bool {
+        let reading = self.snapshot.read(now);
+        let own = Header::describing(&reading);
+        reading.is_synchronised()
+            && header.reference == own.reference
+            && header.stratum == own.stratum
+            && header.reference_id == own.reference_id
     }
 
     fn is_sender_synchronised(&self, header: &Header) -> bool {

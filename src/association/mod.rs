@@ -34,3 +34,5 @@ pub use measure::Local;
 pub use peer::Association;
 pub use rejection::Rejection;
 pub use round_trip::RoundTrip;
+#[cfg(test)]
+pub use {peer::agrees_with_clock, poll::Poll};

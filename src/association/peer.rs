@@ -12,6 +12,7 @@ use super::{Credentials, Local, Rejection, RoundTrip};
 use crate::config::source::{AssociationMode, Source};
 use crate::protocol::ntp::{self, KissCode, Mode};
 use crate::time::sample::Sample;
+use crate::time::snapshot::Snapshot;
 use crate::time::{Raw, Stamp, Utc};
 
 /// After this many polls without a sample, the reachability register is empty, and the server's
@@ -24,6 +25,10 @@ const MAX_PEER_POLL: i8 = 17;
 /// the small errors of a fast network would keep the poll interval short.
 const AGREEMENT_MARGIN: f64 = 100e-6;
 
+/// Our snapshot can change between a request and its reply, so a reply that differs from it shows
+/// another server only after this many in a row.
+const OWN_REPLY_MEMORY: u8 = 3;
+
 pub struct Association {
     /// Our own mode: client, symmetric active or symmetric passive.
     mode: Mode,
@@ -35,6 +40,8 @@ pub struct Association {
     /// The on-wire state in the symmetric modes.
     symmetric: SymmetricExchange,
     is_denied: bool,
+    /// How many more replies are refused, since one was seen to be our own.
+    own_replies_to_refuse: u8,
     /// The server's own reference, as its last good packet named it.
     pub reference: Option<String>,
 }
@@ -54,6 +61,7 @@ impl Association {
             client: Exchange::default(),
             symmetric: SymmetricExchange::default(),
             is_denied: false,
+            own_replies_to_refuse: 0,
             reference: None,
         }
     }
@@ -77,6 +85,11 @@ impl Association {
     /// The seconds until `transmit` is due.
     pub fn seconds_until_due(&self, now: Stamp<Raw>) -> f64 {
         self.poll.seconds_until_due(now, self.symmetric.peer_poll())
+    }
+
+    /// Brings the next poll forward, unless one that was sent after `since` has been answered.
+    pub fn want_sample_since(&mut self, since: Option<Stamp<Raw>>) {
+        self.poll.want_sample_since(since);
     }
 
     /// Counts a poll for which nothing could be sent.
@@ -127,9 +140,17 @@ impl Association {
         }
         let trip = result?;
         let mut sample = local.measure(&trip, self.remote)?;
+        if local.is_own_header(&trip.header, arrived) {
+            self.own_replies_to_refuse = OWN_REPLY_MEMORY;
+        }
+        if self.own_replies_to_refuse > 0 {
+            self.own_replies_to_refuse -= 1;
+            return Err(Rejection::OwnReply);
+        }
         let header = &trip.header;
         self.reference = Some(ntp::reference_name(header.reference_id, header.stratum));
-        self.poll.record_sample(agrees_with_clock(&sample, local));
+        self.poll
+            .record_sample(agrees_with_clock(&sample, &local.snapshot));
         sample.interval = self.sample_interval();
         Ok(sample)
     }
@@ -165,8 +186,8 @@ impl Association {
 }
 
 /// Whether our clock is synchronised, and within the sample's error bound of the sample's time.
-fn agrees_with_clock(sample: &Sample<Utc>, local: &Local) -> bool {
-    let served = local.snapshot.read(sample.at);
+pub fn agrees_with_clock(sample: &Sample<Utc>, snapshot: &Snapshot) -> bool {
+    let served = snapshot.read(sample.at);
     let offset = sample.time.since(served.time);
     let tolerance = sample.delay / 2.0 + sample.dispersion + AGREEMENT_MARGIN;
     served.is_synchronised() && offset.abs() < tolerance

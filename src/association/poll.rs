@@ -24,6 +24,12 @@ const SCORE_FOR_DISAGREEMENT: i32 = -2;
 /// long (RFC 8633 section 5.4). It is a little over two hours.
 const MAX_KISS_EXPONENT: i8 = 13;
 
+/// The polls that may be sent early, in a row, because the sources disagree.
+const EARLY_POLLS: f64 = 4.0;
+/// The seconds in which one more early poll is earned: the shortest interval that public servers
+/// expect.
+const EARLY_POLL_COST: f64 = 64.0;
+
 pub struct Poll {
     /// The present poll exponent, from `min_exponent` to `max_exponent`.
     pub exponent: i8,
@@ -38,6 +44,13 @@ pub struct Poll {
     /// The sum of the samples' scores since the exponent was last adjusted.
     score: i32,
     last_sent: Option<Stamp<Raw>>,
+    /// When the poll that gave the last sample was sent.
+    last_answered: Option<Stamp<Raw>>,
+    /// The instant after which the timekeeper wants a sample, without waiting for the next poll.
+    wanted_since: Option<Stamp<Raw>>,
+    /// When the early polls that have been sent will all have been earned again.
+    early_polls_earned_at: Stamp<Raw>,
+    has_been_told_to_slow: bool,
 }
 
 impl Poll {
@@ -52,12 +65,29 @@ impl Poll {
             unanswered: 0,
             score: 0,
             last_sent: None,
+            last_answered: None,
+            wanted_since: None,
+            early_polls_earned_at: Stamp::default(),
+            has_been_told_to_slow: false,
         }
     }
 
     /// The poll interval in seconds, outside a burst.
     pub fn interval(&self) -> f64 {
         2f64.powi(self.exponent.into())
+    }
+
+    /// Brings the next poll forward, unless one that was sent after `since` has been answered.
+    pub fn want_sample_since(&mut self, since: Option<Stamp<Raw>>) {
+        self.wanted_since = since;
+    }
+
+    fn may_poll_early(&self, now: Stamp<Raw>) -> bool {
+        let debt = self.early_polls_earned_at.since(now);
+        self.wanted_since > self.last_answered
+            && self.reach != 0
+            && !self.has_been_told_to_slow
+            && debt <= (EARLY_POLLS - 1.0) * EARLY_POLL_COST
     }
 
     /// The seconds until the next packet is due. A symmetric peer that polls faster than we do
@@ -71,7 +101,7 @@ impl Poll {
             None => self.exponent,
         };
         let mut interval = 2f64.powi(exponent.into());
-        if self.burst_packets_left > 0 {
+        if self.burst_packets_left > 0 || self.may_poll_early(now) {
             interval = interval.min(BURST_INTERVAL);
         }
         (interval - now.since(last_sent)).max(0.0)
@@ -79,6 +109,9 @@ impl Poll {
 
     /// Counts a poll, as unanswered until `record_sample` says otherwise.
     pub fn record_sent(&mut self, now: Stamp<Raw>) {
+        if self.burst_packets_left == 0 && self.may_poll_early(now) {
+            self.early_polls_earned_at = self.early_polls_earned_at.max(now).plus(EARLY_POLL_COST);
+        }
         self.last_sent = Some(now);
         self.burst_packets_left = self.burst_packets_left.saturating_sub(1);
         self.reach <<= 1;
@@ -101,6 +134,7 @@ impl Poll {
         }
         self.reach |= 1;
         self.unanswered = 0;
+        self.last_answered = self.last_sent;
         if self.burst_packets_left > 0 {
             return;
         }
@@ -127,6 +161,7 @@ impl Poll {
         self.max_exponent = self.max_exponent.max(self.min_exponent);
         self.exponent = self.exponent.max(self.min_exponent);
         self.may_burst = false;
+        self.has_been_told_to_slow = true;
         self.burst_packets_left = 0;
     }
 }

@@ -27,6 +27,8 @@ pub enum Rejection {
     BadRootDistance,
     /// The reference id is our own address, so following the server would make a timing loop.
     Loop,
+    /// The reply is from this very server, which is no witness to its own time.
+    OwnReply,
     /// A kiss-o'-death (RFC 5905 section 7.4): its code, and its poll exponent.
     Kiss(KissCode, i8),
 }
@@ -44,6 +46,7 @@ impl fmt::Display for Rejection {
             Self::BadStratum => "the server's stratum is too high",
             Self::BadRootDistance => "the server's own error bound is too large",
             Self::Loop => "the server takes its time from us",
+            Self::OwnReply => "this is our own address, so it has no vote",
             Self::Kiss(code, _) => return write!(f, "the server sent the kiss code {code}"),
         })
     }

@@ -15,7 +15,7 @@ use crate::protocol::ntp::{
 };
 use crate::responder::tests::{NOW, TestServer, policy};
 use crate::time::sample::Sample;
-use crate::time::snapshot::Snapshot;
+use crate::time::snapshot::{Snapshot, SystemVariables};
 use crate::time::{Raw, Stamp, Utc};
 
 const OUR_ADDRESS: [u8; 4] = [192, 0, 2, 2];
@@ -27,8 +27,19 @@ fn at(seconds: f64) -> Stamp<Raw> {
 
 /// Our side, with a clock that is this many seconds ahead of the test server's.
 fn local(seconds_ahead: i64) -> Local {
+    // With the test server's reference id as well, we would take it for ourselves.
+    let variables = SystemVariables {
+        root_dispersion: 2e-6,
+        dispersion_rate: 15e-6,
+        reference_time: (NOW + seconds_ahead) * 1_000_000_000,
+        stratum: 1,
+        reference_id: *b"WWVB",
+        ..SystemVariables::default()
+    };
+    let snapshot = Snapshot::example(NOW + seconds_ahead, None, false)
+        .synchronised(variables, Stamp::new(i64::MAX));
     Local {
-        snapshot: Snapshot::example(NOW + seconds_ahead, None, false),
+        snapshot,
         earliest: NOW - 1000,
         address: OUR_ADDRESS.into(),
     }
@@ -108,6 +119,20 @@ fn a_round_trip_gives_its_offset_delay_and_peer_variables() {
     assert_eq!(replayed, Err(Rejection::Duplicate));
     let altered = poll_altered(&mut client, 2.0, |reply| reply.poll = 1);
     assert_eq!(altered, Err(Rejection::Unauthentic));
+}
+
+#[test]
+fn our_own_reply_is_no_witness_even_if_our_snapshot_has_just_changed() {
+    let mut client = plain_client();
+    let ourselves = Local {
+        snapshot: Snapshot::example(NOW, None, false),
+        ..local(0)
+    };
+    let reply = fetch_reply(&mut client, 1.0);
+    let own = client.receive(&ourselves, &reply, at(1.0 + ROUND_TRIP));
+    assert_eq!(own, Err(Rejection::OwnReply));
+    let after_change = poll_altered(&mut client, 2.0, |_| {});
+    assert_eq!(after_change, Err(Rejection::OwnReply));
 }
 
 #[track_caller]

@@ -71,6 +71,7 @@ sections! {
         max_poll: i8 = 10,
         smear: bool = false,
         steer_host: bool = false,
+        trust_authenticated: bool = true,
     }
     Orphan {
         stratum: Option<u8> = None,

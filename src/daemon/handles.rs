@@ -21,7 +21,7 @@ use crate::shared::reports::{Reporter, SharedReport};
 use crate::shared::served_clock::ServedClock;
 use crate::shared::stop_flag::StopFlag;
 use crate::shared::timestamping::TimestampingNic;
-use crate::shared::{SharedLeapTable, SharedPolicy};
+use crate::shared::{SampleRequest, SharedLeapTable, SharedPolicy};
 use crate::sources::SourceContext;
 use crate::sys;
 use crate::sys::opener::Opener;
@@ -37,6 +37,7 @@ pub struct Handles {
     pub report: SharedReport,
     pub drivers: DriverStatuses,
     pub leap_table: SharedLeapTable,
+    pub samples_wanted_since: SampleRequest,
     certificate: SharedCertificate,
     pub nics: Vec<TimestampingNic>,
     counters: CounterRegistry,
@@ -63,6 +64,7 @@ impl Handles {
             drivers: DriverStatuses::new(settings.numbered_sources().len()),
             leap_table: Arc::new(ArcSwapOption::from_pointee(reloadable.leap_table)),
             certificate: Arc::new(ArcSwapOption::from_pointee(reloadable.certificate)),
+            samples_wanted_since: SampleRequest::default(),
             nics,
             counters: CounterRegistry::default(),
             interfaces: InterfaceStatuses::default(),
@@ -103,6 +105,7 @@ impl Handles {
             policy: self.policy.clone(),
             drivers: self.drivers.clone(),
             leap_table: self.leap_table.clone(),
+            samples_wanted_since: self.samples_wanted_since.clone(),
             watchdog: self.watchdog.clone(),
             opener: self.opener.clone(),
         }

@@ -102,9 +102,10 @@ impl Daemon {
             &settings,
             handles.report.clone(),
             handles.drivers.clone(),
+            handles.samples_wanted_since.clone(),
             snapshot_writer,
             notice_sender,
-        );
+        )?;
         let recorder = match &settings.record {
             Some(path) => Some(Recorder::create(path, &settings)?),
             None => None,

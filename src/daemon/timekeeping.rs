@@ -11,8 +11,10 @@ use super::recorder::{Entry, TimedLine};
 use crate::config::Settings;
 use crate::config::source::{HostClock, SourceId};
 use crate::host::threads::{self, Watchdog};
+use crate::shared::SampleRequest;
 use crate::shared::drivers::DriverStatuses;
 use crate::shared::reports::SharedReport;
+use crate::sys;
 use crate::sys::clock::{self, KernelStatus};
 use crate::time::sample::Sample;
 use crate::time::seqlock::Writer;
@@ -31,6 +33,8 @@ const HOST_READ_INTERVAL: f64 = 1.0;
 const HOST_READ_ERROR: f64 = 1e-6;
 /// A rise of this many seconds in the time asleep is a suspension, and not noise in the reading.
 const MIN_SUSPENSION: f64 = 0.05;
+/// The reference timestamp is made up to this many nanoseconds early, at random.
+const REFERENCE_FUZZ_NANOS: u32 = 1_000_000;
 
 /// A source that reads the host's clock, and so needs no thread of its own.
 #[derive(Clone, Copy)]
@@ -42,6 +46,7 @@ struct HostSource {
 pub struct Timekeeping {
     report: SharedReport,
     drivers: DriverStatuses,
+    samples_wanted_since: SampleRequest,
     keeper: Timekeeper,
     snapshot_writer: Writer<Snapshot>,
     host_sources: Vec<HostSource>,
@@ -60,9 +65,10 @@ impl Timekeeping {
         settings: &Settings,
         report: SharedReport,
         drivers: DriverStatuses,
+        samples_wanted_since: SampleRequest,
         snapshot_writer: Writer<Snapshot>,
         notices: Sender<Notice>,
-    ) -> Self {
+    ) -> Result<Self> {
         let sources = settings.numbered_sources();
         let mut host_sources = Vec::new();
         for (id, source) in SourceId::enumerate(&sources) {
@@ -70,10 +76,13 @@ impl Timekeeping {
                 host_sources.push(HostSource { id, clock });
             }
         }
-        Self {
+        let mut keeper = Timekeeper::new(settings, sources);
+        keeper.reference_fuzz = (sys::random::<u32>()? % REFERENCE_FUZZ_NANOS).into();
+        Ok(Self {
             report,
             drivers,
-            keeper: Timekeeper::new(settings, sources),
+            samples_wanted_since,
+            keeper,
             snapshot_writer,
             host_sources,
             last_host_read: Stamp::new(i64::MIN),
@@ -81,7 +90,7 @@ impl Timekeeping {
             notices,
             trace: None,
             frequency: Arc::default(),
-        }
+        })
     }
 
     /// Publishes the first snapshot, and then starts the thread.
@@ -122,6 +131,8 @@ impl Timekeeping {
             .publish(&self.keeper.tick(clock::raw()));
         self.report.store(Arc::new(self.keeper.report()));
         self.frequency.store(self.keeper.settled_frequency());
+        self.samples_wanted_since
+            .store(self.keeper.wants_samples_since());
         for notice in self.keeper.take_notices() {
             let _ = self.notices.try_send(notice);
         }

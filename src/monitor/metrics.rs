@@ -138,6 +138,11 @@ fn clock(out: &mut Families, status: &Status) {
         clock.bound,
     );
     out.one(
+        "likely_error_seconds",
+        "The standard deviation that the served time's error is likely to have.",
+        clock.likely_error,
+    );
+    out.one(
         "frequency_ppm",
         "The correction to the oscillator's rate.",
         clock.frequency_ppm,

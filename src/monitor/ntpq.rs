@@ -166,7 +166,7 @@ impl Peer<'_> {
             SelectStatus::Standby => 5,
             SelectStatus::Combined => 4,
             SelectStatus::Agrees => 3,
-            SelectStatus::Falseticker => 1,
+            SelectStatus::Falseticker | SelectStatus::Smearing => 1,
             SelectStatus::Watched | SelectStatus::Waiting => 0,
         };
         if !self.spec.kind.is_passive_peer() {

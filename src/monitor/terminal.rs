@@ -44,6 +44,12 @@ impl Status {
                 duration(clock.jitter),
                 duration(clock.bound)
             ));
+            if let Some(likely_error) = clock.likely_error {
+                lines.push(format!(
+                    "            likely error {}",
+                    duration(likely_error)
+                ));
+            }
             lines.push(format!("frequency   {:+.3} ppm", clock.frequency_ppm));
         }
         let allan: Vec<_> = clock

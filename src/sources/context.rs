@@ -8,7 +8,7 @@ use crate::host::threads::{Heartbeat, Watchdog};
 use crate::responder::ResponderShared;
 use crate::shared::drivers::DriverStatuses;
 use crate::shared::served_clock::ServedClock;
-use crate::shared::{SharedLeapTable, SharedPolicy};
+use crate::shared::{SampleRequest, SharedLeapTable, SharedPolicy};
 use crate::sys::opener::Opener;
 use crate::time::snapshot::{Reading, Snapshot};
 
@@ -18,6 +18,7 @@ pub struct SourceContext {
     pub policy: SharedPolicy,
     pub drivers: DriverStatuses,
     pub leap_table: SharedLeapTable,
+    pub samples_wanted_since: SampleRequest,
     pub watchdog: Arc<Watchdog>,
     pub opener: Arc<Opener>,
 }

@@ -175,6 +175,11 @@ impl Remote {
 fn voids_earlier_samples(error: &anyhow::Error) -> bool {
     matches!(
         error.downcast_ref(),
-        Some(Rejection::Unsynchronised | Rejection::Loop | Rejection::BadStratum)
+        Some(
+            Rejection::Unsynchronised
+                | Rejection::Loop
+                | Rejection::OwnReply
+                | Rejection::BadStratum
+        )
     )
 }

@@ -21,6 +21,9 @@ use crate::protocol::ntp;
 use crate::protocol::ntp::KissCode;
 use crate::sys::{clock, udp};
 
+/// How often a waiting association looks whether the timekeeper wants a sample, in seconds.
+const LONGEST_SLEEP: f64 = 0.5;
+
 pub struct UpstreamDriver<'a> {
     pub host: &'a Host,
 }
@@ -118,12 +121,21 @@ impl Upstream {
         self.remote.claim_address(&choices)
     }
 
+    fn sleep_until_due(&self, association: &mut Association) {
+        loop {
+            association.want_sample_since(self.remote.feed.context.samples_wanted_since.load());
+            let wait = association.seconds_until_due(clock::raw());
+            std::thread::sleep(Duration::from_secs_f64(wait.min(LONGEST_SLEEP)));
+            if wait <= LONGEST_SLEEP {
+                return;
+            }
+        }
+    }
+
     /// Polls until the server should be looked up again, or asked for new NTS keys.
     fn poll(&self, association: &mut Association, server: SocketAddr) -> Result<()> {
         loop {
-            std::thread::sleep(Duration::from_secs_f64(
-                association.seconds_until_due(clock::raw()),
-            ));
+            self.sleep_until_due(association);
             if self.nts_roots.is_none() {
                 association.credentials = self.remote.configured_key()?;
             }

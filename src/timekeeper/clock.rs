@@ -8,15 +8,14 @@
 //! - the [`SyncState`] holds an interval that must contain true time, and judges each sample by it.
 
 use super::allan::AllanDeviation;
-use super::discipline::{self, Discipline, Measurement};
+use super::discipline::{self, Discipline, Measurement, Observation};
 use super::error_bound::{MAX_FREQUENCY, TimeInterval};
 use super::event::Notice;
-use super::filter::{Baseline, Estimate, STAGES};
+use super::filter::{Baseline, Estimate};
 use super::report::State;
 use super::sync_state::{Circumstances, Judgement, Selection, SyncState};
 use crate::config;
 use crate::text::duration;
-use crate::time::sample::{Sample, SampleKind};
 use crate::time::snapshot::SlewedLine;
 use crate::time::{Line, Raw, Stamp, Steady};
 
@@ -30,6 +29,8 @@ const MAX_SLEW_RATE: f64 = 500e-6;
 const STEP_THRESHOLD_AFTER_COARSE: f64 = 2.0 * MAX_SLEW_RATE;
 /// A source is coarse, next to another, if its radius is this many times greater.
 const COARSE_RADIUS_RATIO: f64 = 10.0;
+/// How many times narrower than the error bound an old sample must be to replace it.
+const SURER_RATIO: f64 = 2.0;
 /// A source counts as silent this many sample intervals after its last sample. The half interval
 /// lets the third sample be late.
 pub const MISSED_SAMPLES: f64 = 3.5;
@@ -144,7 +145,7 @@ impl Clock {
         let Some(sync_state) = &self.sync_state else {
             return State::Acquiring;
         };
-        let time_in_holdover = time_in_holdover(&sync_state.selection.estimate.sample, now);
+        let time_in_holdover = now.since(sync_state.silent_from);
         if sync_state.is_in_panic(&self.settings) {
             State::Panic
         } else if time_in_holdover > self.settings.holdover.0 {
@@ -163,7 +164,11 @@ impl Clock {
     pub fn offer(&mut self, selection: Selection, now: Stamp<Raw>, notices: &mut Vec<Notice>) {
         let estimate = selection.estimate;
         let interval = estimate.time_interval();
-        if !self.is_new(&interval) {
+        if let Some(sync_state) = &mut self.sync_state {
+            sync_state.note_heard(&selection);
+        }
+        let is_holdover_expired = self.state(now) == State::Expired;
+        if !self.is_new(&estimate, now) && !is_holdover_expired {
             return;
         }
         self.offered.last = interval.at;
@@ -172,7 +177,7 @@ impl Clock {
         let measurement = Measurement::from(&estimate);
         let circumstances = Circumstances {
             needs_step: self.needs_step(&estimate),
-            is_holdover_expired: self.state(now) == State::Expired,
+            is_holdover_expired,
         };
         let Some(sync_state) = &mut self.sync_state else {
             // The first sample always steps the clock, by any amount.
@@ -196,23 +201,73 @@ impl Clock {
             notices.push(Notice::Warning(text));
         } else if judgement == Judgement::Accept {
             self.discipline.update(measurement);
-        } else {
+        } else if judgement == Judgement::AcceptAsJump {
             self.discipline.jump(measurement);
+            self.allan.restart_intervals();
+        } else {
+            self.discipline.resynchronise(measurement);
             self.allan.restart_intervals();
         }
         self.allan.add(measurement.at, measurement.time);
     }
 
     /// Whether a sample tells the clock anything new. An old one, from a source that has just taken
-    /// over, does so only if it contradicts the clock.
-    fn is_new(&self, interval: &TimeInterval) -> bool {
+    /// over, does so only if it contradicts the clock or is much surer than the error bound.
+    fn is_new(&self, estimate: &Estimate, now: Stamp<Raw>) -> bool {
+        let interval = estimate.time_interval();
         let is_repeat = interval.at == self.offered.last;
         let is_old = interval.at <= self.offered.newest;
-        let agrees = self
+        let is_surer = self.sync_state.as_ref().is_some_and(|sync_state| {
+            SURER_RATIO * estimate.distance < sync_state.error_bound.radius_at(now)
+        });
+        !is_repeat && (!is_old || is_surer || !self.agrees_with(&interval))
+    }
+
+    /// Whether the clock is set, and both it and `interval` can be right.
+    pub fn agrees_with(&self, interval: &TimeInterval) -> bool {
+        self.sync_state
+            .as_ref()
+            .is_some_and(|sync_state| sync_state.error_bound.overlaps(interval))
+    }
+
+    /// Gives the discipline the truechimers' new samples, oldest first. It gets none that
+    /// contradicts the error bound, and none during a dispute.
+    pub fn observe(&mut self, observations: &[Observation], now: Stamp<Raw>) {
+        let is_disputed = self
             .sync_state
             .as_ref()
-            .is_some_and(|sync_state| sync_state.error_bound.overlaps(interval));
-        !(is_repeat || (is_old && agrees))
+            .is_some_and(|one| one.dispute.is_some());
+        for observation in observations {
+            let interval = TimeInterval {
+                at: observation.measurement.at,
+                time: observation.measurement.time,
+                radius: observation.radius,
+            };
+            if !is_disputed && self.agrees_with(&interval) {
+                self.discipline.observe(*observation);
+            }
+        }
+        self.discipline.advance(now);
+    }
+
+    /// The last instant at which a dispute called for new samples: its start, or the end of its
+    /// stepout, when one more sample settles it.
+    pub fn dispute_wants_samples_since(&self, now: Stamp<Raw>) -> Option<Stamp<Raw>> {
+        let dispute = self.sync_state.as_ref()?.dispute?;
+        let stepout = SyncState::stepout(&dispute, &self.settings);
+        let stepout_end = dispute.first_at.plus(stepout);
+        Some(if now >= stepout_end {
+            stepout_end
+        } else {
+            dispute.first_at
+        })
+    }
+
+    /// The standard deviation of the served clock's error, if the discipline can tell.
+    pub fn likely_error(&self, now: Stamp<Raw>) -> Option<f64> {
+        let target = self.discipline.target(now).time_at(now);
+        let yet_to_slew = target.since(self.served.time_at(now));
+        Some(self.discipline.likely_error(now)?.hypot(yet_to_slew))
     }
 
     /// Whether the offset exceeds both the step threshold and the sample's own possible error.
@@ -281,14 +336,4 @@ impl Clock {
             growth: error_bound.max_frequency_error(target.frequency),
         })
     }
-}
-
-/// The seconds since the sample after `last` became overdue. They are negative until it does.
-fn time_in_holdover(last: &Sample<Steady>, now: Stamp<Raw>) -> f64 {
-    // The clock filter may rightly prefer one network sample for as long as it holds it.
-    let intervals_in_filter = match last.kind() {
-        SampleKind::RoundTrip => STAGES as f64,
-        SampleKind::ReferenceClock => 0.0,
-    };
-    now.since(last.at) - last.interval * (MISSED_SAMPLES + intervals_in_filter)
 }

@@ -7,8 +7,11 @@
 
 use std::collections::VecDeque;
 
+use super::discipline::{Measurement, Observation};
 use super::error_bound::TimeInterval;
 use super::noise::NoiseEstimator;
+use super::path::PathDelay;
+use crate::config::source::SourceId;
 use crate::time::sample::{Sample, SampleKind};
 use crate::time::{Line, Raw, Stamp, Steady};
 
@@ -20,6 +23,10 @@ const NOISE_SIGMAS: f64 = 5.0;
 /// Converts a sample's excess delay to a likely error. Queueing shifts the offset by up to half the
 /// excess delay, and the likely error is taken as half of that.
 const EXCESS_DELAY_DIVISOR: f64 = 4.0;
+/// Converts the most that a source's fixed error can be to its likely size.
+const FIXED_ERROR_DIVISOR: f64 = 4.0;
+/// The floor on a likely fixed error, in seconds, which is used as a divisor.
+const MIN_FIXED_ERROR: f64 = 1e-9;
 
 /// The local clock against which every source's offset is taken, so that they can be compared.
 #[derive(Clone, Copy, Debug)]
@@ -45,6 +52,12 @@ impl Baseline {
 pub struct Estimate {
     /// The best sample, with the newest one's leap warning and interval.
     pub sample: Sample<Steady>,
+    /// When the source's newest sample was taken.
+    pub newest_at: Stamp<Raw>,
+    /// That sample's own offset and radius. The best sample may be from before a jump that the
+    /// newest is too wide to show.
+    pub newest_offset: f64,
+    pub newest_radius: f64,
     /// How far the sample is ahead of the [`Baseline`].
     pub offset: f64,
     /// The sample's maximum error when it was taken: its root distance then.
@@ -54,7 +67,7 @@ pub struct Estimate {
     pub distance: f64,
     /// The RMS difference between the other samples' offsets and `offset`.
     pub jitter: f64,
-    /// The sample's likely error, as a standard deviation. The discipline weighs it by this.
+    /// The sample's likely error, as a standard deviation. NTPv4's loop goes by this.
     pub deviation: f64,
 }
 
@@ -74,21 +87,21 @@ impl Estimate {
 pub struct Filter {
     /// The shift register of samples, newest first.
     stages: VecDeque<Sample<Steady>>,
+    /// How many samples have been shifted in. A jump empties the stages and leaves this alone, so
+    /// that the sample which shows the jump is heard at once.
+    pub samples_taken: usize,
     noise: NoiseEstimator,
+    path: PathDelay,
 }
 
 impl Filter {
-    pub fn len(&self) -> usize {
-        self.stages.len()
-    }
-
     pub fn newest(&self) -> Option<&Sample<Steady>> {
         self.stages.front()
     }
 
     /// Shifts a sample in, unless it is out of order. After a gap in which every stage would have
     /// been shifted out, the filter starts afresh.
-    pub fn add(&mut self, sample: Sample<Steady>) {
+    pub fn add(&mut self, sample: Sample<Steady>, baseline: &Baseline) {
         if let Some(newest) = self.newest() {
             if sample.at <= newest.at {
                 return;
@@ -97,9 +110,64 @@ impl Filter {
                 *self = Self::default();
             }
         }
+        if sample.kind() == SampleKind::RoundTrip {
+            self.path.add(sample.delay);
+            self.drop_contradicted_by(&sample, baseline);
+        }
         self.noise.add(sample.at, sample.time);
         self.stages.truncate(STAGES - 1);
         self.stages.push_front(sample);
+        self.samples_taken = self.samples_taken.saturating_add(1);
+    }
+
+    /// After a jump, the server's or our own, an older sample must not win by its lower delay.
+    fn drop_contradicted_by(&mut self, newest: &Sample<Steady>, baseline: &Baseline) {
+        let is_contradicted = |older: &Sample<Steady>| {
+            let difference = baseline.offset_of(newest) - baseline.offset_of(older);
+            let radii = self.radius(newest) + self.radius(older);
+            difference.abs() > radii + baseline.ageing(older, newest.at)
+        };
+        if let Some(first) = self.stages.iter().position(is_contradicted) {
+            self.stages.truncate(first);
+        }
+    }
+
+    /// The samples that were taken after `after`, for the discipline.
+    pub fn observations(
+        &self,
+        source: SourceId,
+        after: Stamp<Raw>,
+    ) -> impl Iterator<Item = Observation> {
+        let samples = self.stages.iter().take_while(move |one| one.at > after);
+        samples.map(move |sample| self.observation(source, sample))
+    }
+
+    fn observation(&self, source: SourceId, sample: &Sample<Steady>) -> Observation {
+        let mut deviation = self.noise.upper_deviation();
+        let mut typical_deviation = deviation;
+        let mut max_fixed_error = sample.dispersion;
+        let mut path_delay = None;
+        if sample.kind() == SampleKind::RoundTrip {
+            deviation = self.path.deviation(sample.delay);
+            typical_deviation = self.path.typical_deviation();
+            max_fixed_error = self.radius(sample) - (sample.delay - self.path.floor()) / 2.0;
+            path_delay = Some(self.path.floor());
+        }
+        Observation {
+            source,
+            measurement: Measurement {
+                at: sample.at,
+                time: sample.time,
+                deviation,
+                interval: sample.interval,
+            },
+            typical_deviation,
+            fixed_error: (max_fixed_error / FIXED_ERROR_DIVISOR).max(MIN_FIXED_ERROR),
+            radius: self.radius(sample),
+            path_delay,
+            may_define_time: true,
+            is_system_peer: false,
+        }
     }
 
     /// The best sample and its statistics as of `now`, or `None` if the filter is empty.
@@ -118,6 +186,9 @@ impl Filter {
                 interval: newest.interval,
                 ..*best
             },
+            newest_at: newest.at,
+            newest_offset: baseline.offset_of(newest),
+            newest_radius: self.radius(newest),
             offset,
             radius,
             distance: radius + baseline.ageing(best, now),
@@ -141,7 +212,7 @@ impl Filter {
     fn jitter(&self, baseline: &Baseline, best_offset: f64) -> f64 {
         let squared_difference = |sample| (baseline.offset_of(sample) - best_offset).powi(2);
         let sum_of_squares: f64 = self.stages.iter().map(squared_difference).sum();
-        let other_stages = (self.len() - 1).max(1);
+        let other_stages = (self.stages.len() - 1).max(1);
         (sum_of_squares / other_stages as f64).sqrt()
     }
 
@@ -170,10 +241,11 @@ mod tests {
         for second in 0..10 {
             let at = Stamp::from_parts(second, 0);
             let delay = if second == 1 { 0.01 } else { 0.02 };
-            filter.add(Sample {
+            let sample = Sample {
                 delay,
                 ..Sample::from_reference_clock(at, Stamp::from_parts(second, 0), 1e-6)
-            });
+            };
+            filter.add(sample, &baseline);
             let estimate = filter.estimate(&baseline, at).unwrap();
             assert!(estimate.distance > estimate.sample.delay / 2.0);
             chosen.push(estimate.sample.at.whole_seconds());

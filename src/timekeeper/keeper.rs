@@ -4,9 +4,9 @@
 use super::clock::Clock;
 use super::event::{Event, Notice, SourceEvent};
 use super::leaps::Leaps;
-use super::report::State;
+use super::report::{SelectStatus, State};
 use super::selector::{Outcome, Selector, system_peer};
-use super::source::{LeapVote, Source};
+use super::source::{LeapVote, Source, SteeringRole};
 use crate::config::source::SourceId;
 use crate::config::{self, Settings};
 use crate::refclock::{CalendarContext, DecoderEvent};
@@ -22,6 +22,8 @@ const SNAPSHOT_LIFETIME: f64 = 4.0;
 const SELECTION_INTERVAL: f64 = 1.0;
 /// An orphan leader's error bound stops at this many seconds, so that the others still follow it.
 const MAX_ORPHAN_BOUND: f64 = 1.0;
+/// A sample steers the clock only if its source is a truechimer within this many seconds of it.
+const MAX_STEERING_AGE: f64 = 16.0;
 
 /// What the log was last told of the clock.
 #[derive(Clone, Copy, PartialEq)]
@@ -43,6 +45,9 @@ pub struct Timekeeper {
     now: Stamp<Raw>,
     logged: LoggedState,
     notices: Vec<Notice>,
+    /// What is taken off the reference timestamp, in nanoseconds. Two servers with receivers would
+    /// otherwise give the same one, and each take the other's replies for its own.
+    pub reference_fuzz: i64,
 }
 
 impl Timekeeper {
@@ -51,7 +56,7 @@ impl Timekeeper {
         Self {
             settings: settings.clock.clone(),
             sources: sources.into_iter().map(Source::new).collect(),
-            selector: Selector::new(settings.orphan.clone()),
+            selector: Selector::new(settings),
             outcome: Outcome::NoCandidates,
             last_selection: None,
             clock: Clock::new(&settings.clock),
@@ -62,6 +67,7 @@ impl Timekeeper {
                 system_peer: None,
             },
             notices: Vec::new(),
+            reference_fuzz: 0,
         }
     }
 
@@ -75,6 +81,12 @@ impl Timekeeper {
             return None;
         }
         self.clock.discipline().settled_frequency()
+    }
+
+    /// The last instant at which a disagreement called for a new sample from every server.
+    pub fn wants_samples_since(&self) -> Option<Stamp<Raw>> {
+        let for_dispute = self.clock.dispute_wants_samples_since(self.now);
+        self.selector.newest_conflict().max(for_dispute)
     }
 
     /// Takes an event that happened at `at`. Nothing that is served changes until the next `tick`.
@@ -113,7 +125,7 @@ impl Timekeeper {
     fn apply_decoder_event(&mut self, id: SourceId, decoder_event: DecoderEvent, at: Stamp<Raw>) {
         let source = &mut self.sources[id.index()];
         match decoder_event {
-            DecoderEvent::Sample(sample) => source.add_sample(sample, at),
+            DecoderEvent::Sample(sample) => source.add_sample(sample, &self.clock.baseline(at), at),
             DecoderEvent::Discontinuity => source.discard_samples(),
             DecoderEvent::Retraction => {
                 source.discard_samples();
@@ -171,19 +183,54 @@ impl Timekeeper {
 
     fn run_selection(&mut self, now: Stamp<Raw>) {
         self.last_selection = Some(now);
-        let were_falsetickers: Vec<_> = self.sources.iter().map(Source::is_falseticker).collect();
+        let earlier_statuses: Vec<_> = self.sources.iter().map(|source| source.status).collect();
         self.outcome = self.selector.select(&mut self.sources, &self.clock, now);
         if let Outcome::Agreed(selection) = self.outcome {
+            let served = self.clock.served;
             self.clock.offer(selection, now, &mut self.notices);
+            if self.clock.served.time_at(now) != served.time_at(now) {
+                // The outcome's offsets are from the served clock, which has just been stepped.
+                self.outcome = self.selector.select(&mut self.sources, &self.clock, now);
+            }
             self.count_leap_votes();
         }
+        self.steer_by_new_samples(now);
         self.leaps.schedule(self.clock.served.time_at(now));
-        for (source, was_falseticker) in self.sources.iter().zip(were_falsetickers) {
-            if source.is_falseticker() && !was_falseticker {
+        for (source, earlier) in self.sources.iter().zip(earlier_statuses) {
+            if source.status == earlier {
+                continue;
+            }
+            if source.is_falseticker() {
                 self.notices
                     .push(Notice::Warning(falseticker_message(source)));
+            } else if source.status == SelectStatus::Smearing {
+                let name = source.spec.name();
+                let text = format!("{name} is smearing the leap second, and is left out");
+                self.notices.push(Notice::Warning(text));
             }
         }
+    }
+
+    fn steer_by_new_samples(&mut self, now: Stamp<Raw>) {
+        if self.clock.selection().is_none() {
+            return;
+        }
+        let mut observations = Vec::new();
+        for (id, source) in SourceId::enumerate(&mut self.sources) {
+            if source.steering_role != SteeringRole::None {
+                let after = source.steered_until.max(now.plus(-MAX_STEERING_AGE));
+                for mut observation in source.filter.observations(id, after) {
+                    observation.may_define_time = source.steering_role == SteeringRole::DefinesTime;
+                    observation.is_system_peer = source.status == SelectStatus::Selected;
+                    observations.push(observation);
+                }
+            }
+            if let Some(newest) = source.filter.newest() {
+                source.steered_until = newest.at;
+            }
+        }
+        observations.sort_by_key(|observation| observation.measurement.at);
+        self.clock.observe(&observations, now);
     }
 
     fn count_leap_votes(&mut self) {
@@ -251,13 +298,9 @@ impl Timekeeper {
         let max_error = self.clock.max_error(self.now)?;
         let mut bound = max_error.seconds;
         match self.outcome {
-            // No majority, and only one source ever confirmed the clock: widen the bound to cover
-            // all of them.
-            Outcome::NoMajority { max_offset } if !self.clock.is_corroborated() => {
-                bound += max_offset;
-            }
+            Outcome::NoMajority { max_offset } => bound += max_offset,
             Outcome::Agreed(selection) => bound += selection.dissent_max_offset,
-            Outcome::NoMajority { .. } | Outcome::OrphanLeader { .. } | Outcome::NoCandidates => {}
+            Outcome::OrphanLeader { .. } | Outcome::NoCandidates => {}
         }
         let sample = self.clock.selection()?.estimate.sample;
         let root_delay = sample.delay + sample.peer_variables.root_delay;
@@ -266,7 +309,7 @@ impl Timekeeper {
             // Clients add half the root delay to get the root distance (RFC 1305 appendix H).
             root_dispersion: bound - root_delay / 2.0,
             dispersion_rate: max_error.growth,
-            reference_time: self.leaps.scale.utc(sample.time).nanos(),
+            reference_time: self.leaps.scale.utc(sample.time).nanos() - self.reference_fuzz,
             stratum: u32::from(sample.peer_variables.stratum) + 1,
             reference_id: sample.peer_variables.reference_id,
         })
@@ -279,7 +322,7 @@ impl Timekeeper {
             root_delay: 0.0,
             root_dispersion: max_error.map_or(0.0, |error| error.seconds.min(MAX_ORPHAN_BOUND)),
             dispersion_rate: self.settings.tolerance_ppm * 1e-6,
-            reference_time: self.leaps.scale.utc(served).nanos(),
+            reference_time: self.leaps.scale.utc(served).nanos() - self.reference_fuzz,
             stratum: stratum.into(),
             reference_id: *b"LOCL",
         }

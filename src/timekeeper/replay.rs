@@ -53,6 +53,18 @@ pub struct Replay {
     last_time: Option<Stamp<Raw>>,
 }
 
+/// A running server ticks several times a second, and in holdover that is when it changes its rate.
+/// The ticks here spread out as a gap grows, so that years of it take no time.
+fn tick_through_gap(keeper: &mut Timekeeper, from: Stamp<Raw>, to: Stamp<Raw>) {
+    const GROWTH: f64 = 1.0 / 32.0;
+    let gap = to.since(from);
+    let mut elapsed: f64 = 1.0;
+    while elapsed < gap {
+        keeper.tick(from.plus(elapsed));
+        elapsed += (elapsed * GROWTH).max(1.0);
+    }
+}
+
 impl Replay {
     pub fn new(overrides: Vec<String>, leap_table: Option<LeapTable>) -> Result<Self> {
         let mut settings = Layers::default();
@@ -131,7 +143,10 @@ impl Replay {
             "time goes backwards; sort the events by their first field"
         );
         match self.keeper {
-            Some(ref mut keeper) => Ok(keeper),
+            Some(ref mut keeper) => {
+                tick_through_gap(keeper, previous.unwrap_or(at), at);
+                Ok(keeper)
+            }
             None => {
                 let keeper = self.start_keeper(at)?;
                 Ok(self.keeper.insert(keeper))

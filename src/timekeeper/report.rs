@@ -22,7 +22,7 @@ pub enum State {
     Orphan,
     /// Holdover has lasted longer than its limit.
     Expired,
-    /// The sources are too far from the clock to be followed.
+    /// A source that nothing confirms is too far from the clock to be followed.
     Panic,
 }
 
@@ -56,7 +56,7 @@ impl State {
             Self::Orphan => "Leading as an orphan: no source of UTC is reachable".into(),
             Self::Expired => "Not synchronised: holdover has passed its limit".into(),
             Self::Panic => {
-                "Not synchronised: the sources jumped beyond clock.panic; restart to follow them"
+                "Not synchronised: a lone source jumped beyond clock.panic; restart to follow it"
                     .into()
             }
         }
@@ -75,6 +75,8 @@ pub enum SelectStatus {
     Agrees,
     /// The source disagrees with the majority, or there is no majority.
     Falseticker,
+    /// The source is a server that is smearing a leap second.
+    Smearing,
     /// The source is fit, but is held back while better ones are in use.
     Standby,
     /// The source is fit, but the `watch` option keeps it out of selection.
@@ -98,6 +100,9 @@ pub struct ClockReport {
     pub jitter: f64,
     /// The root distance: true time is within this of the served clock.
     pub bound: f64,
+    /// The standard deviation that the served clock's error is likely to have. It is no promise.
+    #[serde(default)]
+    pub likely_error: Option<f64>,
     pub root_delay: f64,
     pub frequency_ppm: f64,
     /// The age of the sample that the clock is following.

@@ -1,9 +1,12 @@
 //! NTP's three algorithms for choosing among sources. Intersection (Marzullo's algorithm; RFC 1305
-//! appendix H) removes falsetickers, clustering removes outliers, and combining (appendix F)
+//! appendix H) finds the majority, clustering removes outliers, and combining (appendix F)
 //! averages the survivors. Durations are in seconds.
 
 use super::filter::Estimate;
+use super::smear;
+use super::vote::Trust;
 use crate::config::source::SourceId;
+use crate::time::sample::SampleKind;
 
 /// The least half-width of a correctness interval, so that very precise sources do not make each
 /// other falsetickers over a few microseconds.
@@ -20,6 +23,10 @@ const JITTER_LIMIT: f64 = 2.0;
 /// The system peer is kept until it is this many times less sure than the best survivor, which
 /// prevents clock hopping.
 const HOP_THRESHOLD: f64 = 2.0;
+/// A reference clock with a wider radius than this has no pulse.
+const TIMECODE_RADIUS: f64 = 10e-3;
+/// Such a clock is not preferred to a source that is this many times better.
+const PREFER_LIMIT: f64 = 10.0;
 /// The least distance that is used for a weight, which keeps the weight finite.
 const MIN_WEIGHED_DISTANCE: f64 = 1e-9;
 
@@ -28,8 +35,9 @@ const MIN_WEIGHED_DISTANCE: f64 = 1e-9;
 pub struct Candidate {
     pub source: SourceId,
     pub is_preferred: bool,
-    /// Whether the last round of selection found it to be a falseticker.
-    pub was_falseticker: bool,
+    pub trust: Trust,
+    /// The sign of the error that smearing would give the estimate, or zero if it is not suspected.
+    pub smear_sign: f64,
     pub estimate: Estimate,
 }
 
@@ -69,15 +77,61 @@ impl Candidate {
         f64::from(self.stratum()) * STRATUM_WEIGHT + self.estimate.distance
     }
 
-    /// Whether the two agree within the error bounds that their samples had when they were taken.
-    fn agrees_without_ageing(&self, other: &Self) -> bool {
-        let tolerance =
-            self.estimate.radius.max(MIN_DISTANCE) + other.estimate.radius.max(MIN_DISTANCE);
-        (self.estimate.offset - other.estimate.offset).abs() <= tolerance
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.interval().overlaps(other.interval())
+    }
+
+    /// The half-width that the correctness interval had when the sample was taken.
+    pub fn voting_radius(&self) -> f64 {
+        self.estimate.radius.max(MIN_DISTANCE)
+    }
+
+    /// Whether the two agree within the intervals that their samples had when they were taken.
+    pub fn agrees_without_ageing(&self, other: &Self) -> bool {
+        let difference = (self.estimate.offset - other.estimate.offset).abs();
+        difference <= self.voting_radius() + other.voting_radius()
+    }
+
+    /// Whether the newest sample, on its own, contradicts `other`.
+    pub fn newest_contradicts(&self, other: &Self) -> bool {
+        let difference = (self.estimate.newest_offset - other.estimate.offset).abs();
+        difference > self.estimate.newest_radius.max(MIN_DISTANCE) + other.voting_radius()
+    }
+
+    /// The candidate with the allowance for smearing on one side only. On the other side it can
+    /// still outvote a receiver that has missed the leap second.
+    pub fn as_voter(&self) -> Self {
+        let shift = -self.smear_sign * smear::ALLOWANCE / 2.0;
+        let mut estimate = self.estimate;
+        estimate.sample.time = estimate.sample.time.plus(shift);
+        estimate.offset += shift;
+        estimate.radius -= shift.abs();
+        estimate.distance -= shift.abs();
+        estimate.newest_offset += shift;
+        estimate.newest_radius -= shift.abs();
+        Self { estimate, ..*self }
+    }
+
+    /// Whether the two cannot both be right, however small the difference.
+    pub fn contradicts(&self, other: &Self) -> bool {
+        let difference = (self.estimate.offset - other.estimate.offset).abs();
+        difference > self.estimate.distance + other.estimate.distance
+    }
+
+    /// The most that the served clock is off, if this source is right.
+    pub fn max_offset(&self) -> f64 {
+        self.estimate.offset.abs() + self.estimate.distance
+    }
+
+    /// `prefer` is meant for a receiver's pulse, and lapses for a bare timecode that is far worse.
+    fn is_preferred_to(&self, best: &Self) -> bool {
+        let is_poor_timecode = self.estimate.sample.kind() == SampleKind::ReferenceClock
+            && self.estimate.radius > TIMECODE_RADIUS.max(PREFER_LIMIT * best.estimate.radius);
+        self.is_preferred && !is_poor_timecode
     }
 }
 
-/// The truechimers: the candidates that overlap the interval on which the largest majority agrees.
+/// The candidates that overlap the interval on which the largest majority agrees.
 /// There are none if there is no majority.
 pub fn intersect(candidates: &[Candidate]) -> Vec<Candidate> {
     let Some(agreed) = majority_interval(candidates) else {
@@ -85,12 +139,6 @@ pub fn intersect(candidates: &[Candidate]) -> Vec<Candidate> {
     };
     let mut truechimers = candidates.to_vec();
     truechimers.retain(|candidate| candidate.interval().overlaps(agreed));
-
-    // A falseticker is not readmitted merely because the others' intervals have widened with age.
-    let mut established = truechimers.clone();
-    established.retain(|candidate| !candidate.was_falseticker);
-    truechimers
-        .retain(|candidate| !candidate.was_falseticker || has_recovered(candidate, &established));
     truechimers
 }
 
@@ -122,35 +170,12 @@ fn majority_interval(candidates: &[Candidate]) -> Option<Interval> {
     Some(agreed)
 }
 
-/// Whether a former falseticker agrees with at least half of the established truechimers.
-fn has_recovered(candidate: &Candidate, established: &[Candidate]) -> bool {
-    let agreeing = established
-        .iter()
-        .filter(|other| candidate.agrees_without_ageing(other));
-    2 * agreeing.count() >= established.len()
-}
-
-/// How far from the system peer true time could be, by the truechimers that contradict it.
-///
-/// Sources with wide intervals can form a majority with both of two that contradict each other.
-/// Neither is then a falseticker, so the error bound must cover both.
-pub fn dissent(peer: &Estimate, truechimers: &[Candidate]) -> f64 {
-    let mut furthest: f64 = 0.0;
-    for Candidate { estimate, .. } in truechimers {
-        let difference = (estimate.offset - peer.offset).abs();
-        if difference > estimate.distance + peer.distance {
-            furthest = furthest.max(difference + estimate.distance);
-        }
-    }
-    furthest
-}
-
 /// Drops the outliers among the truechimers, and puts the new system peer first. The current one
 /// keeps that place unless it is clearly beaten. A preferred source survives alone.
 pub fn cluster(mut survivors: Vec<Candidate>, current_peer: Option<SourceId>) -> Vec<Candidate> {
     survivors.sort_by(|a, b| a.rank().total_cmp(&b.rank()));
-    if let Some(preferred) = survivors.iter().find(|survivor| survivor.is_preferred) {
-        return vec![*preferred];
+    if let Some(preferred) = preferred(&survivors) {
+        return vec![preferred];
     }
     if let Some(&best) = survivors.first() {
         let max_distance = COMBINE_LIMIT * best.estimate.distance;
@@ -168,6 +193,14 @@ pub fn cluster(mut survivors: Vec<Candidate>, current_peer: Option<SourceId>) ->
         survivors.swap(0, index);
     }
     survivors
+}
+
+/// The best of the candidates whose `prefer` option is in force.
+pub fn preferred(candidates: &[Candidate]) -> Option<Candidate> {
+    let by_rank = |a: &&Candidate, b: &&Candidate| a.rank().total_cmp(&b.rank());
+    let best = candidates.iter().min_by(by_rank)?;
+    let in_force = candidates.iter().filter(|one| one.is_preferred_to(best));
+    in_force.min_by(by_rank).copied()
 }
 
 /// The index of the survivor that should be dropped next, if dropping one would help.
@@ -225,6 +258,9 @@ pub fn combine(peer: &Estimate, survivors: &[Candidate]) -> Estimate {
     let radius = peer.radius + shift.abs();
     Estimate {
         sample: peer.sample.with_time(peer.sample.time.plus(shift)),
+        newest_at: peer.newest_at,
+        newest_offset: peer.newest_offset,
+        newest_radius: peer.newest_radius,
         offset: peer.offset + shift,
         radius,
         distance: radius + peer.distance - peer.radius,
@@ -243,7 +279,8 @@ mod tests {
             .map(|(source, (offset, distance))| Candidate {
                 source,
                 is_preferred: false,
-                was_falseticker: false,
+                trust: Trust::Plain,
+                smear_sign: 0.0,
                 estimate: Estimate {
                     offset: offset * 1e-3,
                     distance: distance * 1e-3,

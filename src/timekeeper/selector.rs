@@ -1,14 +1,17 @@
 //! Decides which sources are candidates for selection: the regular sources if any is fit, else the
-//! backups, else the leader of the orphans. `select` then chooses among them.
+//! backups, else the leader of the orphans. `choice` then chooses among them.
 
 use super::clock::Clock;
 use super::report::{SelectStatus, State};
-use super::select::{self, Candidate};
-use super::source::Source;
+use super::select::Candidate;
+use super::source::{Source, SteeringRole};
 use super::sync_state::Selection;
-use crate::config::Orphan;
-use crate::config::source::{Role, SourceId};
+use super::vote::{self, Conflicts, Trust};
+use crate::config::source::{Authentication, Role, SourceId};
+use crate::config::{Orphan, Settings};
 use crate::time::{Raw, Stamp};
+
+mod choice;
 
 /// At start-up, the first fit source waits up to this many seconds for enough others to check it.
 const QUORUM_WAIT: f64 = 8.0;
@@ -16,7 +19,7 @@ const QUORUM_WAIT: f64 = 8.0;
 /// The result of one round of selection.
 pub enum Outcome {
     Agreed(Selection),
-    /// The candidates disagree. By their account the served clock is off by up to `max_offset`.
+    /// The candidates disagree. The error bound must be widened by `max_offset` to cover them.
     NoMajority {
         max_offset: f64,
     },
@@ -37,22 +40,35 @@ struct Tiers {
     orphans: Vec<Candidate>,
     /// How many regular sources are configured, fit or not.
     expected: usize,
+    /// Whether any of those is authenticated, and so not to be outrun by plain servers.
+    expects_authenticated: bool,
 }
 
 pub struct Selector {
     orphan: Orphan,
+    trusts_authenticated: bool,
+    step_threshold: f64,
+    conflicts: Conflicts,
     /// When a regular source was last fit, or else when selection first ran.
     regular_last_fit: Option<Stamp<Raw>>,
     regular_first_fit: Option<Stamp<Raw>>,
 }
 
 impl Selector {
-    pub fn new(orphan: Orphan) -> Self {
+    pub fn new(settings: &Settings) -> Self {
         Self {
-            orphan,
+            orphan: settings.orphan.clone(),
+            trusts_authenticated: settings.clock.trust_authenticated,
+            step_threshold: settings.clock.step.0,
+            conflicts: Conflicts::default(),
             regular_last_fit: None,
             regular_first_fit: None,
         }
+    }
+
+    /// When the newest disagreement between two sources was found.
+    pub fn newest_conflict(&self) -> Option<Stamp<Raw>> {
+        self.conflicts.newest
     }
 
     /// Runs one round of selection, and sets each source's status.
@@ -62,19 +78,20 @@ impl Selector {
         if !tiers.regular.is_empty() {
             self.regular_last_fit = Some(now);
             let waited = now.since(*self.regular_first_fit.get_or_insert(now));
-            let has_quorum = 2 * tiers.regular.len() > tiers.expected;
+            let has_quorum = 2 * tiers.regular.len() > tiers.expected
+                && (!tiers.expects_authenticated || vote::has_authenticated(&tiers.regular));
             if clock.state(now) == State::Acquiring && !has_quorum && waited < QUORUM_WAIT {
                 return Outcome::NoCandidates;
             }
-            return select_among(&tiers.regular, sources, clock);
+            return self.select_among(&tiers.regular, sources, clock, now);
         }
         if tiers.expected > 0 && now.since(regular_last_fit) < self.orphan.wait.0 {
             return Outcome::NoCandidates;
         }
         if !tiers.backups.is_empty() {
-            return select_among(&tiers.backups, sources, clock);
+            return self.select_among(&tiers.backups, sources, clock, now);
         }
-        self.select_orphan(&tiers.orphans, sources, clock)
+        self.select_orphan(&tiers.orphans, sources, clock, now)
     }
 
     fn sort_into_tiers(&self, sources: &mut [Source], clock: &Clock, now: Stamp<Raw>) -> Tiers {
@@ -94,7 +111,9 @@ impl Selector {
             let is_backup = role == Role::Backup || is_last_resort;
             if !is_backup && role != Role::Watched && !source.spec.kind.is_passive_peer() {
                 tiers.expected += 1;
+                tiers.expects_authenticated |= self.trust_in(source) == Trust::Authenticated;
             }
+            source.steering_role = SteeringRole::None;
             let Some(estimate) = source.fit_estimate(&baseline, now) else {
                 source.status = SelectStatus::Waiting;
                 continue;
@@ -105,8 +124,9 @@ impl Selector {
             }
             let candidate = Candidate {
                 source: id,
-                was_falseticker: source.is_falseticker(),
-                is_preferred: role == Role::Preferred,
+                trust: self.trust_in(source),
+                is_preferred: role == Role::Preferred && !source.smear.is_suspect,
+                smear_sign: source.smear.error_sign(&estimate.sample),
                 estimate,
             };
             source.status = SelectStatus::Standby;
@@ -130,12 +150,24 @@ impl Selector {
         tiers
     }
 
+    fn trust_in(&self, source: &Source) -> Trust {
+        if !self.trusts_authenticated || !source.spec.kind.is_network() {
+            Trust::Local
+        } else if source.spec.authentication == Authentication::None {
+            // This includes an unconfigured peer: a key admits it, but nobody chose it.
+            Trust::Plain
+        } else {
+            Trust::Authenticated
+        }
+    }
+
     /// Follows the orphan with the lowest reference id, or takes the lead if none outranks us.
     fn select_orphan(
-        &self,
+        &mut self,
         orphans: &[Candidate],
         sources: &mut [Source],
         clock: &Clock,
+        now: Stamp<Raw>,
     ) -> Outcome {
         let leader = orphans
             .iter()
@@ -146,7 +178,7 @@ impl Selector {
                 None => Outcome::NoCandidates,
             };
         };
-        let mut outcome = select_among(&[*leader], sources, clock);
+        let mut outcome = self.select_among(&[*leader], sources, clock, now);
         if let Outcome::Agreed(selection) = &mut outcome {
             selection.is_not_utc = true;
         }
@@ -157,36 +189,4 @@ impl Selector {
 /// The source that the clock follows, or last followed.
 pub fn system_peer(clock: &Clock) -> Option<SourceId> {
     Some(clock.selection()?.source)
-}
-
-/// Runs intersection, clustering and combining. Each stage that a source passes raises its status.
-fn select_among(candidates: &[Candidate], sources: &mut [Source], clock: &Clock) -> Outcome {
-    let truechimers = select::intersect(candidates);
-    let survivors = select::cluster(truechimers.clone(), system_peer(clock));
-    set_status(sources, candidates, SelectStatus::Falseticker);
-    set_status(sources, &truechimers, SelectStatus::Agrees);
-    set_status(sources, &survivors, SelectStatus::Combined);
-    let Some(peer) = survivors.first() else {
-        let max_offset = candidates
-            .iter()
-            .map(|candidate| candidate.estimate.offset.abs() + candidate.estimate.distance)
-            .fold(0.0, f64::max);
-        return Outcome::NoMajority { max_offset };
-    };
-    let peer_source = &mut sources[peer.source.index()];
-    peer_source.status = SelectStatus::Selected;
-    let dissent = select::dissent(&peer.estimate, &truechimers);
-    Outcome::Agreed(Selection {
-        source: peer.source,
-        estimate: select::combine(&peer.estimate, &survivors),
-        is_corroborated: truechimers.len() > 1 && dissent == 0.0,
-        dissent_max_offset: dissent,
-        is_not_utc: peer_source.spec.kind.is_undisciplined(),
-    })
-}
-
-fn set_status(sources: &mut [Source], group: &[Candidate], status: SelectStatus) {
-    for candidate in group {
-        sources[candidate.source.index()].status = status;
-    }
 }

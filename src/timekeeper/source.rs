@@ -5,6 +5,7 @@ use super::event::SourceEvent;
 use super::filter::{Baseline, Estimate, Filter};
 use super::leaps::warned_leap;
 use super::report::SelectStatus;
+use super::smear::SmearWatch;
 use crate::config::source::{self as spec, LeapNotice};
 use crate::refclock::{self, CalendarContext, DEFAULT_BAUD, Decoder, DecoderEvent};
 use crate::time::sample::{PeerVariables, Sample};
@@ -23,11 +24,25 @@ pub enum LeapVote {
     Announces(Option<Leap>),
 }
 
+/// The part that a source's samples play in steering the clock.
+#[derive(Clone, Copy, PartialEq)]
+pub enum SteeringRole {
+    None,
+    /// They help to keep the rate, and the source's offset is learned.
+    Assists,
+    /// They also have a say in what time it is.
+    DefinesTime,
+}
+
 pub struct Source {
     pub spec: spec::Source,
     decoder: Option<Box<dyn Decoder>>,
     pub filter: Filter,
     pub status: SelectStatus,
+    pub steering_role: SteeringRole,
+    /// When the last sample was taken that the discipline has had, or is not to have.
+    pub steered_until: Stamp<Raw>,
+    pub smear: SmearWatch,
     /// What the receiver's last dated message said of leap seconds.
     dated_leap: LeapVote,
     /// When the newest sample reached the timekeeper, which can be well after it was taken.
@@ -47,6 +62,9 @@ impl Source {
             decoder,
             filter: Filter::default(),
             status: SelectStatus::Waiting,
+            steering_role: SteeringRole::None,
+            steered_until: Stamp::new(i64::MIN),
+            smear: SmearWatch::default(),
             dated_leap: LeapVote::Abstains,
             last_arrival: Stamp::new(0),
             reach_at_arrival: 0,
@@ -78,11 +96,18 @@ impl Source {
 
     /// Applies the `delay` and `error` options to a whole sample. A sample is dropped if its date
     /// is impossible, or if a leap second makes its Unix time ambiguous.
-    fn calibrate(&self, sample: Sample<Utc>, context: &CalendarContext) -> Option<Sample<Steady>> {
+    fn calibrate(
+        &mut self,
+        mut sample: Sample<Utc>,
+        context: &CalendarContext,
+    ) -> Option<Sample<Steady>> {
         let unix = sample.time.whole_seconds();
         let is_plausible = unix >= context.earliest || self.spec.kind.is_undisciplined();
         if !is_plausible || context.scale.is_ambiguous(unix) {
             return None;
+        }
+        if self.spec.kind.is_network() {
+            self.smear.observe(context.scale.leap, &mut sample);
         }
         let time = context
             .scale
@@ -95,7 +120,7 @@ impl Source {
         })
     }
 
-    pub fn add_sample(&mut self, mut sample: Sample<Steady>, now: Stamp<Raw>) {
+    pub fn add_sample(&mut self, mut sample: Sample<Steady>, baseline: &Baseline, now: Stamp<Raw>) {
         if let Some(identity) = self.spec.identity() {
             sample.peer_variables = PeerVariables {
                 stratum: identity.stratum - 1,
@@ -109,7 +134,7 @@ impl Source {
         };
         self.reach_at_arrival = self.reach_at_arrival.unbounded_shl(intervals_passed) | 1;
         self.last_arrival = now;
-        self.filter.add(sample);
+        self.filter.add(sample, baseline);
     }
 
     pub fn discard_samples(&mut self) {
@@ -137,7 +162,7 @@ impl Source {
     pub fn fit_estimate(&self, baseline: &Baseline, now: Stamp<Raw>) -> Option<Estimate> {
         let fitness = self.spec.kind.row().fitness;
         let estimate = self.filter.estimate(baseline, now)?;
-        let is_fit = self.filter.len() >= fitness.min_samples
+        let is_fit = self.filter.samples_taken >= fitness.min_samples
             && self.silent_intervals(now) < MISSED_SAMPLES
             && estimate.distance < fitness.max_distance;
         is_fit.then_some(estimate)
@@ -170,6 +195,12 @@ impl Source {
     }
 
     pub fn problem(&self) -> Option<&'static str> {
+        if self.status == SelectStatus::Smearing {
+            return Some("it is smearing the leap second, and is left out; use another server");
+        }
+        if self.smear.is_suspect {
+            return Some("it has given no warning of the leap second, so it may be smearing");
+        }
         self.decoder.as_ref()?.problem()
     }
 

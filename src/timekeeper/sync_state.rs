@@ -6,8 +6,10 @@
 
 use std::ops::Range;
 
+use super::clock::MISSED_SAMPLES;
 use super::error_bound::{ErrorBound, MAX_FREQUENCY, TimeInterval};
 use super::filter::Estimate;
+use super::vote::Trust;
 use crate::config;
 use crate::config::source::SourceId;
 use crate::time::sample::SampleKind;
@@ -31,8 +33,10 @@ pub struct Selection {
     pub estimate: Estimate,
     /// Whether there is more than one truechimer, and none of them contradicts the estimate.
     pub is_corroborated: bool,
-    /// The greatest offset from the estimate, in seconds, that is allowed by a source that
-    /// contradicts it and has not been outvoted. It is zero if there is no such source.
+    /// The highest trust among the sources that agree with the estimate.
+    pub trust: Trust,
+    /// The most that the served clock is off, in seconds, by any source that contradicts the
+    /// estimate and has not been outvoted. It is zero if there is no such source.
     pub dissent_max_offset: f64,
     /// Whether the time is not known to be UTC, as with the local clock or an orphan leader.
     pub is_not_utc: bool,
@@ -93,7 +97,16 @@ pub struct SyncState {
     pub selection: Selection,
     /// Whether several sources have agreed with the clock since it was set.
     pub is_corroborated: bool,
+    /// The highest trust among the sources that have agreed with the clock since it was set.
+    trust: Trust,
     pub dispute: Option<Dispute>,
+    /// When the sources that the clock follows will count as silent, and holdover begins.
+    pub silent_from: Stamp<Raw>,
+}
+
+fn silent_from(estimate: &Estimate) -> Stamp<Raw> {
+    let overdue = MISSED_SAMPLES * estimate.sample.interval;
+    estimate.newest_at.plus(overdue)
 }
 
 impl SyncState {
@@ -103,7 +116,30 @@ impl SyncState {
             error_bound: ErrorBound::new(selection.estimate.time_interval(), tolerance),
             selection,
             is_corroborated: selection.is_corroborated,
+            trust: selection.trust,
             dispute: None,
+            silent_from: silent_from(&selection.estimate),
+        }
+    }
+
+    /// Notes that the sources are still heard. A server's clock filter may rightly go on choosing
+    /// an old sample, so this does not wait for a new one to be accepted.
+    pub fn note_heard(&mut self, selection: &Selection) {
+        let estimate = &selection.estimate;
+        let followed = &self.selection.estimate;
+        let are_both_servers = estimate.sample.kind() == SampleKind::RoundTrip
+            && followed.sample.kind() == SampleKind::RoundTrip;
+        if are_both_servers && self.error_bound.overlaps(&estimate.time_interval()) {
+            self.silent_from = self.silent_from.max(silent_from(estimate));
+        }
+    }
+
+    /// The seconds for which a dispute must last before the clock gives way.
+    pub fn stepout(dispute: &Dispute, settings: &config::Clock) -> f64 {
+        if dispute.offset.abs() > settings.step.0 {
+            settings.stepout.0
+        } else {
+            settings.stepout.0.min(SMALL_JUMP_STEPOUT)
         }
     }
 
@@ -157,6 +193,7 @@ impl SyncState {
         let last_radius = self.selection.estimate.radius;
         self.dispute = None;
         self.is_corroborated |= selection.is_corroborated;
+        self.trust = self.trust.max(selection.trust);
 
         let is_worse_than_holdover = interval.radius > SIMILAR_RADIUS_RATIO.end * last_radius
             && interval.radius > self.error_bound.radius_at(interval.at);
@@ -173,6 +210,7 @@ impl SyncState {
         let radius = interval.radius + outlier_allowance;
         self.error_bound.update(TimeInterval { radius, ..interval });
         self.selection = selection;
+        self.silent_from = silent_from(&estimate);
 
         let is_same_class = SAME_CLASS_RADIUS_RATIO.contains(&(interval.radius / last_radius));
         if !is_same_class && estimate.offset.abs() > interval.radius.min(last_radius) {
@@ -213,12 +251,14 @@ impl SyncState {
         if exceeds_step && selection.is_corroborated && !self.is_corroborated {
             return true;
         }
-        let stepout = if exceeds_step {
-            settings.stepout.0
-        } else {
-            settings.stepout.0.min(SMALL_JUMP_STEPOUT)
-        };
-        let may_follow = dispute.offset.abs() <= settings.panic.0 || selection.is_not_utc;
-        may_follow && dispute.duration() >= stepout
+        let may_follow = dispute.offset.abs() <= settings.panic.0
+            || selection.is_corroborated
+            || selection.is_not_utc;
+        match (self.trust, selection.trust) {
+            (Trust::Plain, Trust::Authenticated) => may_follow,
+            // Whoever can forge plain servers can also silence the authenticated ones.
+            (Trust::Authenticated, Trust::Plain) => false,
+            _ => may_follow && dispute.duration() >= Self::stepout(dispute, settings),
+        }
     }
 }

@@ -50,6 +50,21 @@ fn the_accuracy_scenarios_hold() {
 }
 
 #[test]
+fn real_recordings_are_kept_as_well_as_the_manual_says() {
+    let Some(folder) = needs::captures() else {
+        return;
+    };
+    for scorer in ["recordings-precise.py", "recordings-pc.py"] {
+        let mut command = Command::new("python3");
+        command
+            .arg(folder.join("cases/timekeeping").join(scorer))
+            .env("PYTHONPATH", folder.join("cases/lib"))
+            .env("TOCKD", program("tockd"));
+        println!("{}", Run::of(&mut command).success());
+    }
+}
+
+#[test]
 fn a_trace_replays_alike_each_time_and_a_bad_one_names_its_line() {
     let file = tempfile::NamedTempFile::new().unwrap();
     let replay = |text: &str| {

@@ -25,7 +25,7 @@ const DEFAULT_MIN_POLL: i8 = 6;
 const DEFAULT_MAX_POLL: i8 = 10;
 
 /// A source's position in `Settings::numbered_sources`, from zero. Traces use the same numbers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct SourceId(usize);
 
 impl SourceId {

@@ -88,7 +88,7 @@ impl Timing {
 /// What a source must meet to be a candidate for selection.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Fitness {
-    /// The fewest samples that its clock filter may hold.
+    /// The fewest samples that its clock filter must have had.
     pub min_samples: usize,
     /// The root distance at which it is no longer followed.
     pub max_distance: f64,

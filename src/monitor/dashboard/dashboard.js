@@ -8,7 +8,8 @@ import { ago, count, duration, element, short, words } from "./format.js";
  * @typedef {{name: string, address: ?string, verdict: string, reach: number, problem: ?string,
  *   last: ?{offset: number, jitter: number, bound: number}}} Source
  * @typedef {{state: string, summary: string, synchronised: boolean, unix_time: number, stratum: number,
- *   reference_id: string, offset: number, bound: number, allan_deviation: [number, number][]}} Clock
+ *   reference_id: string, offset: number, bound: number, likely_error: ?number,
+ *   allan_deviation: [number, number][]}} Clock
  * @typedef {{count: number, p50: number, p99: number, bins: [number, number][], percentiles: [number, number][]}} Latency
  * @typedef {{replies: number, replies_per_second: number, clients: number, stamps: Counts, features: Counts,
  *   recent_latency: Latency}} Traffic
@@ -54,6 +55,7 @@ function showClock({ version, clock, alarms, traffic }) {
     [`UTC ${known(isoTime(clock.unix_time).slice(0, 10))}`, known(isoTime(clock.unix_time).slice(11, 19))],
     ["Stratum", known(`${clock.stratum}, ${clock.reference_id}`)],
     ["Offset", known(duration(clock.offset))],
+    ["Likely error", clock.likely_error === null ? "–" : known(duration(clock.likely_error))],
     ["Error bound", known(duration(clock.bound))],
     ["Replies a second", count(traffic.replies_per_second)],
     ["Clients, last hour", `≈ ${count(traffic.clients)}`],

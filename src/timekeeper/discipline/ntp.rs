@@ -202,6 +202,10 @@ impl Discipline for HybridLoop {
         };
     }
 
+    fn resynchronise(&mut self, measurement: Measurement) {
+        self.jump(measurement);
+    }
+
     fn jump(&mut self, measurement: Measurement) {
         if let State::MeasuringFrequency { first } = &mut self.state {
             *first = measurement;

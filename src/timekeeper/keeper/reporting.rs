@@ -39,6 +39,7 @@ impl Timekeeper {
             offset: self.clock.offset,
             jitter: estimate.map_or(0.0, |estimate| estimate.deviation),
             bound: reading.root_distance(),
+            likely_error: self.likely_error(reading.root_distance()),
             root_delay: reading.root_delay,
             frequency_ppm: snapshot.frequency() * 1e6,
             since_update: estimate.map(|estimate| self.now.since(estimate.sample.at)),
@@ -58,6 +59,19 @@ impl Timekeeper {
                 .collect(),
             alarms: self.alarms(unix),
         }
+    }
+
+    /// Nothing while the sources contradict the clock or each other, since either side may be
+    /// right.
+    fn likely_error(&self, bound: f64) -> Option<f64> {
+        let is_uncontested = match self.outcome {
+            Outcome::Agreed(selection) => selection.dissent_max_offset < NOTABLE_DISSENT,
+            Outcome::NoCandidates => true,
+            Outcome::NoMajority { .. } | Outcome::OrphanLeader { .. } => false,
+        };
+        let is_known = is_uncontested && matches!(self.state(), State::Locked | State::Holdover);
+        let likely = self.clock.likely_error(self.now).filter(|_| is_known)?;
+        Some(likely.min(bound))
     }
 
     fn source_report(&self, source: &Source) -> SourceReport {

@@ -9,10 +9,10 @@ use crate::time::calendar::{DAY, Second};
 use crate::time::timescale::Leap;
 
 /// The end of June 2030.
-const MIDNIGHT: i64 = 1_909_094_400;
+pub const MIDNIGHT: i64 = 1_909_094_400;
 
 /// A world that starts this many seconds before a leap second of this sign.
-fn before_leap(sign: i64, seconds: i64) -> World {
+pub fn before_leap(sign: i64, seconds: i64) -> World {
     let mut world = World::starting_at(MIDNIGHT - seconds);
     world.leap = Some(Leap {
         midnight: MIDNIGHT,
@@ -22,13 +22,13 @@ fn before_leap(sign: i64, seconds: i64) -> World {
 }
 
 /// Gives the world a current leap file that lists its leap second.
-fn with_leap_file(world: World) -> World {
+pub fn with_leap_file(world: World) -> World {
     let file = leap_file(MIDNIGHT + 180 * DAY, world.leap);
     world.event(1, file)
 }
 
 /// A receiver that goes through a leap second of this sign.
-fn leaping(format: Format, sign: i64) -> Receiver {
+pub fn leaping(format: Format, sign: i64) -> Receiver {
     Receiver {
         leap: Some(sign),
         ..speaking(format)

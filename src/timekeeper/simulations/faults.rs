@@ -32,7 +32,7 @@ enum Fault {
 
 /// A fault, and the seconds of the run in which it is present.
 #[derive(Clone, Debug)]
-struct Episode {
+pub struct Episode {
     seconds: Range<i64>,
     fault: Fault,
 }
@@ -46,7 +46,7 @@ impl Episode {
     }
 }
 
-fn any_fault() -> impl Strategy<Value = Episode> {
+pub fn any_fault() -> impl Strategy<Value = Episode> {
     let fault = prop_oneof![
         Just(Fault::Silence),
         Just(Fault::NoPulses),
@@ -97,7 +97,7 @@ fn any_lasting_jump() -> impl Strategy<Value = Episode> {
     })
 }
 
-fn any_receiver() -> impl Strategy<Value = Receiver> {
+pub fn any_receiver() -> impl Strategy<Value = Receiver> {
     let format = prop::sample::select(&[Format::Nmea, Format::Ubx, Format::Mixed][..]);
     let latency = 0.03..0.9;
     let jitter = prop_oneof![0.0..2e-6, 0.0..100e-6];
@@ -114,12 +114,16 @@ fn any_receiver() -> impl Strategy<Value = Receiver> {
     )
 }
 
-fn any_discipline() -> impl Strategy<Value = &'static str> {
+pub fn any_discipline() -> impl Strategy<Value = &'static str> {
     any::<bool>().prop_map(|is_second| DISCIPLINES[usize::from(is_second)])
 }
 
-/// The script of a receiver that suffers these episodes.
-fn faulty(receiver: Receiver, mut episodes: Vec<Episode>) -> impl FnMut(i64) -> Signals {
+/// The script of a receiver that suffers these episodes, in a run from the Unix time `start`.
+pub fn faulty(
+    start: i64,
+    receiver: Receiver,
+    mut episodes: Vec<Episode>,
+) -> impl FnMut(i64) -> Signals {
     let mut random = fastrand::Rng::with_seed(receiver.seed);
     let without_fix = Receiver {
         outage: vec![(0.0, 1e9)],
@@ -128,7 +132,7 @@ fn faulty(receiver: Receiver, mut episodes: Vec<Episode>) -> impl FnMut(i64) -> 
     // Coasting is applied last, so that nothing gives its drifting pulses a valid label.
     episodes.sort_by_key(|episode| matches!(episode.fault, Fault::Coasting(_)));
     move |t| {
-        let signals = receiver.second(START, t);
+        let signals = receiver.second(start, t);
         let mut pulses = pulses_of(signals.clone());
         let mut sentences = sentences_of(signals);
         for Episode { seconds, fault } in &episodes {
@@ -140,7 +144,7 @@ fn faulty(receiver: Receiver, mut episodes: Vec<Episode>) -> impl FnMut(i64) -> 
                 Fault::NoPulses => pulses.clear(),
                 Fault::NoSentences => sentences.clear(),
                 Fault::Coasting(rate) => {
-                    sentences = without_fix.second(START, t);
+                    sentences = without_fix.second(start, t);
                     pulses = delayed(pulses, rate * (t - seconds.start) as f64);
                 }
                 Fault::LatePulses(by) if t % 5 == 0 => pulses = delayed(pulses, by),
@@ -152,7 +156,7 @@ fn faulty(receiver: Receiver, mut episodes: Vec<Episode>) -> impl FnMut(i64) -> 
                 }
                 Fault::LatePulses(_) | Fault::StrayEdges | Fault::LateSentences => {}
                 Fault::Garbled => garble(&mut sentences, &mut random),
-                Fault::LabelsJump(by) => sentences = sentences_of(receiver.second(START + by, t)),
+                Fault::LabelsJump(by) => sentences = sentences_of(receiver.second(start + by, t)),
                 Fault::PulsesJump(by) => pulses = delayed(pulses, -by),
             }
         }
@@ -184,7 +188,7 @@ fn the_bound_holds_for_a_lone_receiver() {
     let result = seeded(150).run(&cases, |(receiver, episodes, oscillator)| {
         let (discipline, frequency, wander, seed) = oscillator;
         let run = world(discipline, frequency, wander, seed)
-            .scripted(GPS, faulty(receiver, episodes))
+            .scripted(GPS, faulty(START, receiver, episodes))
             .run(SECONDS);
         prop_assert_eq!(run.breach(0), None);
         Ok(())
@@ -207,8 +211,8 @@ fn the_bound_holds_while_one_of_several_sources_is_a_lasting_falseticker() {
     let result = seeded(40).run(&cases, |case| {
         let (falseticker, jump, (flaky, faults), sound, discipline, seed) = case;
         let mut world = world(discipline, 30e-6, 5e-9, seed)
-            .scripted(GPS, faulty(falseticker, vec![jump]))
-            .scripted(GPS, faulty(flaky, faults));
+            .scripted(GPS, faulty(START, falseticker, vec![jump]))
+            .scripted(GPS, faulty(START, flaky, faults));
         for receiver in sound {
             world = world.receiver(GPS, receiver);
         }

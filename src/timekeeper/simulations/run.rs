@@ -1,9 +1,11 @@
 //! The record of a simulation, and checks of it against the true time.
 
+use std::ops::Range;
+
 use crate::alarm::AlarmKind;
 use crate::time::snapshot::Reading;
 use crate::timekeeper::Notice;
-use crate::timekeeper::report::{Report, State};
+use crate::timekeeper::report::{Report, SelectStatus, State};
 
 /// What the timekeeper served late in one second.
 pub struct Answer {
@@ -14,9 +16,18 @@ pub struct Answer {
     pub report: Report,
 }
 
+/// The seconds in which a server was polled, and those in which it answered.
+#[derive(Default)]
+pub struct Polls {
+    pub sent: Vec<i64>,
+    pub answered: Vec<i64>,
+}
+
 pub struct Run {
     /// One answer for each second, from second 1.
     pub answers: Vec<Answer>,
+    /// For each source. A receiver has none.
+    pub polls: Vec<Polls>,
     pub notices: Vec<Notice>,
 }
 
@@ -31,6 +42,27 @@ impl Run {
 
     pub fn bound(&self, second: i64) -> f64 {
         self.at(second).reading.root_distance()
+    }
+
+    pub fn status(&self, second: i64, source: usize) -> SelectStatus {
+        self.at(second).report.sources[source].status
+    }
+
+    fn errors_from(&self, from: i64) -> impl ExactSizeIterator<Item = f64> {
+        self.answers[from as usize - 1..]
+            .iter()
+            .map(|answer| answer.error)
+    }
+
+    /// The largest error from second `from` on, in seconds.
+    pub fn peak_error(&self, from: i64) -> f64 {
+        self.errors_from(from).map(f64::abs).fold(0.0, f64::max)
+    }
+
+    pub fn rms_error(&self, from: i64) -> f64 {
+        let count = self.errors_from(from).len() as f64;
+        let sum: f64 = self.errors_from(from).map(|error| error * error).sum();
+        (sum / count).sqrt()
     }
 
     /// The problem that the first source reports.
@@ -61,6 +93,11 @@ impl Run {
 
     /// Describes the first synchronised answer, from second `from` on, that breaks its bound.
     pub fn breach(&self, from: i64) -> Option<String> {
+        self.breach_outside(0..from)
+    }
+
+    /// The same, for any second but the `exempt` ones.
+    pub fn breach_outside(&self, exempt: Range<i64>) -> Option<String> {
         for Answer {
             second,
             error,
@@ -69,7 +106,7 @@ impl Run {
         } in &self.answers
         {
             let bound = reading.root_distance();
-            if *second >= from && reading.is_synchronised() && error.abs() > bound {
+            if !exempt.contains(second) && reading.is_synchronised() && error.abs() > bound {
                 return Some(format!(
                     "at {second} s the error is {error:e} and the bound {bound:e}"
                 ));

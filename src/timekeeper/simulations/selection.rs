@@ -1,6 +1,5 @@
 //! Several sources together: falsetickers, failover, backups and orphan mode.
 
-use super::run::Run;
 use super::signals::*;
 use super::world::*;
 use crate::alarm::AlarmKind;
@@ -31,10 +30,6 @@ fn with_outage(start: f64, length: f64) -> Receiver {
     }
 }
 
-fn status(run: &Run, second: i64, source: usize) -> SelectStatus {
-    run.at(second).report.sources[source].status
-}
-
 #[test]
 fn a_falseticker_is_outvoted_and_shown_even_if_it_speaks_first() {
     for wrong_from in [0, 100] {
@@ -45,13 +40,13 @@ fn a_falseticker_is_outvoted_and_shown_even_if_it_speaks_first() {
             .scripted(GPS, healthy)
             .run(500);
         run.assert_good(15, 10e-6);
-        assert_eq!(status(&run, 500, 0), SelectStatus::Falseticker);
+        assert_eq!(run.status(500, 0), SelectStatus::Falseticker);
         assert!(run.has_alarm(500, AlarmKind::Falseticker));
 
         let world = World::new().scripted(GPS, falseticker);
         let run = three_upstreams(world, NEARBY, correct).run(500);
         run.assert_good(15, 2e-3);
-        assert_eq!(status(&run, 500, 0), SelectStatus::Falseticker);
+        assert_eq!(run.status(500, 0), SelectStatus::Falseticker);
         assert_eq!(run.at(500).reading.stratum, 2);
 
         let run = World::new()
@@ -62,7 +57,7 @@ fn a_falseticker_is_outvoted_and_shown_even_if_it_speaks_first() {
             .upstream("", 2, correct)
             .run(500);
         run.assert_good(15, 2e-3);
-        assert_eq!(status(&run, 500, 0), SelectStatus::Falseticker);
+        assert_eq!(run.status(500, 0), SelectStatus::Falseticker);
     }
 }
 
@@ -116,9 +111,9 @@ fn roles_decide_who_is_followed() {
         .upstream(",prefer", 3, correct)
         .run(60);
     run.assert_good(20, 2e-3);
-    assert_eq!(status(&run, 60, 0), SelectStatus::Watched);
-    assert_eq!(status(&run, 60, 1), SelectStatus::Agrees);
-    assert_eq!(status(&run, 60, 2), SelectStatus::Selected);
+    assert_eq!(run.status(60, 0), SelectStatus::Watched);
+    assert_eq!(run.status(60, 1), SelectStatus::Agrees);
+    assert_eq!(run.status(60, 2), SelectStatus::Selected);
 
     let run = World::new()
         .set("orphan.wait=100")
@@ -131,7 +126,7 @@ fn roles_decide_who_is_followed() {
         (140, SelectStatus::Standby, 2),
         (250, SelectStatus::Selected, 5),
     ] {
-        assert_eq!(status(&run, second, 1), backup_status, "at {second} s");
+        assert_eq!(run.status(second, 1), backup_status, "at {second} s");
         assert_eq!(run.at(second).reading.stratum, stratum, "at {second} s");
     }
 }
@@ -154,14 +149,14 @@ fn an_orphan_waits_then_leads_then_yields() {
 fn a_slightly_wrong_falseticker_is_not_readmitted_between_polls() {
     let rarely_polled = Server {
         delay: 0.004,
-        poll: 64,
+        poll: 6,
         ..NEARBY
     };
     for error in [0.005, 0.02] {
         let world = World::new().scripted(GPS, late_by(error));
         let run = three_upstreams(world, rarely_polled, correct).run(2000);
         assert_eq!(run.breach(0), None);
-        assert_eq!(status(&run, 2000, 0), SelectStatus::Falseticker);
+        assert_eq!(run.status(2000, 0), SelectStatus::Falseticker);
     }
 }
 

@@ -1,13 +1,16 @@
 //! A simulated world: an imperfect oscillator, and scripted receivers and upstream servers that
 //! are played to a timekeeper. A script is a function of the second of the run, counted from 1.
 
-use super::run::{Answer, Run};
+use std::ops::Range;
+
+use super::run::{Answer, Polls, Run};
 use super::signals::Signals;
+use super::upstream::{Exchange, INTERNET, Path, Upstream};
 use crate::config::Layers;
 use crate::config::source::SourceId;
 use crate::simulator::{Receiver, Signal};
 use crate::time::leap_file::LeapTable;
-use crate::time::sample::{PeerVariables, Sample};
+use crate::time::snapshot::Snapshot;
 use crate::time::timescale::{Leap, Timescale};
 use crate::time::{Raw, Stamp, Steady, Utc};
 use crate::timekeeper::{Event, SourceEvent, Timekeeper};
@@ -21,15 +24,12 @@ pub const DISCIPLINES: [&str; 2] = ["clock.discipline=kalman", "clock.discipline
 
 /// How far into each second the served time is compared with the truth.
 const QUERY_TIME: f64 = 0.75;
-/// The seconds in which an upstream server is polled beside its regular ones, as by `iburst`.
-const INITIAL_BURST: [i64; 3] = [3, 5, 7];
 
 type TimedEvent = (Stamp<Raw>, Event);
 
 enum Script {
     Receiver(Box<dyn FnMut(i64) -> Signals>),
-    /// The function gives the server's error in seconds, or `None` while it does not answer.
-    Upstream(Server, Box<dyn FnMut(i64) -> Option<f64>>),
+    Upstream(Upstream),
 }
 
 /// An upstream server, and the path to it.
@@ -38,15 +38,15 @@ pub struct Server {
     pub stratum: u8,
     /// The least round-trip delay, in seconds.
     pub delay: f64,
-    /// Seconds between polls.
-    pub poll: i64,
+    /// The log2 of the seconds between polls.
+    pub poll: i8,
     pub leap_warning: i8,
 }
 
 pub const NEARBY: Server = Server {
     stratum: 1,
     delay: 0.01,
-    poll: 4,
+    poll: 2,
     leap_warning: 0,
 };
 
@@ -60,6 +60,10 @@ pub struct World {
     /// The standard deviation of the frequency's random walk in one second.
     pub wander: f64,
     pub seed: u64,
+    /// The seconds in which the machine is paused, so that its raw clock stands still.
+    pub pause: Range<i64>,
+    /// The second at which the oscillator's frequency changes, and by how much.
+    pub frequency_step: (i64, f64),
     settings: Vec<&'static str>,
     /// Events that no source sends, each with the second at whose start it happens.
     events: Vec<(i64, Event)>,
@@ -88,6 +92,8 @@ impl World {
             frequency: 20e-6,
             wander: 1e-9,
             seed: 1,
+            pause: 0..0,
+            frequency_step: (0, 0.0),
             settings: vec!["clock.earliest=2025-12-20"],
             events: Vec::new(),
             specs: Vec::new(),
@@ -118,15 +124,50 @@ impl World {
         self.custom_upstream(options, Server { stratum, ..NEARBY }, error)
     }
 
+    /// `error` gives the server's error in seconds, or `None` while it does not answer.
     pub fn custom_upstream(
-        mut self,
+        self,
         options: &str,
         server: Server,
-        error: impl FnMut(i64) -> Option<f64> + 'static,
+        mut error: impl FnMut(i64) -> Option<f64> + 'static,
     ) -> Self {
-        self.specs
-            .push(format!("ntp:192.0.2.{}{options}", self.specs.len()));
-        self.scripts.push(Script::Upstream(server, Box::new(error)));
+        let options = format!("{options},minpoll={0},maxpoll={0}", server.poll);
+        self.scripted_upstream(&options, server.stratum, move |second, random| {
+            let each_way = server.delay * (1.0 + 0.2 * random.f64()) / 2.0;
+            Some(Exchange {
+                error: error(second)? + 0.001 * (random.f64() - 0.5),
+                outward: each_way,
+                back: each_way,
+                leap_warning: server.leap_warning,
+            })
+        })
+    }
+
+    pub fn scripted_upstream(
+        mut self,
+        options: &str,
+        stratum: u8,
+        script: impl FnMut(i64, &mut fastrand::Rng) -> Option<Exchange> + 'static,
+    ) -> Self {
+        let spec = format!("ntp:192.0.2.{}{options}", self.specs.len());
+        let upstream = Upstream::new(&spec.parse().unwrap(), stratum, Box::new(script));
+        self.specs.push(spec);
+        self.scripts.push(Script::Upstream(upstream));
+        self
+    }
+
+    /// Adds a server at the default polls, which is `error` seconds ahead.
+    pub fn server(self, options: &str, path: Path, error: impl Fn(i64) -> f64 + 'static) -> Self {
+        self.scripted_upstream(options, 1, move |second, random| {
+            Some(path.exchange(error(second), random))
+        })
+    }
+
+    /// Adds three servers on the internet that are always right.
+    pub fn witnesses(mut self) -> Self {
+        for path in INTERNET {
+            self = self.server("", path, |_| 0.0);
+        }
         self
     }
 
@@ -148,11 +189,26 @@ impl World {
         let mut answers = Vec::new();
         // The host's clock stands at 1970, so that nothing can lean on it.
         keeper.handle(began, &Event::System(Stamp::new(30)));
+        let mut snapshot = keeper.tick(began);
         for second in 1..=seconds {
+            if self.pause.contains(&second) {
+                // Nothing is served, so nothing is wrong.
+                answers.push(Answer {
+                    second,
+                    error: 0.0,
+                    reading: snapshot.read(began.plus(QUERY_TIME)),
+                    report: keeper.report(),
+                });
+                continue;
+            }
+            if second == self.frequency_step.0 {
+                self.frequency += self.frequency_step.1;
+            }
             began = began.plus(1.0 + self.frequency);
             // A uniform variable of width sqrt(12) has a standard deviation of one.
             self.frequency += self.wander * (random.f64() - 0.5) * 12f64.sqrt();
             let clocks = Clocks {
+                second,
                 raw: began,
                 frequency: self.frequency,
                 truth: Stamp::from_parts(self.start + second, 0),
@@ -161,7 +217,8 @@ impl World {
                     leap: self.leap,
                 },
             };
-            pending.extend(self.events_of(second, &clocks, &mut random));
+            let served = (&snapshot, keeper.wants_samples_since());
+            pending.extend(self.events_of(&clocks, served, &mut random));
             pending.sort_by_key(|(at, _)| *at);
 
             let query_at = clocks.raw_after(QUERY_TIME);
@@ -170,7 +227,8 @@ impl World {
                 keeper.handle(at, &event);
                 keeper.tick(at);
             }
-            let reading = keeper.tick(query_at).read(query_at);
+            snapshot = keeper.tick(query_at);
+            let reading = snapshot.read(query_at);
             answers.push(Answer {
                 second,
                 error: reading.time.since(clocks.truth_after(QUERY_TIME)),
@@ -178,8 +236,16 @@ impl World {
                 report: keeper.report(),
             });
         }
+        let mut polls = Vec::new();
+        for script in self.scripts {
+            polls.push(match script {
+                Script::Receiver(_) => Polls::default(),
+                Script::Upstream(upstream) => upstream.polls,
+            });
+        }
         Run {
             answers,
+            polls,
             notices: keeper.take_notices(),
         }
     }
@@ -195,10 +261,11 @@ impl World {
 
     fn events_of(
         &mut self,
-        second: i64,
         clocks: &Clocks,
+        served: (&Snapshot, Option<Stamp<Raw>>),
         random: &mut fastrand::Rng,
     ) -> Vec<TimedEvent> {
+        let second = clocks.second;
         let mut events = Vec::new();
         for (due, event) in &self.events {
             if *due == second {
@@ -210,10 +277,10 @@ impl World {
                 Script::Receiver(script) => {
                     events.extend(receiver_events(id, script(second), clocks, random));
                 }
-                Script::Upstream(server, error) => {
-                    let is_polled = second % server.poll == 1 || INITIAL_BURST.contains(&second);
-                    let error = error(second).filter(|_| is_polled);
-                    events.extend(server.reply(id, error, clocks, random));
+                Script::Upstream(upstream) => {
+                    if let Some((at, sample)) = upstream.poll(id, clocks, served, random) {
+                        events.push((at, Event::Source(id, SourceEvent::Sample(sample))));
+                    }
                 }
             }
         }
@@ -222,7 +289,8 @@ impl World {
 }
 
 /// The raw clock and the true time at the start of one second.
-struct Clocks {
+pub struct Clocks {
+    pub second: i64,
     raw: Stamp<Raw>,
     frequency: f64,
     truth: Stamp<Steady>,
@@ -230,11 +298,11 @@ struct Clocks {
 }
 
 impl Clocks {
-    fn raw_after(&self, seconds: f64) -> Stamp<Raw> {
+    pub fn raw_after(&self, seconds: f64) -> Stamp<Raw> {
         self.raw.plus(seconds * (1.0 + self.frequency))
     }
 
-    fn truth_after(&self, seconds: f64) -> Stamp<Utc> {
+    pub fn truth_after(&self, seconds: f64) -> Stamp<Utc> {
         self.scale.utc(self.truth.plus(seconds))
     }
 }
@@ -259,34 +327,4 @@ fn receiver_events(
         events.push((at, read(rest)));
     }
     events
-}
-
-impl Server {
-    /// The sample from an exchange in this second, if the server has an `error` to give.
-    fn reply(
-        &self,
-        id: SourceId,
-        error: Option<f64>,
-        clocks: &Clocks,
-        random: &mut fastrand::Rng,
-    ) -> Option<TimedEvent> {
-        let after = 0.3 + 0.01 * id.index() as f64;
-        let delay = self.delay * (1.0 + 0.2 * random.f64());
-        let error = error? + 0.001 * (random.f64() - 0.5);
-        let time = clocks.truth_after(after).plus(error);
-        let sample = Sample {
-            delay,
-            interval: self.poll as f64,
-            leap_warning: self.leap_warning,
-            peer_variables: PeerVariables {
-                stratum: self.stratum,
-                reference_id: [192, 0, 2, id.index() as u8],
-                outranks_us: true,
-                ..PeerVariables::default()
-            },
-            ..Sample::from_reference_clock(clocks.raw_after(after), time, 1e-6)
-        };
-        let event = Event::Source(id, SourceEvent::Sample(sample));
-        Some((clocks.raw_after(after + delay), event))
-    }
 }
