@@ -52,6 +52,8 @@ pub struct NicFacts {
     pub kernel: KernelFacts,
     pub link: LinkInfo,
     pub driver: String,
+    /// Whether the driver was built apart from the kernel, so that no list of drivers can have it.
+    pub is_driver_out_of_tree: bool,
     /// The driver of the device that this one is a member of.
     pub master_driver: Option<String>,
     /// Nothing if the kernel is too old to say.
@@ -95,9 +97,15 @@ impl NicFacts {
             missing_virtio_feature: folder
                 .filter(|_| driver == "virtio_net")
                 .and_then(|folder| missing_virtio_feature(&folder.read("device/features")?)),
+            is_driver_out_of_tree: is_out_of_tree(&driver),
             driver,
         })
     }
+}
+
+/// The letter is from the kernel's Documentation/admin-guide/tainted-kernels.rst.
+fn is_out_of_tree(module: &str) -> bool {
+    fs::read_to_string(format!("/sys/module/{module}/taint")).is_ok_and(|taint| taint.contains('O'))
 }
 
 /// `features` has a digit for each bit, lowest first. virtio-net offers zero copy on every device,

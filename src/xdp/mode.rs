@@ -239,7 +239,8 @@ pub fn choose(facts: &NicFacts, preferences: Preferences, refusals: &Refusals) -
 fn offer(facts: &NicFacts) -> XdpOffer {
     let driver = facts.driver.as_str();
     facts.offer.unwrap_or(XdpOffer {
-        native: NATIVE_DRIVERS.contains(&driver),
+        // Trying does no harm: a driver without native XDP refuses, and generic mode follows.
+        native: NATIVE_DRIVERS.contains(&driver) || facts.is_driver_out_of_tree,
         zero_copy: ZERO_COPY_DRIVERS.contains(&driver),
         timestamps: None,
     })

@@ -38,6 +38,7 @@ pub fn nic(driver: &str) -> NicFacts {
             ..LinkInfo::default()
         },
         driver: driver.into(),
+        is_driver_out_of_tree: false,
         offer: Some(XdpOffer {
             native: true,
             zero_copy: true,
@@ -207,6 +208,10 @@ fn the_kernels_word_comes_before_the_lists_of_drivers() {
     facts.offer = None;
     assert_choice(&facts, AUTO, XdpMode::ZeroCopy, "");
     facts.driver = "igb".into();
+    assert_choice(&facts, AUTO, XdpMode::Copy, "offers no zero-copy mode");
+    facts.driver = "a_vendors_driver".into();
+    assert_choice(&facts, AUTO, XdpMode::Generic, "offers no native XDP");
+    facts.is_driver_out_of_tree = true;
     assert_choice(&facts, AUTO, XdpMode::Copy, "offers no zero-copy mode");
 }
 

@@ -185,7 +185,13 @@ static int describe_link(struct net_device *device, struct ethtool_link_ksetting
 	return 0;
 }
 
+static void describe_driver(struct net_device *device, struct ethtool_drvinfo *info)
+{
+	strscpy(info->driver, KBUILD_MODNAME, sizeof(info->driver));
+}
+
 static const struct ethtool_ops card_ethtool_ops = {
+	.get_drvinfo = describe_driver,
 	.get_ts_info = describe_stamping,
 	.get_link_ksettings = describe_link,
 };
