@@ -14,12 +14,15 @@ use crate::support::process::{Process, Run, program};
 use crate::support::server::{Server, http_get};
 
 const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/deploy/monitoring");
-/// This metric needs a NIC with a PTP clock, so the guest tests look for it.
-const HARDWARE_METRIC: &str = "tockd_hardware_stamps";
+/// These metrics need a NIC with a PTP clock, so the guest tests look for them.
+const HARDWARE_METRICS: [&str; 2] = [
+    "tockd_hardware_stamps",
+    "tockd_missed_hardware_stamps_total",
+];
 
 fn metric_names(text: &str) -> BTreeSet<&str> {
     text.split(|c: char| !c.is_ascii_lowercase() && c != '_')
-        .filter(|word| word.starts_with("tockd_") && *word != HARDWARE_METRIC)
+        .filter(|word| word.starts_with("tockd_") && !HARDWARE_METRICS.contains(word))
         .collect()
 }
 

@@ -46,6 +46,9 @@ def expect_to_report_lost_stamps(bench, server, path):
         client.expect_right_time(count=20)
     wait_for("the alarm", lambda: "hardware_stamps" in server.alarms(), deadline=5)
     expect_equal(server.status()["missed_hardware_stamps"], {CARD: 20}, "the missed stamps")
+    metrics = server.get("/metrics")[1].splitlines()
+    for name, value in ("tockd_hardware_stamps", 0), ("tockd_missed_hardware_stamps_total", 20):
+        expect(f'{name}{{interface="{CARD}"}} {value}' in metrics, f"{name} is not {value}")
     bench.hardware.lose_stamps(False)
     client.timely_reply()
     wait_for("the alarm to end", lambda: "hardware_stamps" not in server.alarms(), deadline=5)
