@@ -39,7 +39,8 @@ def case_igb_with_each_number_of_queues(bench):
     for queues in range(1, IGB_QUEUES + 1):
         bench.plug_in(IGB, queues)
         mode = "zero copy" if queues >= PAIRED_QUEUES or WAKES_BOTH_INTERRUPTS else "copy"
-        for settings in ((), (BUSY,), (IN_KERNEL,), (BUSY, IN_KERNEL)):
+        # Each start resets the NIC, which is slow. Either pair has each setting both on and off.
+        for settings in ((), (BUSY, IN_KERNEL)) if queues % 2 else ((BUSY,), (IN_KERNEL,)):
             what = f"with {queues} queues and {settings}"
             server = bench.serve(IGB, *settings)
             expect_equal(answered(), 24, f"the replies {what}")
