@@ -4,8 +4,6 @@
 //! master key. Each day's master key is derived from one long-lived secret with HKDF, so servers
 //! that share the secret accept each other's cookies and need to share nothing else.
 
-use aes_siv::KeyInit;
-use aes_siv::siv::Aes128Siv;
 use anyhow::{Context, Result};
 use hkdf::Hkdf;
 use sha2::Sha256;
@@ -13,6 +11,7 @@ use zerocopy::big_endian::U32;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::fields::{NONCE_LEN, TAG_LEN};
+use super::siv::Siv;
 use super::{AeadKey, KEY_LEN, SessionKeys};
 use crate::time::calendar::DAY;
 use crate::time::{Stamp, Utc};
@@ -80,7 +79,7 @@ impl Nonces {
 /// The cipher that holds one day's master key.
 struct DayCipher {
     day: u32,
-    cipher: Aes128Siv,
+    cipher: Siv,
 }
 
 /// Makes and opens cookies for one thread. It caches each day's cipher, since deriving one costs
@@ -109,13 +108,13 @@ impl CookieJar {
         }
     }
 
-    fn cipher_for(&mut self, day: u32) -> Option<&mut Aes128Siv> {
+    fn cipher_for(&mut self, day: u32) -> Option<&Siv> {
         let slot = &mut self.ciphers[day as usize % CACHED_DAYS];
         if slot.as_ref().is_none_or(|cached| cached.day != day) {
-            let cipher = Aes128Siv::new(&self.secret.master_key(day)?.into());
+            let cipher = Siv::new(&self.secret.master_key(day)?);
             *slot = Some(DayCipher { day, cipher });
         }
-        slot.as_mut().map(|cached| &mut cached.cipher)
+        slot.as_ref().map(|cached| &cached.cipher)
     }
 
     /// Makes a fresh cookie that holds `keys`, under today's master key.
@@ -125,12 +124,11 @@ impl CookieJar {
         let mut keys = [keys.to_server, keys.to_client];
         let tag = self
             .cipher_for(day)?
-            .encrypt_inout_detached([nonce], keys.as_flattened_mut().into())
-            .ok()?;
+            .encrypt(&[&nonce], keys.as_flattened_mut());
         Some(Cookie {
             version_and_day: U32::new(VERSION_BITS | day),
             nonce,
-            tag: tag.into(),
+            tag,
             encrypted_keys: keys,
         })
     }
@@ -147,10 +145,8 @@ impl CookieJar {
             return None;
         }
         let mut keys = cookie.encrypted_keys;
-        let buffer = keys.as_flattened_mut().into();
         self.cipher_for(day)?
-            .decrypt_inout_detached([cookie.nonce], buffer, &cookie.tag.into())
-            .ok()?;
+            .decrypt(&[&cookie.nonce], keys.as_flattened_mut(), &cookie.tag)?;
         let [to_server, to_client] = keys;
         Some(SessionKeys {
             to_server,

@@ -1,11 +1,10 @@
 //! The NTS extension fields, and the authenticator that protects a packet (RFC 8915 section 5).
 
-use aes_siv::KeyInit;
-use aes_siv::siv::Aes128Siv;
 use zerocopy::big_endian::U16;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::AeadKey;
+use super::siv::Siv;
 use crate::protocol::trailer::{FIELD_ALIGNMENT, FIELD_HEADER_LEN, Field, field_header, split_u16};
 
 /// The Unique Identifier field, which a reply echoes (RFC 8915 section 5.3).
@@ -50,10 +49,7 @@ pub fn seal(packet: &mut [u8], start: usize, key: &AeadKey, nonce: &[u8; NONCE_L
     head.nonce_len = U16::new(NONCE_LEN as u16);
     head.ciphertext_len = U16::new((TAG_LEN + plaintext.len()) as u16);
     head.nonce = *nonce;
-    head.tag = Aes128Siv::new(key.into())
-        .encrypt_inout_detached([&*associated_data, nonce], plaintext.into())
-        .ok()?
-        .into();
+    head.tag = Siv::new(key).encrypt(&[associated_data, nonce], plaintext);
     Some(())
 }
 
@@ -83,9 +79,6 @@ pub fn open<'a>(
     let plaintext = scratch.get_mut(..encrypted.len())?;
     plaintext.copy_from_slice(encrypted);
     let associated_data = packet.get(..authenticator.start)?;
-    let buffer = (&mut *plaintext).into();
-    Aes128Siv::new(key.into())
-        .decrypt_inout_detached([associated_data, nonce], buffer, tag.into())
-        .ok()?;
+    Siv::new(key).decrypt(&[associated_data, nonce], plaintext, tag)?;
     Some(plaintext)
 }

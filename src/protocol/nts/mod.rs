@@ -10,6 +10,7 @@ pub mod cookie;
 mod fields;
 pub mod records;
 pub mod server;
+mod siv;
 
 /// The TCP port of the key exchange (RFC 8915 section 4).
 pub const KEY_EXCHANGE_PORT: u16 = 4460;
@@ -25,7 +26,7 @@ const NTPV4: u16 = 0;
 const AES_SIV_CMAC_256: u16 = 15;
 
 const KEY_LEN: usize = 32;
-/// A key for AES-SIV-CMAC-256. It is two AES-128 keys, so the cipher's type is `Aes128Siv`.
+/// A key for AES-SIV-CMAC-256, which is two AES-128 keys.
 type AeadKey = [u8; KEY_LEN];
 
 #[allow(
