@@ -18,18 +18,24 @@ pub enum AlarmKind {
     Jump,
     /// The leap file has expired, or disagrees with the sources.
     LeapFile,
+    /// A receiver reports a bad antenna, jamming or spoofing.
+    Receiver,
+    /// A configured source, or its pulse, is not delivering.
+    Source,
     /// An AF_XDP queue is starved or does not send, so the sockets have its requests.
     Xdp,
 }
 
 impl AlarmKind {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 9] = [
         Self::Certificate,
         Self::Falseticker,
         Self::HardwareStamps,
         Self::Holdover,
         Self::Jump,
         Self::LeapFile,
+        Self::Receiver,
+        Self::Source,
         Self::Xdp,
     ];
 }

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 
 use crate::host::files;
+use crate::refclock::health::HealthWatch;
 use crate::refclock::{Message, Timecode};
 use crate::sys::clock;
 use crate::time::Stamp;
@@ -49,6 +50,10 @@ impl Decode {
         for (why, count) in &summary.unusable {
             log::info!("{count} messages had no valid time: {why}");
         }
+        let health = summary.health.report(Stamp::new(0)).unwrap_or_default();
+        for line in health.describe() {
+            log::info!("at the end, {line}");
+        }
         if summary.messages == 0 {
             log::warn!(
                 "nothing was understood; check --format, and the baud rate at which it was captured"
@@ -75,9 +80,10 @@ impl Decode {
                 break;
             }
             // A capture has no arrival times, and decoding needs none.
-            for (_, message) in timecode.push(Stamp::new(0), bytes, None) {
+            for timed in timecode.push(Stamp::new(0), bytes, None) {
                 summary.messages += 1;
-                match message {
+                summary.health.take(timed.health, timed.arrived);
+                match timed.message {
                     Message::Time(label) if summary.seconds.insert(label.second) => {
                         writeln!(out, "{}", label.second)?;
                     }
@@ -97,6 +103,7 @@ impl Decode {
 #[derive(Default)]
 struct Summary {
     messages: u64,
+    health: HealthWatch,
     seconds: HashSet<Second>,
     /// How many messages had no valid time, for each reason.
     unusable: BTreeMap<&'static str, u64>,

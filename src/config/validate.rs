@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 
-use super::source::Authentication;
+use super::source::{Authentication, Kind};
 use super::{Hardware, Settings};
 
 pub const MAX_SOURCES: usize = 64;
@@ -92,6 +92,13 @@ impl Settings {
         ensure!(
             keys.file.is_some() || !names_key,
             "a key is named but there is no key file; set keys.file"
+        );
+        let kinds = || self.source.iter().map(|source| &source.kind);
+        ensure!(
+            !kinds().any(Kind::is_bare_pulse)
+                || kinds().any(|kind| !kind.is_bare_pulse() && !kind.is_undisciplined()),
+            "a pps: source does not say which second it is; add a source that does, such as \
+             ntp:ntp.example.net"
         );
         let reads_host = self
             .source

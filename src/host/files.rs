@@ -1,5 +1,6 @@
 //! Opens devices, and reads configuration, key and certificate files. Every error names the file.
 
+use std::fmt;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
@@ -11,6 +12,18 @@ use rustls::pki_types::pem::PemObject;
 
 use crate::sys::opener::{Access, Opener};
 use crate::text::{self, MAX_FILE_BYTES};
+
+/// The error of a file or device that is not there, or is in use, and may yet become free.
+#[derive(Debug)]
+pub struct Unavailable(pub String);
+
+impl fmt::Display for Unavailable {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Unavailable {}
 
 pub fn open(opener: &Opener, path: &Path, access: Access) -> Result<File> {
     opener
@@ -30,9 +43,16 @@ fn explain(path: &Path, error: &io::Error) -> anyhow::Error {
              or start it afresh as root"
                 .into()
         }
+        io::ErrorKind::ResourceBusy => "it is in use by another program; stop that one".into(),
         _ => error.to_string(),
     };
-    anyhow!("{}: {cause}", path.display())
+    let text = format!("{}: {cause}", path.display());
+    match error.raw_os_error() {
+        Some(libc::ENOENT | libc::ENODEV | libc::ENXIO | libc::EIO | libc::EBUSY) => {
+            Unavailable(text).into()
+        }
+        _ => anyhow!(text),
+    }
 }
 
 /// Reads a whole text file of up to `MAX_FILE_BYTES`, in any encoding that `text::decode` knows.

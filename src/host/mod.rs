@@ -3,6 +3,7 @@
 pub mod addresses;
 pub mod cores;
 pub mod files;
+pub mod holders;
 pub mod logging;
 pub mod state;
 pub mod sysfs;

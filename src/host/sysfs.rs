@@ -1,11 +1,31 @@
-//! What sysfs and `/proc/irq` say of a network interface.
+//! What sysfs and `/proc/irq` say of a network interface or a character device.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use crate::protocol::frame::parse_mac;
 use crate::sys::netlink::LinkInfo;
 use crate::sys::nic::RxTx;
+
+fn device_folder(device: &Path) -> Option<PathBuf> {
+    let number = fs::metadata(device).ok()?.rdev();
+    let (major, minor) = (libc::major(number), libc::minor(number));
+    Some(format!("/sys/dev/char/{major}:{minor}").into())
+}
+
+/// One of the attributes of the character device at this path.
+pub fn device_attribute(device: &Path, name: &str) -> Option<String> {
+    let text = fs::read_to_string(device_folder(device)?.join(name)).ok()?;
+    Some(text.trim().to_owned())
+}
+
+/// Whether the character device at this path belongs to a subsystem, such as `gnss`.
+pub fn is_device_of(device: &Path, subsystem: &str) -> bool {
+    device_folder(device)
+        .and_then(|folder| fs::read_link(folder.join("subsystem")).ok())
+        .is_some_and(|link| link.ends_with(subsystem))
+}
 
 /// An interface's folder under `/sys/class/net`.
 pub struct Interface(PathBuf);

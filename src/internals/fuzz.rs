@@ -122,8 +122,8 @@ fn run_receiver(spec: &str, reads: impl IntoIterator<Item = Vec<u8>>) {
         keeper.handle(pulse_at, &Event::Source(id, SourceEvent::Pulse));
         keeper.handle(read_at, &Event::Source(id, SourceEvent::Serial(bytes)));
         keeper.tick(read_at).read(read_at);
+        keeper.report();
     }
-    keeper.report();
 }
 
 /// Takes the input as raw serial bytes, and each of its lines as the body of a sentence.
@@ -140,17 +140,28 @@ pub fn ubx(data: &[u8]) {
     run_receiver("gps:a,pps=dcd", chunks.iter().map(ubx_frame));
 }
 
-/// A valid frame, whose type is chosen by the first byte and whose payload starts with the rest.
-fn ubx_frame([choice, payload @ ..]: &[u8; 25]) -> Vec<u8> {
-    const TYPES_AND_LENGTHS: [([u8; 2], u8); 4] = [
+/// A valid frame. The first byte chooses its type and the second may change its length, and its
+/// payload starts with the rest.
+fn ubx_frame([choice, other_length, payload @ ..]: &[u8; 54]) -> Vec<u8> {
+    const TYPES_AND_LENGTHS: [([u8; 2], usize); 12] = [
         (ubx::NAV_PVT, 92),
         (ubx::NAV_TIMEUTC, 20),
+        (ubx::NAV_TIMEGPS, 16),
         (ubx::NAV_TIMELS, 24),
         (ubx::TIM_TP, 16),
+        (ubx::NAV_SOL, 52),
+        (ubx::NAV_STATUS, 16),
+        (ubx::NAV_SAT, 44),
+        (ubx::NAV_SVINFO, 44),
+        (ubx::MON_HW, 60),
+        (ubx::MON_RF, 52),
+        (ubx::SEC_SIG, 12),
     ];
-    let (kind, length) = TYPES_AND_LENGTHS[usize::from(*choice) % TYPES_AND_LENGTHS.len()];
-    let used = payload.len().min(length.into());
-    encode::ubx_frame(kind, length, &[(0, &payload[..used])])
+    let (kind, usual_length) = TYPES_AND_LENGTHS[usize::from(*choice) % TYPES_AND_LENGTHS.len()];
+    let length = other_length
+        .checked_sub(128)
+        .map_or(usual_length, usize::from);
+    encode::ubx_frame(kind, length, &[(0, &payload[..payload.len().min(length)])])
 }
 
 pub fn spectracom(data: &[u8]) {

@@ -7,6 +7,7 @@ use prometheus::proto::{
 
 use super::status::{Counts, Status};
 use crate::alarm::AlarmKind;
+use crate::refclock::health::{Antenna, Fix};
 use crate::shared::interfaces::InterfaceStatus;
 use crate::stats::Totals;
 use crate::timekeeper::report::{SelectStatus, SourceReport, State, name_of};
@@ -213,6 +214,46 @@ fn sources(out: &mut Families, sources: &[SourceReport]) {
         "source_error_bound_seconds",
         "The source's synchronisation distance.",
         &|source| Some(source.last.as_ref()?.bound),
+    );
+    each(
+        "source_failing",
+        "1 for a source that is not delivering, or whose pulse is not.",
+        &|source| Some(flag(source.failing)),
+    );
+    each(
+        "receiver_fix",
+        "1 while a receiver has a fix from satellites.",
+        &|source| Some(flag(source.receiver.as_ref()?.fix? == Fix::Satellite)),
+    );
+    each(
+        "receiver_satellites_used",
+        "The satellites in a receiver's solution.",
+        &|source| source.receiver.as_ref()?.satellites_used.map(f64::from),
+    );
+    each(
+        "receiver_satellites_seen",
+        "The satellites that a receiver lists as in view.",
+        &|source| source.receiver.as_ref()?.satellites_seen.map(f64::from),
+    );
+    each(
+        "receiver_signal_dbhz",
+        "The mean C/N0 of the satellites that a receiver tracks.",
+        &|source| source.receiver.as_ref()?.signal_dbhz,
+    );
+    each(
+        "receiver_antenna_fault",
+        "1 while a receiver reports its antenna as open or shorted.",
+        &|source| Some(flag(source.receiver.as_ref()?.antenna? != Antenna::Ok)),
+    );
+    each(
+        "receiver_jamming",
+        "A receiver's jamming monitor: 0 for none, 1 for a warning, 2 for critical.",
+        &|source| Some(f64::from(source.receiver.as_ref()?.jamming? as u8)),
+    );
+    each(
+        "receiver_spoofing",
+        "A receiver's spoofing detector: 0 for none, 1 for a warning, 2 for critical.",
+        &|source| Some(f64::from(source.receiver.as_ref()?.spoofing? as u8)),
     );
 }
 

@@ -6,6 +6,7 @@ pub mod http;
 mod metrics;
 pub mod ntpq;
 mod observer;
+mod source_alarms;
 mod stamp_watch;
 pub mod status;
 pub mod terminal;

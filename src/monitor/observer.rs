@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::MonitorContext;
 use super::history::{Minute, Recent, Series};
+use super::source_alarms::{self, FailureLog};
 use super::stamp_watch::{self, StampWatch};
 use super::status::{Counts, NtsStatus, RecentLatency, Status, Traffic, VERSIONS, WorkerStatus};
 use crate::alarm::{Alarm, AlarmKind};
@@ -23,11 +24,12 @@ const CERTIFICATE_NOTICE: i64 = 14 * DAY;
 /// The seconds after the start that are left for a NIC's clock to be measured before any alarm is
 /// logged.
 const SETTLING: f64 = 2.5;
-/// The kinds of alarm that the monitor logs. The timekeeper logs its own.
-const LOGGED_ALARMS: [AlarmKind; 4] = [
+/// The kinds of alarm that are logged for each new text. The timekeeper logs its own.
+const LOGGED_ALARMS: [AlarmKind; 5] = [
     AlarmKind::Certificate,
     AlarmKind::HardwareStamps,
     AlarmKind::LeapFile,
+    AlarmKind::Receiver,
     AlarmKind::Xdp,
 ];
 
@@ -52,6 +54,7 @@ pub struct Observer {
     stamp_watches: Vec<StampWatch>,
     /// The alarms that have been logged and are still raised.
     logged: Vec<Alarm>,
+    failure_log: FailureLog,
     pub recent_history: Series,
     pub day_history: Series,
 }
@@ -82,6 +85,7 @@ impl Observer {
             clients_of_earlier_minutes: Recent::new(MINUTES_KEPT - 1, Sketch::default()),
             stamp_watches: context.nics.iter().map(|_| StampWatch::default()).collect(),
             logged: Vec::new(),
+            failure_log: FailureLog::default(),
             recent_history: Series::new(RECENT_SPACING),
             day_history: Series::new(DAY_SPACING),
             context,
@@ -135,6 +139,12 @@ impl Observer {
             log::warn!("alarm: {}", alarm.text);
         }
         self.logged = alarms;
+        let reporter = &self.context.reporter;
+        let sources = reporter.report().sources;
+        let drivers = reporter.drivers.lock().clone();
+        for failure in self.failure_log.new_failures(&sources, &drivers) {
+            log::warn!("alarm: {failure}");
+        }
     }
 
     fn this_minute(&self) -> Minute {
@@ -200,7 +210,7 @@ impl Observer {
 
     /// The alarms that are not the timekeeper's.
     fn serving_alarms(&self, status: &Status) -> Vec<Alarm> {
-        let mut alarms = Vec::new();
+        let mut alarms = source_alarms::alarms(&status.report.sources);
         let mut raise = |kind, text| alarms.push(Alarm { kind, text });
         let result = if self.context.policy.load().needs_hardware {
             "its requests are dropped"

@@ -184,6 +184,12 @@ fn source_table(sources: &[SourceReport]) -> Vec<String> {
             let width = duration(width);
             lines.push(format!("  both edges are seen; the pulse is {width} wide"));
         }
+        if let Some(edges) = &source.pulse_edges {
+            lines.push(format!("  {edges}"));
+        }
+        if let Some(health) = &source.receiver {
+            lines.extend(health.describe().iter().map(|line| format!("  {line}")));
+        }
         if let Some(problem) = &source.problem {
             lines.push(format!("  {problem}"));
         }

@@ -62,7 +62,7 @@ impl BaudSearch {
                 self.dwell_start = now;
             }
         }
-        messages.into_iter().map(|(_, message)| message).collect()
+        messages.into_iter().map(|timed| timed.message).collect()
     }
 
     fn dwell(&self) -> f64 {

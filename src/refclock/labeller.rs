@@ -1,21 +1,20 @@
 //! Numbers the seconds of a PPS signal: it works out, from the receiver's timecodes, which second
 //! each pulse begins.
 //!
-//! A timecode, such as an NMEA sentence, arrives some time after the instant that it names, and
-//! never before. So of the numberings that the recent timecodes allow, the right one is that in
-//! which the quickest of them took less than a second. The host's clock plays no part.
+//! A timecode, such as an NMEA burst, arrives some time after the instant that it names, and never
+//! before. So of the numberings that the recent timecodes allow, the right one is that in which the
+//! quickest of them took less than a second. From then on the pulses are counted, and the latency
+//! is followed wherever it creeps. The host's clock plays no part.
 
-mod on_time_edge;
+mod second_count;
 
 use std::collections::VecDeque;
 
-use super::pulse_train::{PulseTrain, PulseTrains};
+use self::second_count::{NumberedEdge, SecondCount};
+use super::on_time_edge::{EdgeDoubt, OnTimeEdge};
+use super::pulse_train::PulseTrain;
 use crate::time::{Raw, Stamp};
 
-/// The seconds by which a PPS edge may be out of phase, which covers the jitter of USB.
-const PHASE_TOLERANCE: f64 = 0.01;
-/// The seconds without an edge after which a pulse train, and so its numbering, is given up.
-const TRAIN_TIMEOUT: f64 = 8.0;
 /// The most timecodes that are kept in each list.
 const MAX_TIMECODES: usize = 16;
 /// The most edges that wait for a timecode. This allows for both edges of each pulse, and strays.
@@ -33,6 +32,12 @@ const EARLY_TIMECODES_TO_RELOCK: u32 = 2;
 /// The seconds by which a timecode's latency may stray either way. It is under half a second, so
 /// that a jump of a whole second is never taken for a change of latency.
 const LATENCY_SPREAD: f64 = 0.45;
+/// The latency that is followed is the least of this many timecodes'.
+const FOLLOWED_TIMECODES: usize = 8;
+/// The latency in seconds that is assumed of a timecode, if the operator has not given one.
+const TYPICAL_LATENCY: f64 = 0.25;
+/// A new train takes over the count of seconds if its phase is within this of the old one's.
+const MAX_PHASE_CHANGE: f64 = 0.25;
 
 /// A PPS edge, with its place in a pulse train.
 #[derive(Clone, Copy)]
@@ -49,32 +54,92 @@ pub struct TimecodeArrival {
     pub second: i64,
     pub fraction: f64,
     pub arrived: Stamp<Raw>,
+    /// The seconds after its instant at which it should have arrived, if that is known.
+    pub expected_latency: Option<f64>,
     /// The receiver's estimate of its own error, in seconds.
     pub error: f64,
 }
 
+impl TimecodeArrival {
+    /// The earliest steady time at which it can have arrived. Its excess latency is counted from
+    /// then. A known latency centres the second in which it may come.
+    fn earliest_arrival(&self) -> f64 {
+        let min_latency = self.expected_latency.map_or(0.0, |latency| latency - 0.5);
+        self.second as f64 + self.fraction + min_latency
+    }
+
+    /// The steady time of the train's first edge, if the timecode came as early as one can. The
+    /// true origin is later than this by the timecode's excess latency.
+    fn implied_origin(&self, train: &PulseTrain) -> f64 {
+        self.earliest_arrival() - train.seconds_at(self.arrived)
+    }
+
+    /// How far its latency would be from the expected one, modulo a second, if this train were on
+    /// time.
+    fn misfit(&self, train: &PulseTrain) -> f64 {
+        let latency = self.arrived.since(train.last_edge) - self.fraction;
+        let error = latency - self.expected_latency.unwrap_or(TYPICAL_LATENCY);
+        (error - error.round()).abs()
+    }
+}
+
 /// Which second each edge of one pulse train begins.
-#[derive(Clone, Copy)]
 struct Numbering {
     train_id: u64,
     /// The steady second of the train's first edge. Edge n begins second `origin + n`.
     origin: i64,
-    /// The excess latency, in seconds, of the quickest timecode on which the numbering was based.
-    latency: f64,
+    count: SecondCount,
+    /// The excess latencies, in seconds, of the last timecodes that fitted. Never empty.
+    latencies: VecDeque<f64>,
     /// The timecodes that have come before their instant, which only a wrong numbering explains.
     early_timecodes: u32,
 }
 
 impl Numbering {
-    /// Whether a timecode with this implied origin fits the numbering. One that is a little too
+    fn new(train: &PulseTrain, origin: i64, latency: f64) -> Self {
+        Self {
+            train_id: train.id,
+            origin,
+            count: SecondCount::new(last_edge_of(train, origin)),
+            latencies: [latency].into(),
+            early_timecodes: 0,
+        }
+    }
+
+    /// The same count of seconds on another train, if the oscillator can still tell it.
+    fn carried_to(self, train: &PulseTrain) -> Option<Self> {
+        let time = self.count.time_at(train.last_edge)?;
+        let origin = time.round() as i64 - train.last_index;
+        ((time - time.round()).abs() < MAX_PHASE_CHANGE).then(|| Self {
+            latencies: self.latencies,
+            ..Self::new(train, origin, 0.0)
+        })
+    }
+
+    fn latency(&self) -> f64 {
+        self.latencies.iter().copied().fold(f64::MAX, f64::min)
+    }
+
+    /// Whether a timecode with this excess latency fits the numbering. One that is a little too
     /// early is counted against the numbering; one that is far out is more likely wrong itself.
-    fn check(&mut self, implied_origin: f64) -> bool {
-        let latency = self.origin as f64 - implied_origin;
-        if latency < 0.0 && self.latency - latency < LATENCY_SPREAD {
+    fn check(&mut self, latency: f64) -> bool {
+        let usual = self.latency();
+        if latency < 0.0 && usual - latency < LATENCY_SPREAD {
             self.early_timecodes += 1;
         }
-        let max_latency = (self.latency + LATENCY_SPREAD).max(1.0);
-        (0.0..max_latency).contains(&latency)
+        let fits = (0.0..(usual + LATENCY_SPREAD).max(1.0)).contains(&latency);
+        if fits {
+            self.latencies.truncate(FOLLOWED_TIMECODES - 1);
+            self.latencies.push_front(latency);
+        }
+        fits
+    }
+}
+
+fn last_edge_of(train: &PulseTrain, origin: i64) -> NumberedEdge {
+    NumberedEdge {
+        at: train.last_edge,
+        second: origin + train.last_index,
     }
 }
 
@@ -83,16 +148,14 @@ pub struct LabelledPulse {
     pub at: Stamp<Raw>,
     /// The whole seconds of steady time at the edge.
     pub second: i64,
-    /// The receiver's estimate of its own error, in seconds.
+    /// The receiver's estimate of its own error, and that of a guessed edge, in seconds.
     pub error: f64,
     /// Whether this is the first pulse of a new numbering, and so may not continue earlier ones.
     pub is_first: bool,
 }
 
 pub struct Labeller {
-    trains: PulseTrains,
-    /// The train of the pulses' trailing edges. It is never used, even if the leading edges stop.
-    trailing_train_id: Option<u64>,
+    pub edges: OnTimeEdge,
     numbering: Option<Numbering>,
     /// Whether no pulse has been labelled yet by the present numbering.
     is_numbering_new: bool,
@@ -101,35 +164,38 @@ pub struct Labeller {
     /// The recent timecodes that fit the numbering. Each list is kept oldest first.
     accepted: VecDeque<TimecodeArrival>,
     unlabelled_edges: VecDeque<Edge>,
-    /// The pulse width in seconds, if both edges are timestamped.
-    pub width: Option<f64>,
-    /// The timecodes' usual latency in seconds, if it is known.
-    expected_latency: Option<f64>,
+    /// Whether the latency is known well enough to tell the edges of a square wave apart.
+    is_latency_known: bool,
 }
 
 impl Labeller {
-    pub fn new(expected_latency: Option<f64>) -> Self {
+    pub fn new(stated_width: Option<f64>, is_latency_known: bool) -> Self {
         Self {
-            trains: PulseTrains::new(PHASE_TOLERANCE, TRAIN_TIMEOUT),
-            trailing_train_id: None,
+            edges: OnTimeEdge::new(stated_width),
             numbering: None,
             is_numbering_new: false,
             unexplained: Vec::new(),
             accepted: VecDeque::new(),
             unlabelled_edges: VecDeque::new(),
-            width: None,
-            expected_latency,
+            is_latency_known,
         }
     }
 
-    /// Whether any edge has come lately, usable or not.
-    pub fn has_edges(&self) -> bool {
-        !self.trains.is_empty()
+    /// Why the on-time edge is a guess, if it is.
+    pub fn edge_doubt(&self) -> Option<EdgeDoubt> {
+        self.edges
+            .doubt
+            .filter(|&doubt| doubt != EdgeDoubt::Square || !self.is_latency_known)
+    }
+
+    /// How far, in seconds, the timecodes come into the second in which they may.
+    pub fn excess_latency(&self) -> Option<f64> {
+        self.numbering.as_ref().map(Numbering::latency)
     }
 
     /// Takes a PPS edge of either polarity.
     pub fn add_edge(&mut self, at: Stamp<Raw>) {
-        let Some(train) = self.trains.add(at) else {
+        let Some(train) = self.edges.add(at) else {
             return;
         };
         if self.unlabelled_edges.len() == MAX_EDGES {
@@ -152,7 +218,6 @@ impl Labeller {
     /// Takes a timecode, which confirms the numbering or counts towards a new one.
     pub fn add_timecode(&mut self, timecode: TimecodeArrival) {
         let now = timecode.arrived;
-        self.trains.expire(now);
         self.unexplained
             .retain(|old| now.since(old.arrived) < MAX_TIMECODE_AGE);
         if self.unexplained.len() == MAX_TIMECODES {
@@ -160,37 +225,40 @@ impl Labeller {
         }
         self.unexplained.push(timecode);
 
-        let Some(train) = self.on_time_train(&timecode) else {
+        let in_use = self.numbering.as_ref().map(|numbering| numbering.train_id);
+        let on_time = self.edges.choose(now, in_use, |one| timecode.misfit(one));
+        let Some(train) = on_time else {
+            self.follow_latency_without_pulses(&timecode);
             return;
         };
-        if self
-            .numbering
-            .is_some_and(|numbering| numbering.train_id != train.id)
-        {
-            self.numbering = None;
+        if in_use != Some(train.id) {
+            self.numbering = self.numbering.take().and_then(|old| old.carried_to(&train));
+            self.is_numbering_new = true;
+            self.accepted.clear();
         }
-        let implied_origin = self.implied_origin(&timecode, &train);
+        let implied_origin = timecode.implied_origin(&train);
         if let Some(numbering) = &mut self.numbering
-            && numbering.check(implied_origin)
+            && numbering.check(numbering.origin as f64 - implied_origin)
         {
+            numbering.count.last = last_edge_of(&train, numbering.origin);
             self.accept_unexplained_from(self.unexplained.len() - 1);
         } else {
             self.try_new_numbering(&train, implied_origin);
         }
     }
 
-    /// The steady time of the train's first edge, if the timecode came as early as one can. The
-    /// true origin is later than this by the timecode's excess latency.
-    fn implied_origin(&self, timecode: &TimecodeArrival, train: &PulseTrain) -> f64 {
-        // A known latency centres the second in which a timecode may come.
-        let min_latency = self.expected_latency.map_or(0.0, |latency| latency - 0.5);
-        let named_time = timecode.second as f64 + timecode.fraction;
-        named_time - train.seconds_at(timecode.arrived) + min_latency
+    fn follow_latency_without_pulses(&mut self, timecode: &TimecodeArrival) {
+        if let Some(numbering) = &mut self.numbering
+            && let Some(arrived) = numbering.count.time_at(timecode.arrived)
+            && numbering.check(arrived - timecode.earliest_arrival())
+        {
+            self.unexplained.clear();
+        }
     }
 
     /// Numbers the train afresh, if enough unexplained timecodes in a row agree with the newest.
     fn try_new_numbering(&mut self, train: &PulseTrain, newest_origin: f64) {
-        let origin_of = |timecode: &TimecodeArrival| self.implied_origin(timecode, train);
+        let origin_of = |timecode: &TimecodeArrival| timecode.implied_origin(train);
         let agrees = |timecode: &&TimecodeArrival| {
             (origin_of(timecode) - newest_origin).abs() < 2.0 * LATENCY_SPREAD
         };
@@ -204,12 +272,7 @@ impl Labeller {
         if run_length < self.timecodes_needed(latency) {
             return;
         }
-        self.numbering = Some(Numbering {
-            train_id: train.id,
-            origin: latest_origin.ceil() as i64,
-            latency,
-            early_timecodes: 0,
-        });
+        self.numbering = Some(Numbering::new(train, latest_origin.ceil() as i64, latency));
         self.is_numbering_new = true;
         self.accepted.clear();
         self.accept_unexplained_from(run_start);
@@ -219,6 +282,7 @@ impl Labeller {
     fn timecodes_needed(&self, latency: f64) -> usize {
         let is_disproved = self
             .numbering
+            .as_ref()
             .is_some_and(|numbering| numbering.early_timecodes >= EARLY_TIMECODES_TO_RELOCK);
         if is_disproved {
             1
@@ -240,7 +304,7 @@ impl Labeller {
     /// Removes and returns the oldest pulse whose second an accepted timecode names. Other pulses
     /// are never used, because a receiver may go on pulsing after it has lost its fix.
     pub fn next_labelled(&mut self) -> Option<LabelledPulse> {
-        let numbering = self.numbering?;
+        let numbering = self.numbering.as_ref()?;
         for (position, &edge) in self.unlabelled_edges.iter().enumerate() {
             if edge.train_id != numbering.train_id {
                 continue;
@@ -255,7 +319,7 @@ impl Labeller {
                 return Some(LabelledPulse {
                     at: edge.at,
                     second,
-                    error: timecode.error,
+                    error: timecode.error + self.edge_doubt().map_or(0.0, EdgeDoubt::error),
                     is_first: std::mem::take(&mut self.is_numbering_new),
                 });
             }

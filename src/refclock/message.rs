@@ -1,10 +1,15 @@
 //! The types that pass from a timecode's parser to a reference clock's decoder ([`Message`]), and
 //! from the decoder to the timekeeper ([`DecoderEvent`]).
 
-use crate::time::Steady;
+use super::epoch::EpochMark;
+use super::health::HealthNews;
 use crate::time::calendar::Second;
 use crate::time::sample::Sample;
 use crate::time::timescale::{Leap, Timescale};
+use crate::time::{Raw, Stamp, Steady};
+
+/// A message's type: NMEA's talker and sentence type, or UBX's class and id.
+pub type MessageKind = [u8; 5];
 
 /// The time in a message that the receiver marks as valid.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -18,9 +23,8 @@ pub struct Label {
     pub error: f64,
     /// Whether the message warns of a leap second at the end of the month.
     pub leap_warning: bool,
-    /// The message's type: NMEA's talker and sentence type, or UBX's class and id. It tells a
-    /// repeated second from another message about the same second.
-    pub kind: [u8; 5],
+    /// It tells a repeated second from another message about the same second.
+    pub kind: MessageKind,
 }
 
 impl Label {
@@ -45,15 +49,57 @@ pub enum Message {
     /// The sawtooth correction: the seconds to add to the next pulse's timestamp, because the
     /// receiver can send a pulse only on a tick of its own clock.
     Sawtooth(f64),
-    /// What a GPS receiver knows of leap seconds.
-    Leaps {
-        /// False while GPS-UTC is the firmware's default, which may be out of date.
-        is_count_known: bool,
-        /// The sign of a coming leap second, and the seconds until it.
-        coming: Option<(i64, i64)>,
-    },
-    /// A well-formed message that is of no use, except to prove the baud rate.
+    /// The sign of a coming leap second and the seconds until it, or `None` if none is coming.
+    ComingLeap(Option<(i64, i64)>),
+    /// A well-formed message that gives no date.
     Other,
+}
+
+/// What one type of message says of the receiver's UTC. It speaks for all the other types too.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum UtcStatus {
+    Valid,
+    /// The receiver does not know the time.
+    Invalid,
+    /// GPS-UTC is only the firmware's default, so the time may be whole seconds off.
+    LeapCountGuessed,
+}
+
+/// All that one sentence or frame has to tell.
+#[derive(Clone, Debug, PartialEq)]
+pub struct TimedMessage {
+    /// When an NMEA sentence began, a UBX frame ended, or a Spectracom timecode was on time.
+    pub arrived: Stamp<Raw>,
+    pub message: Message,
+    /// The navigation epoch that it belongs to, if it carries a time of any sort.
+    pub epoch: Option<EpochMark>,
+    pub utc_status: Option<(MessageKind, UtcStatus)>,
+    pub health: Vec<HealthNews>,
+}
+
+impl TimedMessage {
+    pub fn new(arrived: Stamp<Raw>, message: Message) -> Self {
+        Self {
+            arrived,
+            message,
+            epoch: None,
+            utc_status: None,
+            health: Vec::new(),
+        }
+    }
+}
+
+/// What the sources that give the whole time say of one instant.
+#[derive(Clone, Copy, Debug, Default)]
+pub enum OtherSources {
+    #[default]
+    Silent,
+    Disagree,
+    /// True time is within `radius` seconds of `time`.
+    Agree {
+        time: Stamp<Steady>,
+        radius: f64,
+    },
 }
 
 /// What a decoder needs to know to turn a receiver's dates into steady time.
@@ -62,8 +108,10 @@ pub struct CalendarContext {
     pub scale: Timescale,
     /// The Unix time before which no date can be right: `clock.earliest`.
     pub earliest: i64,
-    /// A guess at the Unix time, which is used only for a timecode that has no year.
+    /// A guess at the Unix time, for a timecode that has no year or a surprising one.
     pub guess: Option<i64>,
+    /// It is worked out only for a bare pulse, which has no dates of its own.
+    pub other_sources: OtherSources,
 }
 
 /// What a reference clock's decoder tells the timekeeper.

@@ -10,7 +10,7 @@ use crate::time::{Raw, Stamp};
 /// The most trains that are tracked, which bounds the work that a noisy line can cause.
 const MAX_TRAINS: usize = 16;
 /// The greatest frequency error that the oscillator is assumed to have.
-const MAX_FREQUENCY: f64 = 500e-6;
+pub const MAX_FREQUENCY: f64 = 500e-6;
 /// The seconds by which an edge may be overdue before it counts as missed.
 const LATE_EDGE_ALLOWANCE: f64 = 0.1;
 
@@ -75,10 +75,6 @@ impl PulseTrains {
             phase_tolerance,
             timeout,
         }
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.trains.is_empty()
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &PulseTrain> {

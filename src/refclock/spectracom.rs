@@ -101,9 +101,8 @@ impl Spectracom {
         } else {
             return None;
         };
-        let is_synchronised = line[0] == b' ';
         match message {
-            Message::Time(_) if !is_synchronised => Some(NOT_SYNCHRONISED),
+            Message::Time(_) if !is_synchronised(line) => Some(NOT_SYNCHRONISED),
             _ => Some(message),
         }
     }
@@ -120,6 +119,10 @@ fn has_shape(line: &[u8], shape: &[u8]) -> bool {
 
 // The functions below index a line whose length `has_shape` has checked.
 
+fn is_synchronised(line: &[u8]) -> bool {
+    line[0] == b' '
+}
+
 fn decode_format_0(line: &[u8], years: &mut YearResolver, guess: Option<i64>) -> Option<Message> {
     let time_zone = number(line, 20..22)?;
     let is_standard_time = matches!(line[16], b'S' | b' ');
@@ -131,7 +134,9 @@ fn decode_format_0(line: &[u8], years: &mut YearResolver, guess: Option<i64>) ->
         return Some(NO_YEAR);
     };
     let label = label(date, &line[7..15])?;
-    years.remember(date);
+    if is_synchronised(line) {
+        years.remember(date);
+    }
     Some(Message::Time(label))
 }
 

@@ -1,6 +1,6 @@
 //! Turns a serial port's bytes, in whatever pieces they are read, into timestamped messages.
 
-use super::message::Message;
+use super::message::TimedMessage;
 use super::nmea::Nmea;
 use super::spectracom::Spectracom;
 use super::ubx::Ubx;
@@ -10,9 +10,6 @@ use crate::time::{Raw, Stamp};
 pub const DEFAULT_BAUD: u32 = 9600;
 /// A start bit, eight data bits and a stop bit.
 const BITS_PER_BYTE: f64 = 10.0;
-
-/// A message, with the time at which it arrived.
-pub type TimedMessage = (Stamp<Raw>, Message);
 
 /// One byte from the serial port.
 #[derive(Clone, Copy)]
@@ -104,9 +101,7 @@ impl TimecodeFormat for Gps {
 
     fn parse(&mut self, byte: ReceivedByte, _: Option<i64>, messages: &mut Vec<TimedMessage>) {
         messages.extend(self.nmea.push(byte.read_at, byte.value));
-        if let Some(message) = self.ubx.push(byte.value) {
-            messages.push((byte.read_at, message));
-        }
+        messages.extend(self.ubx.push(byte.read_at, byte.value));
     }
 }
 
@@ -121,6 +116,8 @@ impl TimecodeFormat for Spectracom {
         unix_guess: Option<i64>,
         messages: &mut Vec<TimedMessage>,
     ) {
-        messages.extend(self.push(byte.started_at, byte.value, unix_guess));
+        if let Some((on_time, message)) = self.push(byte.started_at, byte.value, unix_guess) {
+            messages.push(TimedMessage::new(on_time, message));
+        }
     }
 }

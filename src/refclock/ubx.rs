@@ -1,39 +1,45 @@
-//! Decodes u-blox's binary UBX protocol: NAV-PVT, NAV-TIMEUTC, NAV-TIMELS and TIM-TP.
-//!
-//! A frame is two sync bytes, a class and an id, a 16-bit length, the payload and a checksum. After
-//! each byte, the decoder looks back to see whether one of those four frames has just ended. So
-//! noise that looks like the start of a frame delays nothing, and nothing is ever rescanned.
+//! Decodes the time from u-blox's binary UBX protocol: NAV-PVT, NAV-TIMEUTC, NAV-TIMEGPS,
+//! NAV-TIMELS and TIM-TP.
 
+pub mod frame;
+mod health;
 pub mod layout;
+pub mod poll;
 
 use std::ops::Range;
 
-use self::layout::{nav_pvt, nav_timels, nav_timeutc, tim_tp};
-use super::message::{Label, Message};
-use crate::time::calendar::{Second, TimeOfDay, date};
+use self::frame::{Frame, Framer, MessageId};
+use self::layout::{TIME_OF_WEEK, nav_pvt, nav_timegps, nav_timels, nav_timeutc, tim_tp};
+use super::epoch::EpochMark;
+use super::health::Fix;
+use super::message::{Label, Message, MessageKind, TimedMessage, UtcStatus};
+use crate::time::calendar::{DAY, Second, TimeOfDay, date};
+use crate::time::{Raw, Stamp};
 
-/// A message's class and id.
-pub type MessageId = [u8; 2];
-
-pub const SYNC: [u8; 2] = [0xb5, 0x62];
-pub const NAV_PVT: MessageId = [0x01, 0x07];
-pub const NAV_TIMEUTC: MessageId = [0x01, 0x21];
-pub const NAV_TIMELS: MessageId = [0x01, 0x26];
+const NAV_CLASS: u8 = 0x01;
+pub const NAV_STATUS: MessageId = [NAV_CLASS, 0x03];
+pub const NAV_SOL: MessageId = [NAV_CLASS, 0x06];
+pub const NAV_PVT: MessageId = [NAV_CLASS, 0x07];
+pub const NAV_TIMEGPS: MessageId = [NAV_CLASS, 0x20];
+pub const NAV_TIMEUTC: MessageId = [NAV_CLASS, 0x21];
+pub const NAV_TIMELS: MessageId = [NAV_CLASS, 0x26];
+pub const NAV_SVINFO: MessageId = [NAV_CLASS, 0x30];
+pub const NAV_SAT: MessageId = [NAV_CLASS, 0x35];
+pub const MON_HW: MessageId = [0x0a, 0x09];
+pub const MON_RF: MessageId = [0x0a, 0x38];
 pub const TIM_TP: MessageId = [0x0d, 0x01];
+pub const SEC_SIG: MessageId = [0x27, 0x09];
 
-/// The frames that are looked for, each with the length of its payload.
-const FRAMES: [(MessageId, u8); 5] = [
-    (NAV_PVT, nav_pvt::LENGTH),
-    (NAV_PVT, nav_pvt::OLD_FIRMWARE_LENGTH),
-    (NAV_TIMEUTC, nav_timeutc::LENGTH),
-    (NAV_TIMELS, nav_timels::LENGTH),
-    (TIM_TP, tim_tp::LENGTH),
-];
-/// The bytes of a frame other than its payload.
-const FRAME_OVERHEAD: usize = 8;
-const MAX_FRAME: usize = nav_pvt::LENGTH as usize + FRAME_OVERHEAD;
-/// The buffer holds several frames, so that it seldom has to be shifted.
-const BUFFER_SIZE: usize = 10 * MAX_FRAME;
+/// The ids of the NAV messages in which a version comes before the time of week: ODO, HPPOSECEF,
+/// HPPOSLLH, SVIN and RELPOSNED.
+const VERSIONED_NAV_IDS: [u8; 5] = [0x09, 0x13, 0x14, 0x3b, 0x3c];
+const VERSIONED_TIME_OF_WEEK: usize = 4;
+
+/// The Unix time at which GPS time began, and the seconds in one of its weeks.
+pub const GPS_EPOCH: i64 = 315_964_800;
+pub const WEEK: i64 = 7 * DAY;
+/// The values that GPS-UTC can have, in seconds.
+const LEAP_COUNTS: Range<i64> = 0..128;
 
 /// A receiver that reports this error or more, in seconds, is coasting. With a fix it knows the
 /// time far better.
@@ -46,151 +52,183 @@ const MAX_SAWTOOTH_PICOS: u32 = 1_000_000;
 const NO_TIME: Message =
     Message::Unusable("the receiver has not resolved UTC; check the antenna's view of the sky");
 
-/// A frame with a good checksum. Its payload has the length that `FRAMES` gives for its id, so
-/// every offset in that message's layout is in range.
-struct Frame<'a> {
-    id: MessageId,
-    payload: &'a [u8],
+/// The fields of a message that gives the time.
+struct StatedTime {
+    status: UtcStatus,
+    second: Option<Second>,
+    fraction: f64,
+    accuracy_nanos: u32,
 }
-
-impl<'a> Frame<'a> {
-    /// The frame with this id and payload length that ends `bytes`, if there is one.
-    fn at_end_of(bytes: &'a [u8], id: MessageId, length: u8) -> Option<Self> {
-        let start = bytes
-            .len()
-            .checked_sub(usize::from(length) + FRAME_OVERHEAD)?;
-        let (body, stated_checksum) = bytes[start..].strip_prefix(&SYNC)?.split_last_chunk()?;
-        let payload = body.strip_prefix(&id)?.strip_prefix(&[length, 0])?;
-        (checksum(body) == *stated_checksum).then_some(Self { id, payload })
-    }
-
-    fn bytes_at<const N: usize>(&self, offset: usize) -> [u8; N] {
-        std::array::from_fn(|index| self.payload[offset + index])
-    }
-
-    fn i32_at(&self, offset: usize) -> i32 {
-        i32::from_le_bytes(self.bytes_at(offset))
-    }
-
-    fn has_flags(&self, offset: usize, flags: u8) -> bool {
-        self.payload[offset] & flags == flags
-    }
-
-    fn calendar_at(&self, offset: usize) -> Option<Second> {
-        let year = u16::from_le_bytes(self.bytes_at(offset));
-        let [month, day, hour, minute, second] = self.bytes_at(offset + 2).map(u32::from);
-        Second::new(
-            date(year.into(), month, day)?,
-            TimeOfDay::new(hour, minute, second),
-        )
-    }
-}
-
-/// Where NAV-PVT or NAV-TIMEUTC has the fields that the two share.
-struct TimeLayout {
-    calendar: usize,
-    accuracy: usize,
-    nanos: usize,
-    validity: usize,
-    /// The bits of the validity field that must all be set.
-    required_flags: u8,
-}
-
-const NAV_PVT_TIME: TimeLayout = TimeLayout {
-    calendar: nav_pvt::CALENDAR,
-    accuracy: nav_pvt::ACCURACY,
-    nanos: nav_pvt::NANOS,
-    validity: nav_pvt::VALIDITY,
-    required_flags: nav_pvt::VALID_AND_RESOLVED,
-};
-
-const NAV_TIMEUTC_TIME: TimeLayout = TimeLayout {
-    calendar: nav_timeutc::CALENDAR,
-    accuracy: nav_timeutc::ACCURACY,
-    nanos: nav_timeutc::NANOS,
-    validity: nav_timeutc::VALIDITY,
-    required_flags: nav_timeutc::VALID_UTC,
-};
 
 #[derive(Default)]
 pub struct Ubx {
-    /// The latest bytes from the receiver.
-    buffer: Vec<u8>,
-    /// Whether the last NAV-PVT had no fix. This also stands for NAV-TIMEUTC, which stays valid
-    /// after the fix is lost.
+    framer: Framer,
+    /// Whether the last message with a fix had none. This also stands for the messages that give
+    /// only the time, which stays valid after the fix is lost.
     is_fix_lost: bool,
 }
 
 impl Ubx {
     /// Takes one byte, and returns the message that it ends, if any.
-    pub fn push(&mut self, byte: u8) -> Option<Message> {
-        if self.buffer.len() == BUFFER_SIZE {
-            self.buffer.drain(..BUFFER_SIZE - MAX_FRAME);
+    pub fn push(&mut self, at: Stamp<Raw>, byte: u8) -> Option<TimedMessage> {
+        let frame = self.framer.push(at, byte)?;
+        if let Some(fix) = health::fix_in(&frame) {
+            self.is_fix_lost = fix != Fix::Satellite;
         }
-        self.buffer.push(byte);
-        let frame = FRAMES
-            .into_iter()
-            .find_map(|(id, length)| Frame::at_end_of(&self.buffer, id, length))?;
-        Some(match frame.id {
-            NAV_PVT => {
-                self.is_fix_lost = !has_satellite_fix(&frame);
-                self.decode_time(&frame, &NAV_PVT_TIME)
+        let mut timed = TimedMessage::new(at, Message::Other);
+        timed.health = health::read(&frame);
+        let stated = match (frame.id, frame.payload.len()) {
+            (NAV_PVT, nav_pvt::LENGTH | nav_pvt::OLD_FIRMWARE_LENGTH) => Some(time_in_pvt(&frame)),
+            (NAV_TIMEUTC, nav_timeutc::LENGTH) => Some(time_in_timeutc(&frame)),
+            (NAV_TIMEGPS, nav_timegps::LENGTH) => Some(time_in_timegps(&frame)),
+            (NAV_TIMELS, nav_timels::LENGTH) => {
+                timed.message = Message::ComingLeap(coming_leap(&frame));
+                timed.utc_status = Some((kind_of(&frame), leap_count_status(&frame)));
+                None
             }
-            NAV_TIMEUTC => self.decode_time(&frame, &NAV_TIMEUTC_TIME),
-            NAV_TIMELS => decode_leap_seconds(&frame),
-            TIM_TP => decode_sawtooth(&frame),
-            _ => Message::Other,
-        })
+            (TIM_TP, tim_tp::LENGTH) => {
+                timed.message = decode_sawtooth(&frame);
+                None
+            }
+            _ => None,
+        };
+        if let Some(stated) = stated {
+            timed.message = self.label(&frame, &stated).map_or(NO_TIME, Message::Time);
+            timed.utc_status = Some((kind_of(&frame), stated.status));
+        }
+        timed.epoch = epoch_mark(&frame, &timed.message);
+        Some(timed)
     }
 
-    fn decode_time(&self, frame: &Frame, layout: &TimeLayout) -> Message {
-        if !frame.has_flags(layout.validity, layout.required_flags) {
-            return NO_TIME;
-        }
-        let Some(second) = frame.calendar_at(layout.calendar) else {
-            return NO_TIME;
-        };
-        let error = f64::from(u32::from_le_bytes(frame.bytes_at(layout.accuracy))) * 1e-9;
+    fn label(&self, frame: &Frame, stated: &StatedTime) -> Option<Label> {
+        let second = stated
+            .second
+            .filter(|_| stated.status == UtcStatus::Valid)?;
+        let error = f64::from(stated.accuracy_nanos) * 1e-9;
         let has_fix = !self.is_fix_lost && error < MIN_COASTING_ERROR;
-        let fraction = f64::from(frame.i32_at(layout.nanos)) * 1e-9;
-        let fraction = if OFF_SECOND_FRACTIONS.contains(&fraction) {
-            fraction
+        let fraction = if OFF_SECOND_FRACTIONS.contains(&stated.fraction) {
+            stated.fraction
         } else {
             0.0
         };
-        let [class, id] = frame.id;
-        Message::Time(Label {
+        Some(Label {
             error,
-            kind: [class, id, 0, 0, 0],
+            kind: kind_of(frame),
             ..Label::new(second, fraction, has_fix)
         })
     }
 }
 
-fn has_satellite_fix(frame: &Frame) -> bool {
-    use nav_pvt::*;
-    match frame.payload[FIX_TYPE] {
-        FIX_TIME_ONLY => true,
-        FIX_2D | FIX_3D | FIX_WITH_DEAD_RECKONING => frame.has_flags(FIX_FLAGS, FIX_OK),
-        _ => false,
+fn kind_of(frame: &Frame) -> MessageKind {
+    let [class, id] = frame.id;
+    [class, id, 0, 0, 0]
+}
+
+/// Every NAV message has its epoch's time of week. One with a date has the time of day too.
+fn epoch_mark(frame: &Frame, message: &Message) -> Option<EpochMark> {
+    let offset = match frame.id {
+        [NAV_CLASS, id] if VERSIONED_NAV_IDS.contains(&id) => VERSIONED_TIME_OF_WEEK,
+        [NAV_CLASS, _] => TIME_OF_WEEK,
+        _ => return None,
+    };
+    let time_of_week = u32::from_le_bytes(*frame.payload.get(offset..)?.first_chunk()?);
+    let mut mark = EpochMark {
+        kind: kind_of(frame),
+        began: frame.began,
+        time_of_day: None,
+        time_of_week: Some(time_of_week),
+    };
+    if let Message::Time(label) = message {
+        let time = label.second.time_of_day();
+        mark.time_of_day = Some(EpochMark::centiseconds(time, label.fraction));
+        // A time of week that does not go with the date must not tie it to other messages.
+        let leap_count = (i64::from(time_of_week / 1000) - label.second.unix).rem_euclid(DAY);
+        mark.time_of_week = mark
+            .time_of_week
+            .filter(|_| LEAP_COUNTS.contains(&leap_count));
+    }
+    Some(mark)
+}
+
+fn calendar_at(frame: &Frame, offset: usize) -> Option<Second> {
+    let year = u16::from_le_bytes(frame.bytes_at(offset));
+    let [month, day, hour, minute, second] = frame.bytes_at(offset + 2).map(u32::from);
+    Second::new(
+        date(year.into(), month, day)?,
+        TimeOfDay::new(hour, minute, second),
+    )
+}
+
+/// The status of a message with flags for its GPS time and, apart from those, for its UTC.
+fn status_at(frame: &Frame, offset: usize, time_flags: u8, utc_flags: u8) -> UtcStatus {
+    if frame.has_flags(offset, utc_flags) {
+        UtcStatus::Valid
+    } else if frame.has_flags(offset, time_flags) {
+        UtcStatus::LeapCountGuessed
+    } else {
+        UtcStatus::Invalid
     }
 }
 
-fn decode_leap_seconds(frame: &Frame) -> Message {
+fn time_in_pvt(frame: &Frame) -> StatedTime {
+    use nav_pvt::*;
+    StatedTime {
+        status: status_at(frame, VALIDITY, VALID_DATE_AND_TIME, VALID_AND_RESOLVED),
+        second: calendar_at(frame, CALENDAR),
+        fraction: f64::from(frame.i32_at(NANOS)) * 1e-9,
+        accuracy_nanos: frame.u32_at(ACCURACY),
+    }
+}
+
+fn time_in_timeutc(frame: &Frame) -> StatedTime {
+    use nav_timeutc::*;
+    StatedTime {
+        status: status_at(frame, VALIDITY, VALID_TIME_OF_WEEK | VALID_WEEK, VALID_UTC),
+        second: calendar_at(frame, CALENDAR),
+        fraction: f64::from(frame.i32_at(NANOS)) * 1e-9,
+        accuracy_nanos: frame.u32_at(ACCURACY),
+    }
+}
+
+fn time_in_timegps(frame: &Frame) -> StatedTime {
+    use nav_timegps::*;
+    let week = i64::from(i16::from_le_bytes(frame.bytes_at(WEEK_NUMBER)));
+    let time_of_week = f64::from(frame.u32_at(TIME_OF_WEEK)) * 1e-3;
+    let second_of_week = (time_of_week + OFF_SECOND_FRACTIONS.start).floor();
+    let leap_count = i64::from(frame.byte_at(LEAP_COUNT) as i8);
+    let unix = GPS_EPOCH + week * WEEK + second_of_week as i64 - leap_count;
+    let is_plausible = (0..MAX_WEEK_NUMBER).contains(&week)
+        && time_of_week < WEEK as f64
+        && LEAP_COUNTS.contains(&leap_count);
+    StatedTime {
+        status: status_at(frame, VALIDITY, VALID_TIME, VALID_TIME | VALID_LEAP_COUNT),
+        second: is_plausible.then_some(Second::plain(unix)),
+        fraction: time_of_week - second_of_week,
+        accuracy_nanos: frame.u32_at(ACCURACY),
+    }
+}
+
+fn leap_count_status(frame: &Frame) -> UtcStatus {
     use nav_timels::*;
-    let is_count_known = frame.has_flags(VALIDITY, VALID_COUNT)
-        && !matches!(
-            frame.payload[COUNT_SOURCE],
-            SOURCE_FIRMWARE_DEFAULT | SOURCE_UNKNOWN
-        );
-    let sign = i64::from(frame.payload[CHANGE] as i8);
+    let is_default = matches!(
+        frame.byte_at(COUNT_SOURCE),
+        SOURCE_FIRMWARE_DEFAULT | SOURCE_UNKNOWN
+    );
+    if frame.has_flags(VALIDITY, VALID_COUNT) && !is_default {
+        UtcStatus::Valid
+    } else {
+        UtcStatus::LeapCountGuessed
+    }
+}
+
+/// The sign of a coming leap second, and the seconds until it.
+fn coming_leap(frame: &Frame) -> Option<(i64, i64)> {
+    use nav_timels::*;
+    let sign = i64::from(frame.byte_at(CHANGE) as i8);
     let seconds_until = i64::from(frame.i32_at(SECONDS_TO_CHANGE));
     let is_coming =
         frame.has_flags(VALIDITY, VALID_SECONDS_TO_CHANGE) && sign.abs() == 1 && seconds_until >= 0;
-    Message::Leaps {
-        is_count_known,
-        coming: is_coming.then_some((sign, seconds_until)),
-    }
+    is_coming.then_some((sign, seconds_until))
 }
 
 fn decode_sawtooth(frame: &Frame) -> Message {
@@ -200,33 +238,4 @@ fn decode_sawtooth(frame: &Frame) -> Message {
         return Message::Other;
     }
     Message::Sawtooth(f64::from(picos) * 1e-12)
-}
-
-/// UBX's 8-bit Fletcher checksum, of the bytes from the class to the end of the payload.
-pub fn checksum(body: &[u8]) -> [u8; 2] {
-    let mut sum = 0u8;
-    let mut sum_of_sums = 0u8;
-    for &byte in body {
-        sum = sum.wrapping_add(byte);
-        sum_of_sums = sum_of_sums.wrapping_add(sum);
-    }
-    [sum, sum_of_sums]
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_frame_is_found_right_after_a_false_start() {
-        let false_start = [0xb5, 0x62, 0x01, 0x07, 92, 0];
-        // The body is a TIM-TP's four bytes of header, then a payload with a qErr of -4000 ps.
-        let mut body = [0; 20];
-        body[..3].copy_from_slice(&[0x0d, 0x01, 16]);
-        body[12..16].copy_from_slice(&(-4000i32).to_le_bytes());
-        let bytes = [&false_start[..], &SYNC, &body, &checksum(&body)].concat();
-        let mut ubx = Ubx::default();
-        let messages: Vec<_> = bytes.iter().filter_map(|&byte| ubx.push(byte)).collect();
-        assert_eq!(messages, [Message::Sawtooth(-4e-9)]);
-    }
 }

@@ -11,7 +11,7 @@ pub mod frame;
 use std::collections::{BTreeMap, BTreeSet};
 
 use self::frame::Symbol;
-use super::decoder::Decoder;
+use super::decoder::{Decoder, DecoderStatus};
 use super::message::{CalendarContext, DecoderEvent};
 use super::pulse_train::{PulseTrain, PulseTrains};
 use crate::time::calendar::month_end;
@@ -147,13 +147,17 @@ pub struct Wwvb {
 }
 
 impl Decoder for Wwvb {
-    fn problem(&self) -> Option<&'static str> {
-        if self.drops.is_none() {
+    fn status(&self, _: Stamp<Raw>) -> DecoderStatus {
+        let problem = if self.drops.is_none() {
             Some("no steady signal yet; check the antenna, and that both edges are captured")
         } else if self.lock.is_none() {
             Some("collecting frames, which takes four minutes or more")
         } else {
             None
+        };
+        DecoderStatus {
+            problem: problem.map(Into::into),
+            ..DecoderStatus::default()
         }
     }
 
@@ -173,14 +177,6 @@ impl Decoder for Wwvb {
         if self.edges_since_drop.len() < MAX_EDGES_IN_SYMBOL {
             self.edges_since_drop.push(at);
         }
-    }
-
-    fn serial(&mut self, _: Stamp<Raw>, _: &[u8], _: &CalendarContext, _: &mut Vec<DecoderEvent>) {}
-
-    fn set_baud(&mut self, _: u32) {}
-
-    fn pulse_width(&self) -> Option<f64> {
-        None
     }
 }
 

@@ -15,6 +15,19 @@ pub struct DriverStatus {
     pub reference: Option<String>,
     /// Why the source gives no samples, in words for the operator.
     pub problem: Option<String>,
+    /// Whether the server takes its time from this one, which is why it gives no samples.
+    pub is_following_us: bool,
+    /// Why the source's own device cannot be read, and why that of its pulse cannot.
+    pub device_fault: Option<String>,
+    pub pulse_fault: Option<String>,
+    /// Which edges a pin timestamps.
+    pub pulse_edges: Option<&'static str>,
+}
+
+impl DriverStatus {
+    pub fn fault(&self) -> Option<&String> {
+        self.device_fault.as_ref().or(self.pulse_fault.as_ref())
+    }
 }
 
 #[derive(Clone)]

@@ -30,7 +30,11 @@ impl Reporter {
             {
                 last.reference_id = reference.clone();
             }
-            source.problem = driver.problem.clone().or(source.problem.take());
+            source.pulse_edges = driver.pulse_edges.map(Into::into);
+            let driver_problem = driver.fault().or(driver.problem.as_ref());
+            source.problem = driver_problem.cloned().or(source.problem.take());
+            source.failing =
+                (source.failing && !driver.is_following_us) || driver.fault().is_some();
         }
         // The report is renewed only while the timekeeper runs, whereas the snapshot expires.
         report.clock.synchronised &= self.clock.reading().is_synchronised();

@@ -2,7 +2,9 @@
 //!
 //! In the GPS encoders, that instant is `fraction` of a second after `second` begins.
 
-use crate::refclock::ubx::layout::{nav_pvt, nav_timels, nav_timeutc, tim_tp};
+use crate::refclock::ubx::frame::MessageId;
+use crate::refclock::ubx::layout::{TIME_OF_WEEK, nav_pvt, nav_timels, nav_timeutc, tim_tp};
+use crate::refclock::ubx::{GPS_EPOCH, WEEK};
 use crate::refclock::{nmea, ubx};
 use crate::time::calendar::{Second, TimeOfDay, date_of};
 
@@ -10,7 +12,7 @@ use crate::time::calendar::{Second, TimeOfDay, date_of};
 const ACCURACY_WITH_FIX: u32 = 20;
 const ACCURACY_WHILE_COASTING: u32 = 50_000;
 /// GPS-UTC in seconds, as it has been since 2017.
-const GPS_UTC_OFFSET: u8 = 18;
+pub const GPS_UTC_OFFSET: u8 = 18;
 
 /// A leap second that the receiver announces. The default stands for none.
 #[derive(Clone, Copy, Default)]
@@ -36,31 +38,39 @@ pub fn nmea(second: Second, fraction: f64, talker: &str, has_fix: bool) -> Vec<u
     let status = if has_fix { 'A' } else { 'V' };
     let mode = if has_fix { 'A' } else { 'N' };
     let quality = u8::from(has_fix);
+    let used = 8 * quality;
     let position = "0000.0000,N,00000.0000,E";
     let rmc_date = date.strftime("%d%m%y");
     let zda_date = date.strftime("%d,%m,%Y");
     let bodies = [
         format!("{talker}RMC,{time},{status},{position},0.0,0.0,{rmc_date},,,{mode}"),
-        format!("{talker}GGA,{time},{position},{quality},08,1.0,0.0,M,0.0,M,,"),
+        format!("{talker}GGA,{time},{position},{quality},{used:02},1.0,0.0,M,0.0,M,,"),
         format!("{talker}ZDA,{time},{zda_date},00,00"),
     ];
     bodies.iter().flat_map(|body| sentence(body)).collect()
 }
 
 /// A UBX frame whose payload is `length` zeros, with each of `fields` written at its offset.
-pub fn ubx_frame(id: ubx::MessageId, length: u8, fields: &[(usize, &[u8])]) -> Vec<u8> {
-    let mut payload = vec![0; length.into()];
+pub fn ubx_frame(id: MessageId, length: usize, fields: &[(usize, &[u8])]) -> Vec<u8> {
+    let mut payload = vec![0; length];
     for &(offset, bytes) in fields {
         payload[offset..][..bytes.len()].copy_from_slice(bytes);
     }
-    let body = [&id[..], &u16::from(length).to_le_bytes(), &payload].concat();
-    [&ubx::SYNC[..], &body, &ubx::checksum(&body)].concat()
+    ubx::frame::encode(id, &payload)
+}
+
+/// The GPS week of an instant, and the milliseconds into it as UBX gives them.
+pub fn gps_time(second: Second, fraction: f64) -> (i64, [u8; 4]) {
+    let seconds = second.unix + i64::from(second.is_leap) + i64::from(GPS_UTC_OFFSET) - GPS_EPOCH;
+    let millis = seconds.rem_euclid(WEEK) * 1000 + (fraction * 1e3).round() as i64;
+    (seconds.div_euclid(WEEK), (millis as u32).to_le_bytes())
 }
 
 /// A NAV-PVT, a NAV-TIMEUTC and a NAV-TIMELS frame. As on a real receiver, the time stays valid
 /// without a fix.
 pub fn ubx(second: Second, fraction: f64, has_fix: bool, leap: Option<ComingLeap>) -> Vec<u8> {
     let calendar = ubx_calendar(second);
+    let (_, time_of_week) = gps_time(second, fraction);
     let nanos = ((fraction * 1e9) as i32).to_le_bytes();
     let accuracy = if has_fix {
         ACCURACY_WITH_FIX
@@ -74,6 +84,7 @@ pub fn ubx(second: Second, fraction: f64, has_fix: bool, leap: Option<ComingLeap
         ubx::NAV_PVT,
         nav_pvt::LENGTH,
         &[
+            (TIME_OF_WEEK, &time_of_week),
             (nav_pvt::CALENDAR, &calendar),
             (nav_pvt::VALIDITY, &[nav_pvt::VALID_AND_RESOLVED]),
             (nav_pvt::ACCURACY, &accuracy),
@@ -88,6 +99,7 @@ pub fn ubx(second: Second, fraction: f64, has_fix: bool, leap: Option<ComingLeap
         ubx::NAV_TIMEUTC,
         nav_timeutc::LENGTH,
         &[
+            (TIME_OF_WEEK, &time_of_week),
             (nav_timeutc::ACCURACY, &accuracy),
             (nav_timeutc::NANOS, &nanos),
             (nav_timeutc::CALENDAR, &calendar),
@@ -106,7 +118,7 @@ fn ubx_calendar(second: Second) -> Vec<u8> {
     calendar
 }
 
-fn ubx_leap_seconds(leap: ComingLeap) -> Vec<u8> {
+pub fn ubx_leap_seconds(leap: ComingLeap) -> Vec<u8> {
     use nav_timels::*;
     ubx_frame(
         ubx::NAV_TIMELS,

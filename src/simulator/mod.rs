@@ -5,6 +5,7 @@ mod options;
 mod player;
 mod receiver;
 mod signals;
+mod sky;
 mod trace;
 
 use std::io::{BufWriter, Write};

@@ -1,7 +1,7 @@
 //! Plays a simulated receiver in real time, on a pty, a socket or shared memory.
 
 use std::fs;
-use std::io::Write;
+use std::io::{Read, Write};
 use std::os::unix::net::UnixDatagram;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -13,6 +13,7 @@ use zerocopy::IntoBytes;
 use super::receiver::{Format, Receiver};
 use super::signals::Signal;
 use crate::refclock::gpsd::{ShmRecord, SockSample};
+use crate::refclock::ubx::frame::{Framer, MessageId};
 use crate::sys::shm::Segment;
 use crate::sys::{clock, tty};
 use crate::time::host::Clocks;
@@ -78,6 +79,7 @@ pub struct Player {
     master: TTYPort,
     /// The master side again, as a plain file to write to.
     serial_line: fs::File,
+    polls: Framer,
     /// The path by which a reader opens the pty.
     tty: PathBuf,
     /// The socket that sends edges and SOCK samples to `socket_path`.
@@ -100,6 +102,7 @@ impl Player {
         Ok(Self {
             tty: slave.name().context("the pty has no name")?.into(),
             serial_line: tty::nonblocking_file(&master)?,
+            polls: Framer::default(),
             master,
             receiver,
             socket,
@@ -158,7 +161,12 @@ impl Player {
                 clock.sleep_until(at);
                 let host = clock.host_time_at(at);
                 match signal {
-                    Signal::Bytes(bytes) => self.send_bytes(bytes),
+                    Signal::Bytes(mut bytes) => {
+                        for id in self.read_polls() {
+                            bytes.extend(self.receiver.answer_poll(id, clock.start, elapsed));
+                        }
+                        self.send_bytes(bytes);
+                    }
                     Signal::Edge => self.send_sample(host, clock.start + elapsed),
                     Signal::Sample(unix) => self.send_sample(host, unix),
                 }
@@ -166,6 +174,18 @@ impl Player {
             clock.sleep_until(next_planning);
         }
         Ok(())
+    }
+
+    /// The UBX messages for which the reader has polled since the last call.
+    fn read_polls(&mut self) -> Vec<MessageId> {
+        let mut buffer = [0; 256];
+        let length = self.serial_line.read(&mut buffer).unwrap_or(0);
+        buffer[..length]
+            .iter()
+            .filter_map(|&byte| self.polls.push(Stamp::default(), byte))
+            .filter(|frame| frame.payload.is_empty())
+            .map(|frame| frame.id)
+            .collect()
     }
 
     /// Writes to the pty. The bytes are garbled if the reader has not set the rate of `--baud`.

@@ -37,6 +37,21 @@ pub struct Receiver {
     /// Lose the fix and the pulse for a while; repeatable
     #[arg(long, value_name = "START:LENGTH", value_parser = parse_outage)]
     pub outage: Vec<(f64, f64)>,
+    /// How many GPS satellites are in view; with 0 the receiver tells nothing of its health
+    #[arg(long, default_value = "10", value_parser = clap::value_parser!(u32).range(0..=32))]
+    pub satellites: u32,
+    /// Report an open antenna for a while; repeatable
+    #[arg(long, value_name = "START:LENGTH", value_parser = parse_outage)]
+    pub antenna_open: Vec<(f64, f64)>,
+    /// Report a shorted antenna for a while; repeatable
+    #[arg(long, value_name = "START:LENGTH", value_parser = parse_outage)]
+    pub antenna_short: Vec<(f64, f64)>,
+    /// Report jamming in UBX for a while; repeatable
+    #[arg(long, value_name = "START:LENGTH", value_parser = parse_outage)]
+    pub jamming: Vec<(f64, f64)>,
+    /// Report spoofing in UBX for a while; repeatable
+    #[arg(long, value_name = "START:LENGTH", value_parser = parse_outage)]
+    pub spoofing: Vec<(f64, f64)>,
     /// How long after its instant a GPS sentence comes
     #[arg(long, value_name = "SECONDS", default_value = "0.15", value_parser = seconds)]
     pub latency: f64,
@@ -59,7 +74,7 @@ pub struct Receiver {
     #[arg(long, value_name = "SIGN", allow_hyphen_values = true)]
     #[arg(value_parser = clap::value_parser!(i64).range(-1..=1))]
     pub leap: Option<i64>,
-    /// The SHM unit; the server takes an even one for serial time
+    /// The SHM unit; the server takes unit 0 for serial time
     #[arg(long, default_value = "3")]
     pub unit: u8,
     /// Keep time by the raw oscillator, so that slewing the host's clock does not move it
@@ -90,9 +105,20 @@ impl Default for Receiver {
 }
 
 impl Receiver {
-    /// The receiver of `tockd demo`: NMEA, with a pulse that has a microsecond of jitter.
+    /// A receiver that sends only its time, in NMEA, and a pulse with a microsecond of jitter.
+    #[cfg(test)]
+    pub fn plain() -> Self {
+        Self {
+            format: Format::Nmea,
+            satellites: 0,
+            ..Self::demo()
+        }
+    }
+
+    /// The receiver of `tockd demo`: NMEA and UBX, with a pulse that has a microsecond of jitter.
     pub fn demo() -> Self {
         Self {
+            format: Format::Mixed,
             jitter: 1e-6,
             ..Self::default()
         }

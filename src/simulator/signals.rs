@@ -7,7 +7,10 @@ use fastrand::Rng;
 
 use super::encode::{self, ComingLeap};
 use super::receiver::{Format, Receiver};
+use super::sky::Sky;
 use crate::config::source::SourceId;
+use crate::refclock::health::Antenna;
+use crate::refclock::ubx::{self, frame::MessageId};
 use crate::refclock::wwvb::frame::{self as wwvb_frame, Symbol};
 use crate::time::calendar::{Second, month_end};
 use crate::time::sample::Sample;
@@ -124,14 +127,41 @@ impl Receiver {
             }),
             _ => None,
         };
-        let is_in_outage = self
-            .outage
-            .iter()
-            .any(|&(start, length)| (start..start + length).contains(&(elapsed as f64)));
         Status {
             second,
-            has_fix: !is_in_outage,
+            has_fix: !is_during(&self.outage, elapsed),
             coming_leap,
+        }
+    }
+
+    fn sky(&self, status: &Status, elapsed: i64) -> Sky {
+        let antenna = if is_during(&self.antenna_short, elapsed) {
+            Antenna::Short
+        } else if is_during(&self.antenna_open, elapsed) {
+            Antenna::Open
+        } else {
+            Antenna::Ok
+        };
+        Sky {
+            satellites: self.satellites,
+            second: status.second,
+            has_fix: status.has_fix,
+            antenna,
+            is_jammed: is_during(&self.jamming, elapsed),
+            is_spoofed: is_during(&self.spoofing, elapsed),
+        }
+    }
+
+    /// What a u-blox sends when it is polled for a message, which is nothing if it lacks that one.
+    pub fn answer_poll(&self, id: MessageId, start: i64, elapsed: i64) -> Vec<u8> {
+        let status = self.status(start, elapsed);
+        let sky = self.sky(&status, elapsed);
+        match id {
+            ubx::NAV_TIMELS => encode::ubx_leap_seconds(status.coming_leap.unwrap_or_default()),
+            ubx::NAV_SAT => sky.nav_sat(),
+            ubx::NAV_STATUS => sky.nav_status(),
+            ubx::MON_RF => sky.mon_rf(),
+            _ => Vec::new(),
         }
     }
 
@@ -164,11 +194,13 @@ impl Receiver {
             coming_leap,
         } = *status;
         let mut bytes = Vec::new();
+        let sky = (self.satellites > 0 && fraction == 0.0).then(|| self.sky(status, elapsed));
         if matches!(self.format, Format::Ubx | Format::Mixed) {
             bytes.extend(encode::ubx(second, fraction, has_fix, coming_leap));
             if fraction == 0.0 {
                 bytes.extend(encode::ubx_sawtooth(self.sawtooth(elapsed + 1)));
             }
+            bytes.extend(sky.iter().flat_map(Sky::ubx));
         }
         if self.format == Format::Mixed {
             for _ in 0..random.usize(..MAX_NOISE_BYTES) {
@@ -177,6 +209,7 @@ impl Receiver {
         }
         if matches!(self.format, Format::Nmea | Format::Mixed) {
             bytes.extend(encode::nmea(second, fraction, &self.talker, has_fix));
+            bytes.extend(sky.iter().flat_map(Sky::nmea));
         }
         bytes
     }
@@ -190,6 +223,13 @@ impl Receiver {
             sent
         }
     }
+}
+
+/// Whether any of these periods, each a start and a length, holds the second `elapsed`.
+fn is_during(periods: &[(f64, f64)], elapsed: i64) -> bool {
+    periods
+        .iter()
+        .any(|&(start, length)| (start..start + length).contains(&(elapsed as f64)))
 }
 
 /// A Spectracom timecode starts on the second, and a read returns it when its last byte is in.

@@ -35,8 +35,9 @@ impl SourceBuilder<'_> {
             clocks: self.clocks,
             opened: Opened::default(),
         };
+        let has_several = self.settings.source.len() > 1;
         for (id, spec) in SourceId::enumerate(self.settings.numbered_sources()) {
-            let feed = Feed::new(self.context, self.events, id, spec.name());
+            let feed = Feed::new(self.context, self.events, id, spec.name(), has_several);
             driver_for(&spec.kind).open(&spec, feed, &mut setup)?;
         }
         // The clocks come last, because any source may have added a pin to one.

@@ -8,6 +8,7 @@ use crossbeam::channel::Sender;
 
 use super::context::SourceContext;
 use crate::config::source::SourceId;
+use crate::host::files::Unavailable;
 use crate::host::threads::{self, Heartbeat};
 use crate::shared::drivers::DriverStatus;
 use crate::sys::clock;
@@ -50,15 +51,25 @@ pub struct Feed {
     pub id: SourceId,
     pub name: String,
     events: Events,
+    is_for_pulse: bool,
+    has_other_sources: bool,
 }
 
 impl Feed {
-    pub fn new(context: &Arc<SourceContext>, events: &Events, id: SourceId, name: &str) -> Self {
+    pub fn new(
+        context: &Arc<SourceContext>,
+        events: &Events,
+        id: SourceId,
+        name: &str,
+        has_other_sources: bool,
+    ) -> Self {
         Self {
             context: context.clone(),
             id,
             name: name.into(),
             events: events.clone(),
+            is_for_pulse: false,
+            has_other_sources,
         }
     }
 
@@ -96,27 +107,61 @@ impl Feed {
     }
 
     /// Sets the problem that `tockd status` shows, and logs it if it has changed.
-    pub fn show_and_log_problem(&self, problem: Option<String>) {
-        let previous =
-            self.update_status(|status| std::mem::replace(&mut status.problem, problem.clone()));
-        if previous.as_ref() == Some(&problem) {
+    pub fn show_and_log_problem(&self, problem: String) {
+        let previous = self.update_status(|status| status.problem.replace(problem.clone()));
+        if previous.flatten().as_ref() != Some(&problem) {
+            log::warn!("{}: {problem}", self.name);
+        }
+    }
+
+    /// The same feed, for the thread that reads the source's pulse.
+    pub fn for_pulse(&self) -> Self {
+        Self {
+            is_for_pulse: true,
+            ..self.clone()
+        }
+    }
+
+    /// Sets or clears the fault of this feed's device, which raises an alarm, and logs a change.
+    pub fn report_fault(&self, fault: Option<String>) {
+        let previous = self.update_status(|status| {
+            let slot = if self.is_for_pulse {
+                &mut status.pulse_fault
+            } else {
+                &mut status.device_fault
+            };
+            std::mem::replace(slot, fault.clone())
+        });
+        if previous.as_ref() == Some(&fault) {
             return;
         }
-        match problem {
-            Some(problem) => log::warn!("{}: {problem}", self.name),
+        match fault {
+            Some(fault) => log::warn!("{}: {fault}", self.name),
             None => log::info!("{}: the device is open again", self.name),
         }
     }
 
-    /// Opens a device now, so that a mistake stops the start, and makes the thread that reads it.
-    /// `read` must return within about `READ_TIMEOUT`.
+    /// Judges the first attempt to open a device. A mistake stops the start. So does a device that
+    /// is absent or in use, unless there are other sources to serve from while it is awaited.
+    pub fn unless_awaited<Device>(&self, opened: Result<Device>) -> Result<Option<Device>> {
+        match opened {
+            Err(error) if error.is::<Unavailable>() && self.has_other_sources => {
+                self.report_fault(Some(format!("{error:#}")));
+                Ok(None)
+            }
+            opened => opened.map(Some),
+        }
+    }
+
+    /// Opens a device now, and makes the thread that reads it. `read` must return within about
+    /// `READ_TIMEOUT`.
     pub fn device_task<Device: Send + 'static>(
         self,
         thread_prefix: &str,
         open: impl Fn(&Self) -> Result<Device> + Send + 'static,
         read: impl Fn(&mut Device, &Self) -> Result<()> + Send + 'static,
     ) -> Result<Task> {
-        let device = open(&self)?;
+        let device = self.unless_awaited(open(&self))?;
         let name = self.thread_name(thread_prefix);
         let heartbeat = self.context.watch(&name);
         Ok(Task::new(name, move || {
@@ -125,7 +170,7 @@ impl Feed {
                 &heartbeat,
                 || open(&self),
                 |device| read(device, &self),
-                |problem| self.show_and_log_problem(problem),
+                |fault| self.report_fault(fault),
             )
         }))
     }
@@ -134,7 +179,7 @@ impl Feed {
 /// Reads for ever. A device that fails is closed, and opened again with exponential backoff.
 /// `report` gets each failure, and `None` after the first good read that follows.
 pub fn keep_reading<Device>(
-    mut device: Device,
+    mut device: Option<Device>,
     heartbeat: &Heartbeat,
     open: impl Fn() -> Result<Device>,
     mut read: impl FnMut(&mut Device) -> Result<()>,
@@ -143,25 +188,24 @@ pub fn keep_reading<Device>(
     let mut backoff_ticks = 0;
     loop {
         heartbeat.beat();
-        let Err(error) = read(&mut device) else {
-            if backoff_ticks > 0 {
-                backoff_ticks = 0;
-                report(None);
-            }
-            continue;
-        };
-        drop(device);
-        report(Some(format!("{error:#}; it will be opened again")));
-        device = loop {
+        let Some(open_device) = &mut device else {
             backoff_ticks = (2 * backoff_ticks).clamp(1, MAX_BACKOFF_TICKS);
             for _ in 0..backoff_ticks {
                 heartbeat.beat();
                 std::thread::sleep(READ_TIMEOUT);
             }
             match open() {
-                Ok(device) => break device,
+                Ok(opened) => device = Some(opened),
                 Err(error) => report(Some(format!("{error:#}"))),
             }
+            continue;
         };
+        if let Err(error) = read(open_device) {
+            device = None;
+            report(Some(format!("{error:#}; it will be opened again")));
+        } else if backoff_ticks > 0 {
+            backoff_ticks = 0;
+            report(None);
+        }
     }
 }

@@ -9,6 +9,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::driver::{CheckAction, Device, Driver, Setup};
 use super::feed::{Feed, READ_TIMEOUT, Task};
+use super::pulse_input::{self, NO_PORT};
 use crate::config::source::Source;
 use crate::refclock::gpsd::{Comparison, ShmRecord, SockSample};
 use crate::sys::clock;
@@ -17,8 +18,6 @@ use crate::time::host::ClockHistory;
 use crate::time::sample::Sample;
 use crate::timekeeper::SourceEvent;
 
-/// The time that gpsd takes from serial messages is late by anything up to this many seconds.
-const SERIAL_TIME_ERROR: f64 = 1.0;
 /// This is longer than a SOCK sample, so that an oversized datagram is not mistaken for one.
 const DATAGRAM_BUFFER: usize = 64;
 
@@ -27,15 +26,16 @@ pub struct SockDriver<'a> {
 }
 
 impl Driver for SockDriver<'_> {
-    fn devices(&self, _: &Source) -> Vec<Device> {
-        Vec::new()
+    fn devices(&self, spec: &Source) -> Vec<Device> {
+        spec.pps.iter().filter_map(pulse_input::device).collect()
     }
 
     fn check_action(&self) -> CheckAction<'_> {
         CheckAction::Nothing
     }
 
-    fn open(&self, _: &Source, feed: Feed, setup: &mut Setup<'_>) -> Result<()> {
+    fn open(&self, spec: &Source, feed: Feed, setup: &mut Setup<'_>) -> Result<()> {
+        pulse_input::open_pps_option(spec, Path::new(NO_PORT), &feed, setup)?;
         setup.add_task(sock_task(feed, self.path, SockUse::Samples)?);
         Ok(())
     }
@@ -46,7 +46,7 @@ impl Driver for SockDriver<'_> {
 pub enum SockUse {
     /// The whole time, for a source of its own.
     Samples,
-    /// Only the instants of the pulses, for a receiver's `pps=sock:`.
+    /// Only the instants of the pulses, for `pps=sock:` and `pps:sock:`.
     Pulses,
 }
 
@@ -60,8 +60,6 @@ struct SockReader {
     socket: UnixDatagram,
     history: ClockHistory,
     usage: SockUse,
-    /// The error of each sample, in seconds. The SOCK format does not carry one.
-    error: f64,
 }
 
 impl SockReader {
@@ -74,17 +72,10 @@ impl SockReader {
             )
         })?;
         socket.set_read_timeout(Some(READ_TIMEOUT))?;
-        // Only its name shows that a socket of gpsd's carries serial time and not PPS.
-        let is_serial_time = path.to_string_lossy().contains(".clk.");
         Ok(Self {
             socket,
             history: ClockHistory::default(),
             usage,
-            error: if is_serial_time {
-                SERIAL_TIME_ERROR
-            } else {
-                0.0
-            },
         })
     }
 
@@ -102,14 +93,15 @@ impl SockReader {
         };
         if self.usage == SockUse::Pulses {
             if let Some(at) = self.history.to_raw(sample.pulse()) {
+                feed.show_problem(None);
                 feed.send(at, SourceEvent::Pulse);
             }
         } else if sample.is_pulse {
-            let problem = "the socket gives only pulses; use it as a receiver's pps=sock:";
+            let problem =
+                "the socket gives only pulses; name it as pps:sock:PATH, or in a source's pps=";
             feed.show_problem(Some(problem.into()));
         } else {
-            let error = self.error;
-            send_comparison(feed, &self.history, Comparison { error, ..sample });
+            send_comparison(feed, &self.history, sample);
         }
         Ok(())
     }
@@ -139,15 +131,16 @@ pub struct ShmDriver {
 }
 
 impl Driver for ShmDriver {
-    fn devices(&self, _: &Source) -> Vec<Device> {
-        Vec::new()
+    fn devices(&self, spec: &Source) -> Vec<Device> {
+        spec.pps.iter().filter_map(pulse_input::device).collect()
     }
 
     fn check_action(&self) -> CheckAction<'_> {
         CheckAction::Nothing
     }
 
-    fn open(&self, _: &Source, feed: Feed, setup: &mut Setup<'_>) -> Result<()> {
+    fn open(&self, spec: &Source, feed: Feed, setup: &mut Setup<'_>) -> Result<()> {
+        pulse_input::open_pps_option(spec, Path::new(NO_PORT), &feed, setup)?;
         let unit = self.unit;
         let open = move |_: &Feed| ShmReader::attach(unit);
         setup.add_task(feed.device_task("shm", open, ShmReader::read)?);
@@ -158,8 +151,6 @@ impl Driver for ShmDriver {
 struct ShmReader {
     segment: Segment,
     history: ClockHistory,
-    /// The least error, in seconds, that is believed of a record.
-    min_error: f64,
 }
 
 impl ShmReader {
@@ -167,16 +158,9 @@ impl ShmReader {
         let segment = Segment::attach(unit).with_context(|| {
             format!("cannot attach SHM unit {unit}, which is usually for root alone")
         })?;
-        // gpsd puts serial time in the even units, and claims a microsecond for it.
-        let is_serial_time = unit.is_multiple_of(2);
         Ok(Self {
             segment,
             history: ClockHistory::default(),
-            min_error: if is_serial_time {
-                SERIAL_TIME_ERROR
-            } else {
-                0.0
-            },
         })
     }
 
@@ -185,8 +169,7 @@ impl ShmReader {
         let record: Option<ShmRecord> =
             self.segment.take().map(|words| zerocopy::transmute!(words));
         self.history.observe(clock::read());
-        if let Some(mut comparison) = record.and_then(|record| record.comparison()) {
-            comparison.error = comparison.error.max(self.min_error);
+        if let Some(comparison) = record.and_then(|record| record.comparison()) {
             send_comparison(feed, &self.history, comparison);
         }
         Ok(())

@@ -40,7 +40,14 @@ pub fn driver_for(kind: &Kind) -> Box<dyn Driver + '_> {
             timecode: || Timecode::spectracom(None),
             prompt: Some(b"T"),
         }),
-        Kind::Wwvb(input) => Box::new(pulse_input::PulseCodeDriver { input }),
+        Kind::Wwvb(input) => Box::new(pulse_input::PulseDriver {
+            input,
+            is_coded: true,
+        }),
+        Kind::Pps(input) => Box::new(pulse_input::PulseDriver {
+            input,
+            is_coded: false,
+        }),
         Kind::Shm(unit) => Box::new(gpsd::ShmDriver { unit: *unit }),
         Kind::Sock(path) => Box::new(gpsd::SockDriver { path }),
         Kind::Phc(path) => Box::new(phc::PhcDriver { path }),

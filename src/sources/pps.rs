@@ -6,8 +6,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow};
 
 use super::feed::{Feed, READ_TIMEOUT, Task};
-use crate::config::source::Edge;
-use crate::host::files;
+use crate::config::source::{Edge, Source};
+use crate::host::files::{self, Unavailable};
+use crate::host::sysfs;
+use crate::refclock::names_usb_port;
 use crate::sys::clock;
 use crate::sys::opener::{Access, Opener};
 use crate::sys::pps::PpsDevice;
@@ -28,6 +30,10 @@ pub enum Edges {
 }
 
 impl Edges {
+    pub fn of(spec: &Source) -> Self {
+        spec.edge.map_or(Self::Any, Self::Only)
+    }
+
     pub fn includes(self, edge: Edge) -> bool {
         match self {
             Self::Any | Self::Both => true,
@@ -53,10 +59,10 @@ impl PpsLocation {
             Self::Device(path) => Ok(path.clone()),
             Self::DcdOf(port) => {
                 let path = dcd_device(port).with_context(|| {
-                    format!(
-                        "the kernel made no PPS device for {}; run `modprobe pps_ldisc`",
+                    Unavailable(format!(
+                        "there is no PPS device for {} until that port is open",
                         port.display()
-                    )
+                    ))
                 })?;
                 wait_for_udev(opener, &path);
                 Ok(path)
@@ -88,7 +94,7 @@ fn wait_for_udev(opener: &Opener, path: &Path) {
 }
 
 pub fn task(feed: Feed, location: PpsLocation, edges: Edges) -> Result<Task> {
-    let open = move |feed: &Feed| PpsReader::open(feed.context.opener(), &location, edges);
+    let open = move |feed: &Feed| PpsReader::open(feed, &location, edges);
     feed.device_task("pps", open, PpsReader::read)
 }
 
@@ -99,7 +105,8 @@ struct PpsReader {
 }
 
 impl PpsReader {
-    fn open(opener: &Opener, location: &PpsLocation, edges: Edges) -> Result<Self> {
+    fn open(feed: &Feed, location: &PpsLocation, edges: Edges) -> Result<Self> {
+        let opener = feed.context.opener();
         let path = location.find_device(opener)?;
         let file = files::open(opener, &path, Access::Read)?;
         let device = PpsDevice::new(file).map_err(|error| {
@@ -112,6 +119,11 @@ impl PpsReader {
             device.capture_both_edges().with_context(|| {
                 format!("cannot capture the falling edge on {}", path.display())
             })?;
+        }
+        // gpsd and ldattach make a PPS device of a port's DCD line, and its `path` names the port.
+        if sysfs::device_attribute(&path, "path").is_some_and(|port| names_usb_port(port.as_ref()))
+        {
+            feed.send(clock::raw(), SourceEvent::Usb);
         }
         Ok(Self {
             device,

@@ -12,6 +12,9 @@ use super::pps::{self, Edges, PpsLocation};
 use crate::config::source::{Pps, Source};
 use crate::sys::opener::Access;
 
+/// Stands for the serial port of a source that has none, and so cannot have named `Pps::Dcd`.
+pub const NO_PORT: &str = "";
+
 /// The device that a pulse input opens by a configured path, if there is one.
 pub fn device(input: &Pps) -> Option<Device> {
     match input {
@@ -21,14 +24,21 @@ pub fn device(input: &Pps) -> Option<Device> {
     }
 }
 
-/// Has `feed` get the input's edges. `port` is the serial port that `Pps::Dcd` refers to.
-pub fn open(
-    input: &Pps,
+/// Opens the input that a source's `pps` option names, if it has one.
+pub fn open_pps_option(
+    spec: &Source,
     port: &Path,
-    edges: Edges,
-    feed: Feed,
+    feed: &Feed,
     setup: &mut Setup<'_>,
 ) -> Result<()> {
+    match &spec.pps {
+        Some(input) => open(input, port, Edges::of(spec), feed.for_pulse(), setup),
+        None => Ok(()),
+    }
+}
+
+/// Has `feed` get the input's edges. `port` is the serial port that `Pps::Dcd` refers to.
+fn open(input: &Pps, port: &Path, edges: Edges, feed: Feed, setup: &mut Setup<'_>) -> Result<()> {
     match input {
         Pps::Device(path) => {
             setup.add_task(pps::task(feed, PpsLocation::Device(path.clone()), edges)?);
@@ -40,12 +50,14 @@ pub fn open(
     Ok(())
 }
 
-/// The driver for a radio module that codes the time in the widths of its pulses, as for WWVB.
-pub struct PulseCodeDriver<'a> {
+/// The driver for a source whose only output is pulses.
+pub struct PulseDriver<'a> {
     pub input: &'a Pps,
+    /// Whether the time is coded in the widths of the pulses, as for WWVB.
+    pub is_coded: bool,
 }
 
-impl Driver for PulseCodeDriver<'_> {
+impl Driver for PulseDriver<'_> {
     fn devices(&self, _: &Source) -> Vec<Device> {
         device(self.input).into_iter().collect()
     }
@@ -54,8 +66,12 @@ impl Driver for PulseCodeDriver<'_> {
         CheckAction::Nothing
     }
 
-    fn open(&self, _: &Source, feed: Feed, setup: &mut Setup<'_>) -> Result<()> {
-        let no_port = Path::new("");
-        open(self.input, no_port, Edges::Both, feed, setup)
+    fn open(&self, spec: &Source, feed: Feed, setup: &mut Setup<'_>) -> Result<()> {
+        let edges = if self.is_coded {
+            Edges::Both
+        } else {
+            Edges::of(spec)
+        };
+        open(self.input, Path::new(NO_PORT), edges, feed, setup)
     }
 }

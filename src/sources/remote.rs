@@ -102,6 +102,7 @@ impl Remote {
         self.feed.update_status(|status| {
             status.reach = association.map(Association::reach);
             status.reference = association.and_then(|association| association.reference.clone());
+            status.is_following_us = result.as_ref().is_err_and(is_loop);
             status.problem = result.as_ref().err().map(|error| format!("{error:#}"));
         });
         match result {
@@ -162,13 +163,20 @@ impl Remote {
             match work() {
                 Ok(()) => retry = FIRST_RETRY,
                 Err(error) => {
-                    self.feed.show_and_log_problem(Some(format!("{error:#}")));
+                    self.feed.show_and_log_problem(format!("{error:#}"));
                     std::thread::sleep(retry);
                     retry = (2 * retry).min(LONGEST_RETRY);
                 }
             }
         }
     }
+}
+
+fn is_loop(error: &anyhow::Error) -> bool {
+    matches!(
+        error.downcast_ref(),
+        Some(Rejection::Loop | Rejection::OwnReply)
+    )
 }
 
 /// Whether the server itself has said that it is no longer fit to be followed.

@@ -57,6 +57,16 @@ nix::ioctl_readwrite_bad!(
     ptp_sys_offset_precise
 );
 
+/// The edges that a channel is asked to timestamp.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct EdgeRequest {
+    pub rising: bool,
+    pub falling: bool,
+    /// A driver should refuse a strict request that it cannot meet exactly. Otherwise the edges are
+    /// only a hint.
+    pub is_strict: bool,
+}
+
 pub struct PtpClock {
     file: File,
     /// The number of channels for external timestamps.
@@ -128,61 +138,39 @@ impl PtpClock {
         Ok(readings)
     }
 
-    /// Has the clock timestamp the chosen edges on `pin`, or both edges where the NIC insists.
-    /// Returns the channel that will report them, which is none of those `taken`.
-    pub fn timestamp_edges(
-        &self,
-        pin: u32,
-        [rising, falling]: [bool; 2],
-        taken: &[u32],
-    ) -> io::Result<u32> {
-        let mut edges = 0;
-        if rising {
-            edges |= PTP_RISING_EDGE;
+    /// Gives `pin` to `channel`, for external timestamps. On a clock without programmable pins,
+    /// `pin` is the number of the channel itself.
+    pub fn assign_pin(&self, pin: u32, channel: u32) -> io::Result<()> {
+        if self.pins == 0 && pin == channel {
+            return Ok(());
         }
-        if falling {
-            edges |= PTP_FALLING_EDGE;
-        }
-        let mut last_error = io::Error::other("the clock has no free channel for it");
-        // Some NICs tie each pin to one channel, so every free channel is tried.
-        for channel in 0..self.channels {
-            // On a NIC without programmable pins, `pin` is the number of the channel itself.
-            let can_serve_pin = self.pins > 0 || channel == pin;
-            if taken.contains(&channel) || !can_serve_pin {
-                continue;
-            }
-            match self.enable_channel(pin, channel, edges) {
-                Ok(()) => return Ok(channel),
-                Err(error) => last_error = error.into(),
-            }
-        }
-        Err(last_error)
+        // SAFETY: the structure is plain integers, for which zero is valid.
+        let mut description: ptp_pin_desc = unsafe { zeroed() };
+        description.index = pin;
+        description.func = libc::PTP_PF_EXTTS;
+        description.chan = channel;
+        // SAFETY: the pointer is to a live value of the type that the ioctl reads.
+        unsafe { pin_setfunc(self.file.as_raw_fd(), &description) }?;
+        Ok(())
     }
 
-    fn enable_channel(&self, pin: u32, channel: u32, edges: u32) -> nix::Result<()> {
-        let fd = self.file.as_raw_fd();
-        if self.pins > 0 {
-            // SAFETY: the structure is plain integers, for which zero is valid.
-            let mut description: ptp_pin_desc = unsafe { zeroed() };
-            description.index = pin;
-            description.func = libc::PTP_PF_EXTTS;
-            description.chan = channel;
-            // SAFETY: the pointer is to a live value of the type that the ioctl reads.
-            unsafe { pin_setfunc(fd, &description) }?;
-        }
-        let request = |edges| ptp_extts_request {
+    /// Has the clock timestamp edges on `channel`.
+    pub fn enable_channel(&self, channel: u32, wanted: EdgeRequest) -> io::Result<()> {
+        let flag = |is_set: bool, flag: u32| if is_set { flag } else { 0 };
+        let request = ptp_extts_request {
             index: channel,
-            flags: PTP_ENABLE_FEATURE | edges,
+            flags: PTP_ENABLE_FEATURE
+                | flag(wanted.rising, PTP_RISING_EDGE)
+                | flag(wanted.falling, PTP_FALLING_EDGE),
             rsv: [0; 2],
         };
-        // PTP_EXTTS_REQUEST2 is strict: a driver refuses edges that it cannot deliver exactly.
-        // The older request is the last resort, since with it a driver may ignore the choice.
-        // SAFETY: each pointer is to a live value of the type that its ioctl reads.
-        unsafe {
-            extts_request2(fd, &request(edges))
-                .or_else(|_| extts_request2(fd, &request(PTP_RISING_EDGE | PTP_FALLING_EDGE)))
-                .or_else(|_| extts_request(fd, &request(edges)))
-        }?;
+        let ioctl = if wanted.is_strict {
+            extts_request2
+        } else {
+            extts_request
+        };
+        // SAFETY: the pointer is to a live value of the type that either ioctl reads.
+        unsafe { ioctl(self.file.as_raw_fd(), &request) }?;
         Ok(())
     }
 

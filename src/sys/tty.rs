@@ -4,7 +4,8 @@ use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, IntoRawFd};
 
-use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, Flock, FlockArg, OFlag, fcntl};
 use nix::sys::termios::{self, ControlFlags, FlushArg, SetArg};
 use serialport::TTYPort;
 
@@ -30,7 +31,24 @@ struct SerialIcounter {
 }
 
 nix::ioctl_write_ptr_bad!(set_line_discipline, libc::TIOCSETD, i32);
+nix::ioctl_read_bad!(get_exclusive, libc::TIOCGEXCL, i32);
 nix::ioctl_read_bad!(get_interrupt_counts, libc::TIOCGICOUNT, SerialIcounter);
+
+fn is_exclusive(file: &File) -> bool {
+    let mut is_exclusive = 0;
+    // SAFETY: the pointer is to a live integer.
+    unsafe { get_exclusive(file.as_raw_fd(), &mut is_exclusive) }.is_ok() && is_exclusive != 0
+}
+
+/// Whether another program has claimed the port: as exclusive, which root can open all the same, or
+/// with a lock.
+pub fn is_claimed(file: &File) -> bool {
+    let is_locked = |copy| {
+        let lock = Flock::lock(copy, FlockArg::LockExclusiveNonblock);
+        matches!(lock, Err((_, Errno::EWOULDBLOCK)))
+    };
+    is_exclusive(file) || file.try_clone().is_ok_and(is_locked)
+}
 
 /// Makes a raw 8N1 port of an open tty. Buffered input is dropped, since nobody knows when it came.
 pub fn raw_port(file: File) -> io::Result<TTYPort> {
@@ -44,10 +62,13 @@ pub fn raw_port(file: File) -> io::Result<TTYPort> {
         .remove(ControlFlags::CRTSCTS | ControlFlags::CSTOPB);
     termios::tcsetattr(&file, SetArg::TCSANOW, &settings)?;
     termios::tcflush(&file, FlushArg::TCIFLUSH)?;
+    let was_exclusive = is_exclusive(&file);
     // SAFETY: the descriptor is open, and passes from `file` to the port.
     let mut port = unsafe { TTYPort::from_raw_fd(file.into_raw_fd()) };
     // An exclusive claim would outlive a killed process on a pty, and shut its successor out.
-    let _ = port.set_exclusive(false);
+    if !was_exclusive {
+        let _ = port.set_exclusive(false);
+    }
     Ok(port)
 }
 

@@ -13,6 +13,7 @@ pub mod host;
 pub mod leap_file;
 mod leap_indicator;
 pub mod nic_clock;
+pub mod noise;
 pub mod sample;
 pub mod seqlock;
 pub mod snapshot;

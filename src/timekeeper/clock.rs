@@ -29,6 +29,8 @@ const MAX_SLEW_RATE: f64 = 500e-6;
 const STEP_THRESHOLD_AFTER_COARSE: f64 = 2.0 * MAX_SLEW_RATE;
 /// A source is coarse, next to another, if its radius is this many times greater.
 const COARSE_RADIUS_RATIO: f64 = 10.0;
+/// A reference clock with a wider radius than this, in seconds, is timed by its serial messages.
+const TIMECODE_RADIUS: f64 = 0.1;
 /// How many times narrower than the error bound an old sample must be to replace it.
 const SURER_RATIO: f64 = 2.0;
 /// A source counts as silent this many sample intervals after its last sample. The half interval
@@ -243,11 +245,23 @@ impl Clock {
                 time: observation.measurement.time,
                 radius: observation.radius,
             };
-            if !is_disputed && self.agrees_with(&interval) {
+            if !is_disputed && self.agrees_with(&interval) && !self.is_too_coarse(observation) {
                 self.discipline.observe(*observation);
             }
         }
         self.discipline.advance(now);
+    }
+
+    /// Whether a sample is a bare timecode, while the clock knows the time much better. A timecode's
+    /// latency creeps with the length of its burst, which the discipline would take for drift.
+    fn is_too_coarse(&self, observation: &Observation) -> bool {
+        let is_timecode = observation.path_delay.is_none() && observation.radius > TIMECODE_RADIUS;
+        is_timecode
+            && self.sync_state.as_ref().is_some_and(|sync_state| {
+                let own_radius = sync_state.error_bound.radius_at(observation.measurement.at);
+                let followed_radius = sync_state.selection.estimate.radius;
+                observation.radius > own_radius.max(COARSE_RADIUS_RATIO * followed_radius)
+            })
     }
 
     /// The last instant at which a dispute called for new samples: its start, or the end of its

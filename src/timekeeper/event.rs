@@ -28,7 +28,9 @@ pub enum SourceEvent {
     Serial(Vec<u8>),
     /// The source's serial port has been found to run at this baud rate.
     Baud(u32),
-    /// A source that needs no decoder has given the whole time.
+    /// The source's pulses have been found to come through a USB adapter.
+    Usb,
+    /// A source has given the whole time.
     Sample(Sample<Utc>),
     /// The source's earlier samples no longer count.
     Lost,

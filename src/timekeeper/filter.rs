@@ -9,9 +9,9 @@ use std::collections::VecDeque;
 
 use super::discipline::{Measurement, Observation};
 use super::error_bound::TimeInterval;
-use super::noise::NoiseEstimator;
 use super::path::PathDelay;
 use crate::config::source::SourceId;
+use crate::time::noise::NoiseEstimator;
 use crate::time::sample::{Sample, SampleKind};
 use crate::time::{Line, Raw, Stamp, Steady};
 

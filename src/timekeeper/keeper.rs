@@ -4,6 +4,7 @@
 use super::clock::Clock;
 use super::event::{Event, Notice, SourceEvent};
 use super::leaps::Leaps;
+use super::numbering::Numbering;
 use super::report::{SelectStatus, State};
 use super::selector::{Outcome, Selector, system_peer};
 use super::source::{LeapVote, Source, SteeringRole};
@@ -36,6 +37,7 @@ pub struct Timekeeper {
     settings: config::Clock,
     sources: Vec<Source>,
     selector: Selector,
+    numbering: Numbering,
     outcome: Outcome,
     /// When selection last ran, or `None` if a source has had news since.
     last_selection: Option<Stamp<Raw>>,
@@ -43,6 +45,8 @@ pub struct Timekeeper {
     leaps: Leaps,
     /// The latest time that `tick` has been given.
     now: Stamp<Raw>,
+    /// When the sources were started, which is at the first `tick`.
+    started: Option<Stamp<Raw>>,
     logged: LoggedState,
     notices: Vec<Notice>,
     /// What is taken off the reference timestamp, in nanoseconds. Two servers with receivers would
@@ -57,11 +61,13 @@ impl Timekeeper {
             settings: settings.clock.clone(),
             sources: sources.into_iter().map(Source::new).collect(),
             selector: Selector::new(settings),
+            numbering: Numbering::new(settings),
             outcome: Outcome::NoCandidates,
             last_selection: None,
             clock: Clock::new(&settings.clock),
             leaps: Leaps::default(),
             now: Stamp::new(i64::MIN),
+            started: None,
             logged: LoggedState {
                 state: State::Acquiring,
                 system_peer: None,
@@ -113,6 +119,7 @@ impl Timekeeper {
             scale: self.leaps.scale,
             earliest,
             guess: (served >= earliest).then_some(served),
+            other_sources: self.numbering.other_sources_at(at, &self.clock),
         };
         let Some(source) = self.sources.get_mut(id.index()) else {
             return;
@@ -160,6 +167,8 @@ impl Timekeeper {
             *source = Source::new(source.spec.clone());
         }
         self.clock.unsynchronise();
+        self.numbering.forget();
+        self.started = None;
         self.last_selection = None;
         self.notices.push(Notice::Warning(
             "the machine was suspended; acquiring the time again".into(),
@@ -170,6 +179,7 @@ impl Timekeeper {
     pub fn tick(&mut self, now: Stamp<Raw>) -> Snapshot {
         self.now = self.now.max(now);
         let now = self.now;
+        self.started.get_or_insert(now);
         if self
             .last_selection
             .is_none_or(|last| now.since(last) >= SELECTION_INTERVAL)
@@ -184,13 +194,13 @@ impl Timekeeper {
     fn run_selection(&mut self, now: Stamp<Raw>) {
         self.last_selection = Some(now);
         let earlier_statuses: Vec<_> = self.sources.iter().map(|source| source.status).collect();
-        self.outcome = self.selector.select(&mut self.sources, &self.clock, now);
+        self.select(now);
         if let Outcome::Agreed(selection) = self.outcome {
             let served = self.clock.served;
             self.clock.offer(selection, now, &mut self.notices);
             if self.clock.served.time_at(now) != served.time_at(now) {
                 // The outcome's offsets are from the served clock, which has just been stepped.
-                self.outcome = self.selector.select(&mut self.sources, &self.clock, now);
+                self.select(now);
             }
             self.count_leap_votes();
         }
@@ -209,6 +219,14 @@ impl Timekeeper {
                 self.notices.push(Notice::Warning(text));
             }
         }
+    }
+
+    fn select(&mut self, now: Stamp<Raw>) {
+        self.numbering.select(&mut self.sources, &self.clock, now);
+        let pulse_trust = Some(self.numbering.trust);
+        self.outcome = self
+            .selector
+            .select(&mut self.sources, pulse_trust, &self.clock, now);
     }
 
     fn steer_by_new_samples(&mut self, now: Stamp<Raw>) {

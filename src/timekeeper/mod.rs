@@ -13,7 +13,7 @@ mod event;
 mod filter;
 mod keeper;
 mod leaps;
-mod noise;
+mod numbering;
 mod path;
 pub mod replay;
 pub mod report;

@@ -4,6 +4,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::alarm::Alarm;
+use crate::refclock::health::Health;
 
 /// The state of the served clock.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize)]
@@ -129,7 +130,15 @@ pub struct SourceReport {
     pub reach: u8,
     pub last: Option<LastSample>,
     pub pulse_width: Option<f64>,
+    /// Which edges the pulse's input timestamps, if that is not plain from the configuration.
+    #[serde(default)]
+    pub pulse_edges: Option<String>,
     pub problem: Option<String>,
+    /// Whether the source, or its pulse, has stopped delivering or never began.
+    #[serde(default)]
+    pub failing: bool,
+    #[serde(default)]
+    pub receiver: Option<Health>,
 }
 
 /// The sample that a source's clock filter has chosen.

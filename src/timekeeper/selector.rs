@@ -71,9 +71,16 @@ impl Selector {
         self.conflicts.newest
     }
 
-    /// Runs one round of selection, and sets each source's status.
-    pub fn select(&mut self, sources: &mut [Source], clock: &Clock, now: Stamp<Raw>) -> Outcome {
-        let tiers = self.sort_into_tiers(sources, clock, now);
+    /// Runs one round of selection, and sets each source's status. Bare pulses take part with
+    /// `pulse_trust`, or not at all if that is `None`.
+    pub fn select(
+        &mut self,
+        sources: &mut [Source],
+        pulse_trust: Option<Trust>,
+        clock: &Clock,
+        now: Stamp<Raw>,
+    ) -> Outcome {
+        let tiers = self.sort_into_tiers(sources, pulse_trust, clock, now);
         let regular_last_fit = *self.regular_last_fit.get_or_insert(now);
         if !tiers.regular.is_empty() {
             self.regular_last_fit = Some(now);
@@ -94,7 +101,13 @@ impl Selector {
         self.select_orphan(&tiers.orphans, sources, clock, now)
     }
 
-    fn sort_into_tiers(&self, sources: &mut [Source], clock: &Clock, now: Stamp<Raw>) -> Tiers {
+    fn sort_into_tiers(
+        &self,
+        sources: &mut [Source],
+        pulse_trust: Option<Trust>,
+        clock: &Clock,
+        now: Stamp<Raw>,
+    ) -> Tiers {
         let baseline = clock.baseline(now);
         let has_utc_source = sources.iter().any(|source| {
             !source.spec.kind.is_undisciplined() && source.spec.role != Role::Watched
@@ -106,12 +119,19 @@ impl Selector {
 
         let mut tiers = Tiers::default();
         for (id, source) in SourceId::enumerate(sources) {
+            let is_bare_pulse = source.spec.kind.is_bare_pulse();
+            let trust = match pulse_trust {
+                _ if !is_bare_pulse => self.trust_in(source),
+                Some(trust) => trust,
+                None => continue,
+            };
             let role = source.spec.role;
             let is_last_resort = source.spec.kind.is_undisciplined() && has_utc_source;
             let is_backup = role == Role::Backup || is_last_resort;
-            if !is_backup && role != Role::Watched && !source.spec.kind.is_passive_peer() {
+            let may_be_absent = is_bare_pulse || source.spec.kind.is_passive_peer();
+            if !is_backup && role != Role::Watched && !may_be_absent {
                 tiers.expected += 1;
-                tiers.expects_authenticated |= self.trust_in(source) == Trust::Authenticated;
+                tiers.expects_authenticated |= trust == Trust::Authenticated;
             }
             source.steering_role = SteeringRole::None;
             let Some(estimate) = source.fit_estimate(&baseline, now) else {
@@ -124,7 +144,7 @@ impl Selector {
             }
             let candidate = Candidate {
                 source: id,
-                trust: self.trust_in(source),
+                trust,
                 is_preferred: role == Role::Preferred && !source.smear.is_suspect,
                 smear_sign: source.smear.error_sign(&estimate.sample),
                 estimate,

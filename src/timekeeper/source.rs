@@ -7,13 +7,15 @@ use super::leaps::warned_leap;
 use super::report::SelectStatus;
 use super::smear::SmearWatch;
 use crate::config::source::{self as spec, LeapNotice};
-use crate::refclock::{self, CalendarContext, DEFAULT_BAUD, Decoder, DecoderEvent};
+use crate::refclock::{self, CalendarContext, DEFAULT_BAUD, Decoder, DecoderEvent, DecoderStatus};
 use crate::time::sample::{PeerVariables, Sample};
 use crate::time::timescale::{Leap, Timescale};
 use crate::time::{Raw, Stamp, Steady, Utc};
 
 /// A sample counts as missed in the reachability register once it is this many intervals late.
 const REACH_GRACE: f64 = 0.5;
+/// The seconds of silence that never raise an alarm. A pulse can take as long to be renumbered.
+const MIN_PATIENCE: f64 = 20.0;
 
 /// What a source says about the next leap second.
 #[derive(Clone, Copy)]
@@ -47,6 +49,10 @@ pub struct Source {
     dated_leap: LeapVote,
     /// When the newest sample reached the timekeeper, which can be well after it was taken.
     last_arrival: Stamp<Raw>,
+    /// That sample's interval, or `None` if there has never been one.
+    last_interval: Option<f64>,
+    /// When the driver last sent anything.
+    last_input: Option<Stamp<Raw>>,
     /// The reachability register as it stood when the newest sample arrived.
     reach_at_arrival: u8,
 }
@@ -67,6 +73,8 @@ impl Source {
             smear: SmearWatch::default(),
             dated_leap: LeapVote::Abstains,
             last_arrival: Stamp::new(0),
+            last_interval: None,
+            last_input: None,
             reach_at_arrival: 0,
         }
     }
@@ -79,45 +87,45 @@ impl Source {
         context: &CalendarContext,
     ) -> Vec<DecoderEvent> {
         let mut events = Vec::new();
+        self.last_input = Some(at);
         match (event, &mut self.decoder) {
             (SourceEvent::Pulse, Some(decoder)) => decoder.pulse(at, context, &mut events),
             (SourceEvent::Serial(bytes), Some(decoder)) => {
                 decoder.serial(at, bytes, context, &mut events);
             }
             (SourceEvent::Baud(baud), Some(decoder)) => decoder.set_baud(*baud),
-            (SourceEvent::Pulse | SourceEvent::Serial(_) | SourceEvent::Baud(_), None) => {}
-            (SourceEvent::Sample(sample), _) => {
-                events.extend(self.calibrate(*sample, context).map(DecoderEvent::Sample));
-            }
+            (SourceEvent::Usb, Some(decoder)) => decoder.note_usb(),
+            (SourceEvent::Sample(sample), _) => self.take_whole(*sample, context, &mut events),
             (SourceEvent::Lost, _) => events.push(DecoderEvent::Discontinuity),
+            (_, None) => {}
         }
         events
     }
 
-    /// Applies the `delay` and `error` options to a whole sample. A sample is dropped if its date
-    /// is impossible, or if a leap second makes its Unix time ambiguous.
-    fn calibrate(
+    /// Takes a whole sample, unless its date is impossible or a leap second makes its Unix time
+    /// ambiguous. Where there is no decoder to apply the `delay` and `error` options, this does.
+    fn take_whole(
         &mut self,
         mut sample: Sample<Utc>,
         context: &CalendarContext,
-    ) -> Option<Sample<Steady>> {
+        events: &mut Vec<DecoderEvent>,
+    ) {
         let unix = sample.time.whole_seconds();
         let is_plausible = unix >= context.earliest || self.spec.kind.is_undisciplined();
         if !is_plausible || context.scale.is_ambiguous(unix) {
-            return None;
+            return;
         }
         if self.spec.kind.is_network() {
             self.smear.observe(context.scale.leap, &mut sample);
         }
-        let time = context
-            .scale
-            .steady(sample.time)
-            .plus(self.spec.delay.unwrap_or(0.0));
-        let reported_error = sample.dispersion.max(self.spec.kind.row().min_sample_error);
-        Some(Sample {
-            dispersion: self.spec.error.unwrap_or(reported_error),
-            ..sample.with_time(time)
-        })
+        let time = context.scale.steady(sample.time);
+        match &mut self.decoder {
+            Some(decoder) => decoder.whole_sample(sample.with_time(time), events),
+            None => events.push(DecoderEvent::Sample(Sample {
+                dispersion: self.spec.error.unwrap_or(sample.dispersion),
+                ..sample.with_time(time.plus(self.spec.delay.unwrap_or(0.0)))
+            })),
+        }
     }
 
     pub fn add_sample(&mut self, mut sample: Sample<Steady>, baseline: &Baseline, now: Stamp<Raw>) {
@@ -134,6 +142,7 @@ impl Source {
         };
         self.reach_at_arrival = self.reach_at_arrival.unbounded_shl(intervals_passed) | 1;
         self.last_arrival = now;
+        self.last_interval = Some(sample.interval);
         self.filter.add(sample, baseline);
     }
 
@@ -194,17 +203,41 @@ impl Source {
         self.reach_at_arrival.unbounded_shl(missed)
     }
 
-    pub fn problem(&self) -> Option<&'static str> {
-        if self.status == SelectStatus::Smearing {
-            return Some("it is smearing the leap second, and is left out; use another server");
-        }
-        if self.smear.is_suspect {
-            return Some("it has given no warning of the leap second, so it may be smearing");
-        }
-        self.decoder.as_ref()?.problem()
+    /// Whether the source has been silent for too long. `started` is when the timekeeper began.
+    pub fn is_overdue(&self, started: Stamp<Raw>, now: Stamp<Raw>) -> bool {
+        let acquisition_time = self.spec.kind.row().fitness.acquisition_time;
+        let is_heard_from = self
+            .last_input
+            .is_some_and(|last| now.since(last) < MIN_PATIENCE);
+        let (since, patience) = match self.last_interval {
+            _ if self.spec.kind.is_passive_peer() => return false,
+            Some(interval) => (self.last_arrival, MISSED_SAMPLES * interval),
+            None if is_heard_from || self.spec.kind.is_network() => (started, acquisition_time),
+            None => (started, 0.0),
+        };
+        now.since(since) > patience.max(MIN_PATIENCE)
     }
 
-    pub fn pulse_width(&self) -> Option<f64> {
-        self.decoder.as_ref()?.pulse_width()
+    /// Whether its samples come, but are too uncertain for it to be a candidate.
+    pub fn is_too_uncertain(&self, baseline: &Baseline, now: Stamp<Raw>) -> bool {
+        let fitness = self.spec.kind.row().fitness;
+        let estimate = self.filter.estimate(baseline, now);
+        self.filter.samples_taken >= fitness.min_samples
+            && estimate.is_some_and(|estimate| estimate.radius >= fitness.max_distance)
+    }
+
+    pub fn decoder_status(&self, now: Stamp<Raw>) -> DecoderStatus {
+        let status = self.decoder.as_ref().map(|decoder| decoder.status(now));
+        status.unwrap_or_default()
+    }
+
+    pub fn smear_problem(&self) -> Option<&'static str> {
+        if self.status == SelectStatus::Smearing {
+            Some("it is smearing the leap second, and is left out; use another server")
+        } else if self.smear.is_suspect {
+            Some("it has given no warning of the leap second, so it may be smearing")
+        } else {
+            None
+        }
     }
 }

@@ -18,6 +18,11 @@ use crate::time::{Raw, Stamp};
 /// The stepout, in seconds, for a jump below the step threshold. It is short because the jump will
 /// only be slewed.
 const SMALL_JUMP_STEPOUT: f64 = 30.0;
+/// A clock that its source has backed for only this many seconds may have been set by the date that
+/// a receiver gives at power-up. It gives way at the stepout, even beyond the panic threshold.
+const PROBATION: f64 = 60.0;
+/// If that was for under this many seconds, it gives way once it has been contradicted as long.
+const BRIEF_BACKING: f64 = 20.0;
 /// Two radii with a ratio in this range are of the same quality.
 const SIMILAR_RADIUS_RATIO: Range<f64> = 0.5..2.0;
 /// Two radii with a ratio outside this range come from different classes of source, such as a PPS
@@ -100,6 +105,8 @@ pub struct SyncState {
     /// The highest trust among the sources that have agreed with the clock since it was set.
     trust: Trust,
     pub dispute: Option<Dispute>,
+    /// When the sample that set the clock was taken.
+    set_at: Stamp<Raw>,
     /// When the sources that the clock follows will count as silent, and holdover begins.
     pub silent_from: Stamp<Raw>,
 }
@@ -118,6 +125,7 @@ impl SyncState {
             is_corroborated: selection.is_corroborated,
             trust: selection.trust,
             dispute: None,
+            set_at: selection.estimate.sample.at,
             silent_from: silent_from(&selection.estimate),
         }
     }
@@ -251,7 +259,16 @@ impl SyncState {
         if exceeds_step && selection.is_corroborated && !self.is_corroborated {
             return true;
         }
+        let backing = self.selection.estimate.sample.at.since(self.set_at);
+        let is_correcting_itself = !self.is_corroborated
+            && selection.source == self.selection.source
+            && selection.estimate.sample.kind() == SampleKind::ReferenceClock;
+        let is_date_wrong = is_correcting_itself && dispute.offset.abs() > settings.panic.0;
+        if is_date_wrong && backing < BRIEF_BACKING && dispute.duration() >= BRIEF_BACKING {
+            return true;
+        }
         let may_follow = dispute.offset.abs() <= settings.panic.0
+            || (is_date_wrong && backing < PROBATION)
             || selection.is_corroborated
             || selection.is_not_utc;
         match (self.trust, selection.trust) {

@@ -123,6 +123,7 @@ impl Fields<'_> {
                 SourceEvent::Baud(self.parse("the baud rate")?),
             ),
             "sample" => Event::Source(self.source()?, SourceEvent::Sample(self.sample()?)),
+            "usb" => Event::Source(self.source()?, SourceEvent::Usb),
             "lost" => Event::Source(self.source()?, SourceEvent::Lost),
             "leaps" => Event::Leaps(self.leap_table()?),
             "frequency" => Event::Frequency(self.parse("the frequency")?),
@@ -179,6 +180,7 @@ impl fmt::Display for Event {
                 SourceEvent::Serial(bytes) => write!(f, "serial {id} {}", hex::encode(bytes)),
                 SourceEvent::Baud(baud) => write!(f, "baud {id} {baud}"),
                 SourceEvent::Sample(sample) => write_sample(f, *id, sample),
+                SourceEvent::Usb => write!(f, "usb {id}"),
                 SourceEvent::Lost => write!(f, "lost {id}"),
             },
             Self::Leaps(table) => {
@@ -220,6 +222,7 @@ mod tests {
             "5 pulse 0",
             "5 serial 0 24475a",
             "5 baud 0 4800",
+            "5 usb 0",
             "5 lost 1",
             "5 frequency -1.25e-5",
             "5 resumed",

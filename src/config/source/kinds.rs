@@ -12,7 +12,7 @@
 //!    pulses, like WWVB's, implements `Decoder`, and can find its pulses with `PulseTrains`. Add
 //!    its `mod` line and its arm of `decoder_for` in `src/refclock/mod.rs`. That arm must pass on
 //!    the `delay` and `error` options and `Row::timing`, which the compiler does not check.
-//! 3. Add its arm of `driver_for` in `src/sources/mod.rs`. `SerialDriver` and `PulseCodeDriver`
+//! 3. Add its arm of `driver_for` in `src/sources/mod.rs`. `SerialDriver` and `PulseDriver`
 //!    serve those two families as they are. Other hardware needs a file in `src/sources/` that
 //!    implements `Driver`.
 
@@ -21,10 +21,9 @@ use std::str::FromStr;
 
 use anyhow::{Context, Error, Result, bail, ensure};
 
-use super::options::{OptionName as Opt, Pps, number_within};
+use super::options::{NO_CARRIER_LINE, OptionName as Opt, Pps, number_within};
 use super::properties::{
-    AssociationMode, Class, ClockSourceCode, Fitness, HostClock, INTERRUPT_ERROR, Identity,
-    LeapNotice, Timing,
+    AssociationMode, Class, ClockSourceCode, Fitness, HostClock, Identity, LeapNotice, Timing,
 };
 use crate::config::values::Host;
 
@@ -37,8 +36,6 @@ pub struct Row {
     pub(super) options: &'static [Opt],
     pub class: Class,
     pub timing: Timing,
-    /// The least error, in seconds, that is believed of a whole sample from the driver.
-    pub min_sample_error: f64,
     pub fitness: Fitness,
     pub leap_notice: LeapNotice,
     pub clock_source_code: ClockSourceCode,
@@ -84,6 +81,8 @@ kinds! {
     Spectracom(PathBuf) => SPECTRACOM,
     /// A radio module that gives WWVB's amplitude code as pulses.
     Wwvb(Pps) => WWVB,
+    /// A PPS signal without a timecode, whose seconds the other sources number.
+    Pps(Pps) => PPS,
     /// The shared memory segment with this unit number, as gpsd writes it.
     Shm(u8) => SHM,
     /// A Unix socket, to which gpsd sends samples in chrony's SOCK format.
@@ -115,10 +114,13 @@ static GPS: Row = Row {
         Opt::Baud,
         Opt::Pps,
         Opt::Edge,
+        Opt::Width,
         Opt::Delay,
         Opt::SentenceDelay,
         Opt::Error,
         Opt::RefId,
+        Opt::UbxPoll,
+        Opt::PassiveAntenna,
     ],
     class: Class::ReferenceClock(Identity::primary(b"GPS\0")),
     timing: Timing {
@@ -127,7 +129,6 @@ static GPS: Row = Row {
         uncalibrated_error: 0.8,
         calibrated_error: 0.15,
     },
-    min_sample_error: 0.0,
     fitness: Fitness::REFERENCE_CLOCK,
     leap_notice: LeapNotice::DatedMessage,
     clock_source_code: ClockSourceCode::Satellite,
@@ -143,6 +144,7 @@ static SPECTRACOM: Row = Row {
         Opt::Baud,
         Opt::Pps,
         Opt::Edge,
+        Opt::Width,
         Opt::Delay,
         Opt::SentenceDelay,
         Opt::Error,
@@ -156,7 +158,6 @@ static SPECTRACOM: Row = Row {
         uncalibrated_error: 0.05,
         calibrated_error: 0.05,
     },
-    min_sample_error: 0.0,
     fitness: Fitness::REFERENCE_CLOCK,
     leap_notice: LeapNotice::Flag,
     clock_source_code: ClockSourceCode::Satellite,
@@ -166,7 +167,7 @@ static WWVB: Row = Row {
     spelling: "wwvb",
     address: AddressForm::Required {
         example: "/dev/pps0",
-        parse: |input| Ok(Kind::Wwvb(pulse_code_input(input)?)),
+        parse: |input| Ok(Kind::Wwvb(input_without_port(input)?)),
     },
     options: &[Opt::Delay, Opt::Error, Opt::RefId],
     class: Class::ReferenceClock(Identity::primary(b"WWVB")),
@@ -176,11 +177,38 @@ static WWVB: Row = Row {
         uncalibrated_error: 0.06,
         calibrated_error: 0.025,
     },
-    min_sample_error: 0.0,
-    fitness: Fitness::REFERENCE_CLOCK,
+    fitness: Fitness {
+        // A noisy signal takes a quarter of an hour to read.
+        acquisition_time: 1200.0,
+        ..Fitness::REFERENCE_CLOCK
+    },
     leap_notice: LeapNotice::Flag,
     clock_source_code: ClockSourceCode::LowFrequencyRadio,
 };
+
+static PPS: Row = Row {
+    spelling: "pps",
+    address: AddressForm::Required {
+        example: "/dev/pps0",
+        parse: |input| Ok(Kind::Pps(input_without_port(input)?)),
+    },
+    options: &[Opt::Edge, Opt::Width, Opt::Delay, Opt::Error, Opt::RefId],
+    class: Class::BarePulse(Identity::primary(b"PPS\0")),
+    timing: Timing::NO_TIMECODE,
+    fitness: Fitness::REFERENCE_CLOCK,
+    leap_notice: LeapNotice::DatedMessage,
+    clock_source_code: ClockSourceCode::Satellite,
+};
+
+const WRITER_OPTIONS: &[Opt] = &[
+    Opt::Pps,
+    Opt::Edge,
+    Opt::Width,
+    Opt::Delay,
+    Opt::SentenceDelay,
+    Opt::Error,
+    Opt::RefId,
+];
 
 static SHM: Row = Row {
     spelling: "shm",
@@ -188,10 +216,9 @@ static SHM: Row = Row {
         example: "0",
         parse: |unit| Ok(Kind::Shm(number_within(unit, 0..=255).context("the unit")?)),
     },
-    options: &[Opt::Delay, Opt::Error, Opt::RefId],
+    options: WRITER_OPTIONS,
     class: Class::ReferenceClock(Identity::primary(b"SHM\0")),
     timing: Timing::NO_TIMECODE,
-    min_sample_error: INTERRUPT_ERROR,
     fitness: Fitness::REFERENCE_CLOCK,
     leap_notice: LeapNotice::Flag,
     clock_source_code: ClockSourceCode::Satellite,
@@ -203,10 +230,9 @@ static SOCK: Row = Row {
         example: "/run/chrony.ttyS0.sock",
         parse: |path| Ok(Kind::Sock(path.into())),
     },
-    options: &[Opt::Delay, Opt::Error, Opt::RefId],
+    options: WRITER_OPTIONS,
     class: Class::ReferenceClock(Identity::primary(b"SOCK")),
     timing: Timing::NO_TIMECODE,
-    min_sample_error: INTERRUPT_ERROR,
     fitness: Fitness::REFERENCE_CLOCK,
     leap_notice: LeapNotice::Flag,
     clock_source_code: ClockSourceCode::Satellite,
@@ -221,7 +247,6 @@ static PHC: Row = Row {
     options: &[Opt::Delay, Opt::Error, Opt::RefId, Opt::Tai, Opt::Stratum],
     class: Class::ReferenceClock(Identity::primary(b"PHC\0")),
     timing: Timing::NO_TIMECODE,
-    min_sample_error: 0.0,
     fitness: Fitness::REFERENCE_CLOCK,
     leap_notice: LeapNotice::DatedMessage,
     clock_source_code: ClockSourceCode::Satellite,
@@ -243,7 +268,6 @@ static NTP: Row = Row {
     ],
     class: Class::Network(AssociationMode::Client),
     timing: Timing::NO_TIMECODE,
-    min_sample_error: 0.0,
     fitness: Fitness::NETWORK,
     leap_notice: LeapNotice::Flag,
     clock_source_code: ClockSourceCode::Ntp,
@@ -255,7 +279,6 @@ static PASSIVE: Row = Row {
     options: &[Opt::Key, Opt::MinPoll, Opt::MaxPoll],
     class: Class::Network(AssociationMode::SymmetricPassive),
     timing: Timing::NO_TIMECODE,
-    min_sample_error: 0.0,
     fitness: Fitness::NETWORK,
     leap_notice: LeapNotice::Flag,
     clock_source_code: ClockSourceCode::Ntp,
@@ -270,8 +293,11 @@ static PEER: Row = Row {
     options: &[Opt::Key, Opt::MinPoll, Opt::MaxPoll],
     class: Class::Network(AssociationMode::SymmetricActive),
     timing: Timing::NO_TIMECODE,
-    min_sample_error: 0.0,
-    fitness: Fitness::NETWORK,
+    fitness: Fitness {
+        // A peer answers at its own next poll.
+        acquisition_time: 300.0,
+        ..Fitness::NETWORK
+    },
     leap_notice: LeapNotice::Flag,
     clock_source_code: ClockSourceCode::Ntp,
 };
@@ -285,8 +311,11 @@ static BROADCAST: Row = Row {
     options: &[Opt::Key, Opt::Unauthenticated, Opt::Group],
     class: Class::Network(AssociationMode::BroadcastClient),
     timing: Timing::NO_TIMECODE,
-    min_sample_error: 0.0,
-    fitness: Fitness::NETWORK,
+    fitness: Fitness {
+        // Servers usually broadcast every 64 s.
+        acquisition_time: 300.0,
+        ..Fitness::NETWORK
+    },
     leap_notice: LeapNotice::Flag,
     clock_source_code: ClockSourceCode::Ntp,
 };
@@ -304,7 +333,6 @@ static SYSTEM: Row = Row {
         },
     ),
     timing: Timing::NO_TIMECODE,
-    min_sample_error: 0.0,
     fitness: Fitness::HOST_CLOCK,
     leap_notice: LeapNotice::Flag,
     clock_source_code: ClockSourceCode::LocalNet,
@@ -322,19 +350,16 @@ static LOCAL: Row = Row {
         },
     ),
     timing: Timing::NO_TIMECODE,
-    min_sample_error: 0.0,
     fitness: Fitness::HOST_CLOCK,
     leap_notice: LeapNotice::DatedMessage,
     clock_source_code: ClockSourceCode::LocalNet,
 };
 
-/// Parses the address of a pulse-coded module, which has no serial port and so no DCD line.
-fn pulse_code_input(address: &str) -> Result<Pps> {
-    ensure!(
-        address != "dcd",
-        "attach the tty's carrier line with `ldattach pps`, and name the /dev/ppsN that appears"
-    );
-    address.parse()
+/// Parses the pulse input of a source that has no serial port, and so no DCD line.
+fn input_without_port(address: &str) -> Result<Pps> {
+    let input = address.parse()?;
+    ensure!(input != Pps::Dcd, NO_CARRIER_LINE);
+    Ok(input)
 }
 
 impl Kind {
@@ -350,7 +375,7 @@ impl Kind {
     pub fn association_mode(&self) -> Option<AssociationMode> {
         match self.row().class {
             Class::Network(mode) => Some(mode),
-            Class::ReferenceClock(_) | Class::HostClock(..) => None,
+            Class::ReferenceClock(_) | Class::BarePulse(_) | Class::HostClock(..) => None,
         }
     }
 
@@ -358,12 +383,16 @@ impl Kind {
     pub fn host_clock(&self) -> Option<HostClock> {
         match self.row().class {
             Class::HostClock(trust, _) => Some(trust),
-            Class::ReferenceClock(_) | Class::Network(_) => None,
+            Class::ReferenceClock(_) | Class::BarePulse(_) | Class::Network(_) => None,
         }
     }
 
     pub fn is_network(&self) -> bool {
         self.association_mode().is_some()
+    }
+
+    pub fn is_bare_pulse(&self) -> bool {
+        matches!(self.row().class, Class::BarePulse(_))
     }
 
     pub fn hears_broadcasts(&self) -> bool {

@@ -61,13 +61,18 @@ pub struct Source {
     pub role: Role,
     /// The serial port's speed. Without one, the driver searches for it.
     pub baud: Option<u32>,
-    /// Where a serial receiver's PPS signal comes in.
+    /// Where the PPS signal comes in whose seconds the source numbers.
     pub pps: Option<Pps>,
     /// The on-time edge of the PPS signal. Without one, the timekeeper works it out.
     pub edge: Option<Edge>,
+    /// How long the pulse lasts from its on-time edge, which tells that edge from the other.
+    pub width: Option<f64>,
+    /// Whether a u-blox is polled for its leap count and its health.
+    pub polls_ubx: bool,
+    pub has_passive_antenna: bool,
     /// How long after the on-time mark its timestamp is taken.
     pub delay: Option<f64>,
-    /// How long after its pulse a sentence arrives.
+    /// How long after its pulse a sentence arrives. It is negative for one that names the next pulse.
     pub sentence_delay: Option<f64>,
     /// The most that the source's fixed error can be.
     pub error: Option<f64>,
@@ -101,6 +106,9 @@ impl Source {
             baud: None,
             pps: None,
             edge: None,
+            width: None,
+            polls_ubx: false,
+            has_passive_antenna: false,
             delay: None,
             sentence_delay: None,
             error: None,
@@ -130,6 +138,11 @@ impl Source {
             .unwrap_or_default()
     }
 
+    /// Whether the source's time comes from a PPS signal.
+    pub fn has_pulse(&self) -> bool {
+        self.pps.is_some() || self.kind.is_bare_pulse()
+    }
+
     /// One source for each server of a pool. Any other source is its own only member.
     pub(super) fn members(&self) -> impl Iterator<Item = Self> + use<> {
         let without_pool: Vec<_> = self
@@ -149,7 +162,9 @@ impl Source {
     /// overrides. A network source has none, because its packets supply them.
     pub fn identity(&self) -> Option<Identity> {
         match self.kind.row().class {
-            Class::ReferenceClock(default) | Class::HostClock(_, default) => Some(Identity {
+            Class::ReferenceClock(default)
+            | Class::BarePulse(default)
+            | Class::HostClock(_, default) => Some(Identity {
                 reference_id: self.reference_id.unwrap_or(default.reference_id),
                 stratum: self.stratum.unwrap_or(default.stratum),
             }),
@@ -201,6 +216,11 @@ mod tests {
             ("gnss:/dev/x", "use gps:"),
             ("gps:/dev/x,speed=1", "takes baud"),
             ("gps:/dev/x,pps=dcd,delay=1.05", "sentence_delay"),
+            ("pps:DCD", "ldattach"),
+            ("shm:0,pps=dcd", "ldattach"),
+            ("shm:0,sentence_delay=0.1", "add pps="),
+            ("pps:/dev/pps0,width=1", "width"),
+            ("gps:/dev/x,sentence_delay=-30", "within"),
             ("broadcast:eth0", "key=ID"),
             ("ntp:a,key=1,nts", "only one"),
         ] {

@@ -22,6 +22,7 @@ pub enum OptionName {
     MinPoll,
     Name,
     Nts,
+    PassiveAntenna,
     Pool,
     Pps,
     Prefer,
@@ -29,8 +30,10 @@ pub enum OptionName {
     SentenceDelay,
     Stratum,
     Tai,
+    UbxPoll,
     Unauthenticated,
     Watch,
+    Width,
     Year,
 }
 
@@ -52,6 +55,7 @@ impl OptionName {
             Self::MinPoll => "minpoll",
             Self::Name => "name",
             Self::Nts => "nts",
+            Self::PassiveAntenna => "passive_antenna",
             Self::Pool => "pool",
             Self::Pps => "pps",
             Self::Prefer => "prefer",
@@ -59,12 +63,18 @@ impl OptionName {
             Self::SentenceDelay => "sentence_delay",
             Self::Stratum => "stratum",
             Self::Tai => "tai",
+            Self::UbxPoll => "ubx_poll",
             Self::Unauthenticated => "unauthenticated",
             Self::Watch => "watch",
+            Self::Width => "width",
             Self::Year => "year",
         }
     }
 }
+
+/// The advice for `dcd` on a source that has no serial port of its own.
+pub(super) const NO_CARRIER_LINE: &str =
+    "attach the tty's carrier line with `ldattach pps`, and name the /dev/ppsN that appears";
 
 /// Where a pulse signal comes in.
 #[derive(Clone, Debug, PartialEq)]

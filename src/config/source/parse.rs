@@ -6,13 +6,16 @@ use std::str::FromStr;
 use anyhow::{Context, Error, Result, anyhow, bail, ensure};
 
 use super::Source;
-use super::options::{Authentication, Edge, OptionName, Role, number_within};
+use super::options::{Authentication, Edge, NO_CARRIER_LINE, OptionName, Pps, Role, number_within};
 use crate::config::values::{seconds, signed_seconds};
 
 /// How many servers a bare `pool` option takes.
 const DEFAULT_POOL_SIZE: usize = 4;
 /// No pulse is this many seconds late, so a longer `delay` was meant for the sentences.
 const MAX_PULSE_DELAY: f64 = 0.1;
+const MIN_SENTENCE_DELAY: f64 = -2.0;
+/// After a wider pulse, the next on-time edge would follow too soon to be told from the last edge.
+const MAX_PULSE_WIDTH: f64 = 0.98;
 
 /// `name` or `name=value`, before it is interpreted.
 pub(super) struct WrittenOption<'a> {
@@ -91,7 +94,10 @@ impl Source {
             OptionName::Pps => self.pps = Some(option.text()?.parse()?),
             OptionName::Edge => self.edge = edge(option.text()?)?,
             OptionName::Delay => self.delay = Some(signed_seconds(option.text()?)?),
-            OptionName::SentenceDelay => self.sentence_delay = Some(seconds(option.text()?)?),
+            OptionName::SentenceDelay => self.sentence_delay = Some(latency(option.text()?)?),
+            OptionName::Width => self.width = Some(pulse_width(option.text()?)?),
+            OptionName::UbxPoll => self.polls_ubx = option.is_on()?,
+            OptionName::PassiveAntenna => self.has_passive_antenna = option.is_on()?,
             OptionName::Error => self.error = Some(seconds(option.text()?)?),
             OptionName::RefId => self.reference_id = Some(reference_id(option.text()?)?),
             OptionName::Stratum => self.stratum = Some(number_within(option.text()?, 1..=15)?),
@@ -156,7 +162,7 @@ impl Source {
 
     fn check_combinations(&self, options: &[WrittenOption<'_>]) -> Result<()> {
         let accepts_forgery = find(options, OptionName::Unauthenticated)
-            .is_some_and(|option| matches!(option.value, None | Some("true" | "yes" | "1")));
+            .is_some_and(|option| option.is_on().unwrap_or(false));
         if self.kind.hears_broadcasts() {
             ensure!(
                 self.authentication != Authentication::None || accepts_forgery,
@@ -164,7 +170,16 @@ impl Source {
                  add key=ID, or unauthenticated=true to accept that"
             );
         }
-        if self.pps.is_some() {
+        if !self.kind.row().options.contains(&OptionName::Baud) {
+            ensure!(self.pps != Some(Pps::Dcd), NO_CARRIER_LINE);
+            let describes_pulse =
+                self.sentence_delay.is_some() || self.width.is_some() || self.edge.is_some();
+            ensure!(
+                self.has_pulse() || !describes_pulse,
+                "edge, width and sentence_delay are about a pulse; add pps=, or use delay"
+            );
+        }
+        if self.has_pulse() {
             ensure!(
                 self.delay
                     .is_none_or(|delay| delay.abs() <= MAX_PULSE_DELAY),
@@ -191,6 +206,25 @@ fn edge(text: &str) -> Result<Option<Edge>> {
         "clear" | "falling" => Ok(Some(Edge::Clear)),
         _ => bail!("it must be auto, rising or falling"),
     }
+}
+
+fn latency(text: &str) -> Result<f64> {
+    let latency = signed_seconds(text)?;
+    ensure!(
+        latency >= MIN_SENTENCE_DELAY,
+        "a sentence comes within {} s before the pulse that it names, or after it",
+        -MIN_SENTENCE_DELAY
+    );
+    Ok(latency)
+}
+
+fn pulse_width(text: &str) -> Result<f64> {
+    let width = seconds(text)?;
+    ensure!(
+        width > 0.0 && width <= MAX_PULSE_WIDTH,
+        "it must be over 0 and at most {MAX_PULSE_WIDTH} s, as in 0.1 or 100ms"
+    );
+    Ok(width)
 }
 
 fn pool_size(option: &WrittenOption<'_>) -> Result<usize> {

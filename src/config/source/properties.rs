@@ -9,6 +9,8 @@ pub const INTERRUPT_ERROR: f64 = 20e-6;
 pub enum Class {
     /// Hardware on this machine, or a program that reads such hardware.
     ReferenceClock(Identity),
+    /// A pulse that says when seconds begin, and leaves it to the other sources to say which.
+    BarePulse(Identity),
     /// The host's own clock, which the timekeeper's thread reads once a second.
     HostClock(HostClock, Identity),
     /// Another NTP server, whose packets give the stratum and the reference id.
@@ -92,23 +94,30 @@ pub struct Fitness {
     pub min_samples: usize,
     /// The root distance at which it is no longer followed.
     pub max_distance: f64,
+    /// How long it may take over its first sample before that raises an alarm.
+    pub acquisition_time: f64,
 }
 
 impl Fitness {
     /// NTP.MAXDISPERSE of RFC 1305: a source this uncertain says nothing of the time.
     const MAX_DISPERSION: f64 = 16.0;
+    /// This is enough to find a receiver's baud rate and number its pulses.
+    const USUAL_ACQUISITION_TIME: f64 = 30.0;
 
     /// Only their scatter bounds a reference clock's samples, and it takes several to measure.
     pub(super) const REFERENCE_CLOCK: Self = Self {
         min_samples: 4,
+        acquisition_time: Self::USUAL_ACQUISITION_TIME,
         max_distance: Self::MAX_DISPERSION,
     };
     pub(super) const HOST_CLOCK: Self = Self {
         min_samples: 1,
+        acquisition_time: Self::USUAL_ACQUISITION_TIME,
         max_distance: Self::MAX_DISPERSION,
     };
     pub(super) const NETWORK: Self = Self {
         min_samples: 3,
+        acquisition_time: Self::USUAL_ACQUISITION_TIME,
         max_distance: 3.0,
     };
 }

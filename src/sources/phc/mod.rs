@@ -1,5 +1,8 @@
 //! PTP hardware clocks (PHCs): the driver for `phc:` sources, and the thread that tracks a clock.
 
+mod edges;
+mod schedule;
+mod timescale;
 mod tracking;
 
 use std::path::Path;

@@ -9,9 +9,11 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
 
-use crate::config::source::Edge;
-use crate::host::files;
+use super::edges::{self, Attempt};
+use super::schedule::{self, ReadSchedule};
+use super::timescale::{UtcWatch, is_hypervisor_clock};
 use crate::host::logging::WarnOnce;
+use crate::host::{files, sysfs};
 use crate::sources::context::SourceContext;
 use crate::sources::feed::{Feed, READ_TIMEOUT, Task, keep_reading};
 use crate::sources::pps::Edges;
@@ -24,10 +26,8 @@ use crate::time::seqlock::{Reader, Writer, seqlock};
 use crate::time::{Raw, Stamp};
 use crate::timekeeper::SourceEvent;
 
-/// Seconds between cross-timestamps: just under two read timeouts, so every second read takes one.
-const CROSS_STAMP_INTERVAL: f64 = 0.19;
 /// A source takes the first cross-timestamp this long after its last, for about one a second.
-const MIN_SAMPLE_INTERVAL: f64 = 1.0 - CROSS_STAMP_INTERVAL / 2.0;
+const MIN_SAMPLE_INTERVAL: f64 = 1.0 - schedule::INTERVAL / 2.0;
 /// The error allowed for the clock's own time, in seconds, beside that of the cross-timestamp.
 const CLOCK_ERROR: f64 = 2e-6;
 /// A reset of the NIC silently switches its pins off, so a pin that has been quiet for this many
@@ -35,6 +35,9 @@ const CLOCK_ERROR: f64 = 2e-6;
 const PIN_TIMEOUT: f64 = 5.0;
 /// An edge whose age in seconds is outside this range was timestamped before a step of the clock.
 const PLAUSIBLE_EDGE_AGE: Range<f64> = -0.001..1.0;
+
+const LOOKS_LIKE_UTC: &str = "the clock seems to read UTC and not TAI, so it is not used; add \
+    tai=0 if it keeps UTC, or wait for ptp4l to lock";
 
 /// A pin that timestamps a source's pulses.
 struct Pin {
@@ -52,6 +55,7 @@ struct ClockSource {
     feed: Feed,
     /// TAI-UTC, if the operator gave it.
     tai_offset: Option<i32>,
+    utc_watch: UtcWatch,
     last_sample: Stamp<Raw>,
 }
 
@@ -60,7 +64,7 @@ pub struct Phc {
     pub map: Reader<NicMap>,
     map_writer: Writer<NicMap>,
     tracker: NicTracker,
-    last_cross_stamp: Stamp<Raw>,
+    schedule: ReadSchedule,
     pins: Vec<Pin>,
     sources: Vec<ClockSource>,
 }
@@ -96,7 +100,7 @@ impl Phc {
             map,
             map_writer,
             tracker: NicTracker::default(),
-            last_cross_stamp: Stamp::default(),
+            schedule: ReadSchedule::default(),
             pins: Vec::new(),
             sources: Vec::new(),
         }
@@ -116,6 +120,7 @@ impl Phc {
         self.sources.push(ClockSource {
             feed,
             tai_offset,
+            utc_watch: UtcWatch::default(),
             last_sample: Stamp::default(),
         });
     }
@@ -129,24 +134,29 @@ impl Phc {
         } else {
             Access::ReadWrite
         };
-        let device = open(context.opener(), &path, access)?;
-        for index in 0..self.pins.len() {
-            self.enable_pin(&device, index)?;
+        let pin_feeds = self.pins.iter().map(|pin| pin.feed.clone());
+        let source_feeds = self.sources.iter().map(|source| source.feed.clone());
+        let feeds: Vec<_> = pin_feeds.chain(source_feeds).collect();
+        let opened = open(context.opener(), &path, access);
+        let device = match feeds.first() {
+            Some(feed) => feed.unless_awaited(opened)?,
+            None => Some(opened?),
+        };
+        if let Some(device) = &device {
+            self.begin(device)?;
         }
-        let (_, method) = device
-            .cross_stamp()
-            .with_context(|| format!("cannot read {}", path.display()))?;
-        log::info!(
-            "{}: following it by {method} cross-timestamps",
-            path.display()
-        );
 
         let heartbeat = context.watch("phc");
         Ok(Task::new("phc".into(), move || {
             let mut warning = WarnOnce::default();
-            let report = |problem: Option<String>| {
-                let result = problem.map_or(Ok(()), |text| Err(anyhow!(text)));
-                warning.ok_or_warn("a PTP clock is out of use", result);
+            let report = |fault: Option<String>| {
+                for feed in &feeds {
+                    feed.report_fault(fault.clone());
+                }
+                if feeds.is_empty() {
+                    let result = fault.map_or(Ok(()), |text| Err(anyhow!(text)));
+                    warning.ok_or_warn("a PTP clock is out of use", result);
+                }
             };
             keep_reading(
                 device,
@@ -158,14 +168,22 @@ impl Phc {
         }))
     }
 
+    fn begin(&mut self, device: &PtpClock) -> Result<()> {
+        let (_, method) = device
+            .cross_stamp()
+            .with_context(|| format!("cannot read {}", self.path.display()))?;
+        let path = self.path.display();
+        log::info!("{path}: following it by {method} cross-timestamps");
+        (0..self.pins.len()).try_for_each(|index| self.enable_pin(device, index))
+    }
+
     fn enable_pin(&mut self, device: &PtpClock, index: usize) -> Result<()> {
         self.pins[index].channel = None;
         let taken_channels: Vec<_> = self.pins.iter().filter_map(|pin| pin.channel).collect();
         let pin = &mut self.pins[index];
         pin.last_activity = clock::raw();
-        let edges = [Edge::Assert, Edge::Clear].map(|edge| pin.edges.includes(edge));
-        let channel = device
-            .timestamp_edges(pin.number, edges, &taken_channels)
+        let (channel, meaning) = edges::attempts(pin.edges, &clock_name(&self.path))
+            .and_then(|attempts| enable_any_channel(device, pin.number, &attempts, &taken_channels))
             .with_context(|| {
                 format!(
                     "{} cannot stamp pin {} (it has {} pins, numbered from 0)",
@@ -175,6 +193,12 @@ impl Phc {
                 )
             })?;
         pin.channel = Some(channel);
+        let earlier = pin
+            .feed
+            .update_status(|status| status.pulse_edges.replace(meaning));
+        if edges::is_caveat(meaning) && earlier.flatten() != Some(meaning) {
+            log::warn!("{}: {meaning}", pin.feed.name);
+        }
         Ok(())
     }
 
@@ -190,8 +214,8 @@ impl Phc {
         };
         let now = clock::raw();
         // A cross-timestamp after each edge shows whether the clock was stepped before the edge.
-        if edge.is_some() || now.since(self.last_cross_stamp) >= CROSS_STAMP_INTERVAL {
-            self.last_cross_stamp = now;
+        if edge.is_some() || self.schedule.is_due(now, !self.pins.is_empty()) {
+            self.schedule.note_read(now);
             self.update_map(device)?;
         }
         let map = *self.map.latest();
@@ -204,8 +228,9 @@ impl Phc {
                 let at = map.to_raw(timestamp);
                 if map.is_current(now) && PLAUSIBLE_EDGE_AGE.contains(&now.since(at)) {
                     pin.feed.send(at, SourceEvent::Pulse);
+                    self.schedule.note_edge(at);
                 }
-            } else if now.since(pin.last_activity) > PIN_TIMEOUT {
+            } else if pin.channel.is_none() || now.since(pin.last_activity) > PIN_TIMEOUT {
                 self.enable_pin(device, index)?;
             }
         }
@@ -217,14 +242,42 @@ impl Phc {
         let map = self.tracker.update(cross_stamp);
         self.map_writer.publish(&map);
         for source in &mut self.sources {
-            source.sample_if_due(&cross_stamp, &map);
+            source.sample_if_due(&cross_stamp, &map, &self.path);
         }
         Ok(())
     }
 }
 
+fn clock_name(path: &Path) -> String {
+    sysfs::device_attribute(path, "clock_name").unwrap_or_default()
+}
+
+/// Returns the channel that will report the pin's edges, and what the granted request means. Some
+/// NICs tie each pin to one channel, so every free one is tried.
+fn enable_any_channel(
+    device: &PtpClock,
+    pin: u32,
+    attempts: &[Attempt],
+    taken: &[u32],
+) -> Result<(u32, &'static str)> {
+    let mut last_error = anyhow!("the clock has no free channel for it");
+    for channel in (0..device.channels).filter(|channel| !taken.contains(channel)) {
+        if let Err(error) = device.assign_pin(pin, channel) {
+            last_error = error.into();
+            continue;
+        }
+        for &(request, meaning) in attempts {
+            match device.enable_channel(channel, request) {
+                Ok(()) => return Ok((channel, meaning)),
+                Err(error) => last_error = error.into(),
+            }
+        }
+    }
+    Err(last_error)
+}
+
 impl ClockSource {
-    fn sample_if_due(&mut self, cross_stamp: &CrossStamp, map: &NicMap) {
+    fn sample_if_due(&mut self, cross_stamp: &CrossStamp, map: &NicMap, path: &Path) {
         if cross_stamp.raw.since(self.last_sample) < MIN_SAMPLE_INTERVAL {
             return;
         }
@@ -241,6 +294,17 @@ impl ClockSource {
             self.feed.show_problem(Some(problem.into()));
             return;
         };
+        let host = clock::read();
+        let ahead_of_host = tai.since(Stamp::new(host.real.nanos()));
+        if self.tai_offset.is_none()
+            && (self
+                .utc_watch
+                .looks_like_utc(cross_stamp, ahead_of_host, tai_offset)
+                || is_hypervisor_clock(&clock_name(path)))
+        {
+            self.feed.show_and_log_problem(LOOKS_LIKE_UTC.into());
+            return;
+        }
         let utc = Stamp::new(tai.plus(-f64::from(tai_offset)).nanos());
         let error = CLOCK_ERROR + cross_stamp.uncertainty;
         self.feed

@@ -75,15 +75,26 @@ impl Timekeeper {
     }
 
     fn source_report(&self, source: &Source) -> SourceReport {
+        let decoder = source.decoder_status(self.now);
+        let is_too_uncertain = source.is_too_uncertain(&self.clock.baseline(self.now), self.now);
+        let own_problem = is_too_uncertain
+            .then_some("its own error bound is too wide for it to be used; mend it or remove it")
+            .or(source.smear_problem());
+        let is_overdue = self
+            .started
+            .is_some_and(|started| source.is_overdue(started, self.now));
         SourceReport {
             name: source.spec.name().into(),
-            // Only the driver knows the address, and the monitor fills it in.
+            // Only the driver knows the address and the edges, and the monitor fills them in.
             address: None,
+            pulse_edges: None,
             status: source.status,
             reach: source.reach(self.now),
             last: self.last_sample(source),
-            pulse_width: source.pulse_width(),
-            problem: source.problem().map(Into::into),
+            pulse_width: decoder.pulse_width,
+            problem: own_problem.map(Into::into).or(decoder.problem),
+            failing: is_overdue || is_too_uncertain || decoder.is_degraded,
+            receiver: decoder.health,
         }
     }
 

@@ -58,10 +58,13 @@ impl Selector {
                 || self.conflicts.exists(one, &peer)
                 || (is_peer_on_clock && !is_on_clock(&one.as_voter(), clock))
         });
+        // A bare pulse only repeats the second that the others have given it.
+        let is_witness = |one: &&Candidate| !sources[one.source.index()].spec.kind.is_bare_pulse();
+        let witnesses = supporters.iter().filter(is_witness).count();
         Outcome::Agreed(Selection {
             source: peer.source,
             estimate: select::combine(&peer.estimate, &survivors),
-            is_corroborated: supporters.len() > 1 && dissenters.is_empty(),
+            is_corroborated: witnesses > 1 && dissenters.is_empty(),
             trust: supporters
                 .iter()
                 .map(|one| one.trust)

@@ -118,7 +118,7 @@ fn a_smear_is_even_and_goes_on_after_a_restart() {
     let mut an_hour_after = smearing(-3600);
     an_hour_after.leap = None;
     let error = an_hour_after
-        .receiver(GPS, Receiver::demo())
+        .receiver(GPS, Receiver::plain())
         .run(30)
         .at(30)
         .error;

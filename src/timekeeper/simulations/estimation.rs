@@ -13,7 +13,7 @@ fn precise(seed: u64, late: f64) -> impl Fn(i64) -> Signals {
     let receiver = Receiver {
         jitter: 10e-9,
         seed,
-        ..Receiver::demo()
+        ..Receiver::plain()
     };
     move |t| delayed(receiver.second(START, t), late)
 }

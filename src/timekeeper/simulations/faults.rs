@@ -109,7 +109,7 @@ pub fn any_receiver() -> impl Strategy<Value = Receiver> {
             jitter,
             width,
             seed,
-            ..Receiver::demo()
+            ..Receiver::plain()
         },
     )
 }
@@ -222,4 +222,25 @@ fn the_bound_holds_while_one_of_several_sources_is_a_lasting_falseticker() {
         Ok(())
     });
     result.unwrap();
+}
+
+/// With this seed, four stray edges fall in phase just before the real pulse returns.
+#[test]
+fn stray_edges_that_form_a_brief_train_do_not_shut_out_the_real_pulse() {
+    let receiver = Receiver {
+        latency: 0.03,
+        jitter: 1.8256009549352402e-6,
+        seed: 286_946_012_895_051_146,
+        ..Receiver::plain()
+    };
+    let episodes = vec![
+        Episode::new(12, 50, Fault::NoPulses),
+        Episode::new(4, 59, Fault::StrayEdges),
+        Episode::new(288, 19, Fault::PulsesJump(0.08482833812987764)),
+    ];
+    let run = world(DISCIPLINES[1], -0.0001924159429208559, 0.0, 0)
+        .scripted(GPS, faulty(START, receiver, episodes))
+        .run(400);
+    assert_eq!(run.breach(0), None);
+    assert!(run.bound(280) < 1e-3);
 }

@@ -55,7 +55,7 @@ fn a_timecode_that_returns_before_its_pulse_does_not_pull_the_clock() {
     let receiver = Receiver {
         latency: 0.48,
         outage: vec![(100.0, 300.0)],
-        ..Receiver::demo()
+        ..Receiver::plain()
     };
     let script = move |t| match t {
         400..460 => sentences_of(receiver.second(START, t)),
@@ -72,7 +72,7 @@ fn a_timecode_that_returns_before_its_pulse_does_not_pull_the_clock() {
 fn pulses_that_outlive_the_fix_are_not_utc() {
     let receiver = Receiver {
         outage: vec![(100.0, 1e6)],
-        ..Receiver::demo()
+        ..Receiver::plain()
     };
     let script = move |t| {
         let mut signals = receiver.second(START, t);
@@ -98,7 +98,7 @@ fn pulses_that_outlive_the_fix_are_not_utc() {
 fn the_edge_that_ends_the_long_gap_is_on_time() {
     let receiver = Receiver {
         width: Some(0.2),
-        ..Receiver::demo()
+        ..Receiver::plain()
     };
     let script = move |t| match t {
         1 => without_leading_edge(receiver.second(START, t)),

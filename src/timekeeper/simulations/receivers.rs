@@ -44,7 +44,7 @@ fn every_timecode_with_a_pulse_locks_within_15_s() {
 fn without_a_pulse_the_bound_is_wide_and_true() {
     let with_latency = |latency| Receiver {
         latency,
-        ..Receiver::demo()
+        ..Receiver::plain()
     };
     for latency in [0.02, 0.5, 0.99] {
         let run = run_alone("gps:/dev/ttyS0", with_latency(latency), 100);
@@ -75,7 +75,7 @@ fn a_square_pulse_is_not_trusted_without_a_hint() {
     let square = Receiver {
         width: Some(0.5),
         latency: 0.6,
-        ..Receiver::demo()
+        ..Receiver::plain()
     };
     let run = run_alone(GPS, square.clone(), 60);
     run.assert_good(15, 0.51);

@@ -73,6 +73,10 @@ impl Run {
             .unwrap_or_default()
     }
 
+    pub fn is_failing(&self, second: i64, source: usize) -> bool {
+        self.at(second).report.sources[source].failing
+    }
+
     pub fn has_alarm(&self, second: i64, kind: AlarmKind) -> bool {
         let alarms = &self.at(second).report.alarms;
         alarms.iter().any(|alarm| alarm.kind == kind)

@@ -26,7 +26,7 @@ fn late_by(delay: f64) -> impl Fn(i64) -> Signals {
 fn with_outage(start: f64, length: f64) -> Receiver {
     Receiver {
         outage: vec![(start, length)],
-        ..Receiver::demo()
+        ..Receiver::plain()
     }
 }
 

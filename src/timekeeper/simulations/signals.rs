@@ -13,13 +13,13 @@ pub const PULSE: (f64, Signal) = (0.0, Signal::Edge);
 pub fn speaking(format: Format) -> Receiver {
     Receiver {
         format,
-        ..Receiver::demo()
+        ..Receiver::plain()
     }
 }
 
 /// What a sound NMEA receiver sends in this second of the run.
 pub fn healthy(second: i64) -> Signals {
-    thread_local!(static RECEIVER: Receiver = Receiver::demo());
+    thread_local!(static RECEIVER: Receiver = Receiver::plain());
     RECEIVER.with(|receiver| receiver.second(START, second))
 }
 

@@ -1,6 +1,5 @@
 //! Lists the machine's serial ports and timing devices, without opening any of them.
 
-use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -36,7 +35,7 @@ pub fn device_files(stems: &[&str]) -> Vec<PathBuf> {
 pub fn serial_ports() -> Vec<PathBuf> {
     let consoles = fs::read_to_string("/proc/consoles").unwrap_or_default();
     let mut ports = Vec::new();
-    for path in device_files(&["ttyS", "ttyUSB", "ttyACM", "ttyAMA"]) {
+    for path in device_files(&["ttyS", "ttyUSB", "ttyACM", "ttyAMA", "gnss"]) {
         let name = file_name(&path);
         let has_no_uart = fs::read_to_string(format!("/sys/class/tty/{name}/type"))
             .is_ok_and(|port_type| port_type.trim() == NO_UART);
@@ -56,15 +55,4 @@ fn stable_name(port: PathBuf) -> PathBuf {
         .into_iter()
         .find(|link| link.canonicalize().is_ok_and(|target| target == port))
         .unwrap_or(port)
-}
-
-/// The files that are open in any process that this user may inspect.
-pub fn files_in_use() -> BTreeSet<PathBuf> {
-    let mut files = BTreeSet::new();
-    for process in entries("/proc") {
-        for descriptor in entries(process.join("fd")) {
-            files.extend(fs::read_link(descriptor).ok());
-        }
-    }
-    files
 }

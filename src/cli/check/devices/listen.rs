@@ -29,7 +29,8 @@ pub struct FoundReceiver {
     pub port: PathBuf,
     /// The spelling of its kind of source.
     pub kind: &'static str,
-    pub baud: u32,
+    /// `None` if the device is not a tty.
+    pub baud: Option<u32>,
     /// Why its messages give no usable time.
     pub problem: Option<&'static str>,
     pub has_dcd_pulse: bool,
@@ -73,7 +74,8 @@ fn observe(path: &Path, baud: Option<u32>) -> Result<Option<FoundReceiver>> {
         return Ok(None);
     };
     let mut others: Vec<_> = timecodes.collect();
-    let mut line = SerialLine::open(&Opener::default(), path, first.timecode, baud)?;
+    let file = files::open(&Opener::default(), path, Access::ReadWrite)?;
+    let mut line = SerialLine::new(file, path, first.timecode, baud)?;
 
     let started = Instant::now();
     let mut deadline = SILENCE_TIMEOUT;
@@ -91,8 +93,8 @@ fn observe(path: &Path, baud: Option<u32>) -> Result<Option<FoundReceiver>> {
             .collect();
         let unix_guess = Some(clock::real().whole_seconds());
         for other in &mut others {
-            for (_, message) in other.timecode.push(chunk.at, &chunk.bytes, unix_guess) {
-                messages.push((other.kind, message));
+            for timed in other.timecode.push(chunk.at, &chunk.bytes, unix_guess) {
+                messages.push((other.kind, timed.message));
             }
         }
         for (kind, message) in messages {

@@ -13,7 +13,7 @@ use self::listen::FoundReceiver;
 use super::findings::Findings;
 use crate::config::Settings;
 use crate::config::source::{EXAMPLES, Source};
-use crate::host::files;
+use crate::host::{files, holders};
 use crate::sources::{self, CheckAction, phc};
 use crate::sys::opener::{Access, Opener};
 
@@ -103,20 +103,22 @@ fn ports_to_check(settings: &Settings, named: &[PathBuf]) -> Vec<Port> {
     ports
 }
 
-/// Drops the ports that some process has open, unless the operator named them.
+/// Drops the ports that another program is using, unless the operator named them.
 fn drop_busy_ports(ports: &mut Vec<Port>, named: &[PathBuf], findings: &mut Findings) {
-    let in_use = discover::files_in_use();
     ports.retain(|Port { path, .. }| {
-        let is_busy =
-            !named.contains(path) && path.canonicalize().is_ok_and(|path| in_use.contains(&path));
-        if is_busy {
-            findings.note(format!(
-                "{0} is in use, so it was left alone; \
-                 stop its user (`fuser {0}`), or insist with --device",
-                path.display()
-            ));
-        }
-        !is_busy
+        let holders = holders::of(path);
+        let user = holders.iter().find(|holder| !holder.is_bystander);
+        let Some(user) = user.filter(|_| !named.contains(path)) else {
+            return true;
+        };
+        findings.note(format!(
+            "{} is in use by {} (process {}), so it was left alone; \
+             stop that, or insist with --device",
+            path.display(),
+            user.name,
+            user.pid
+        ));
+        false
     });
 }
 
@@ -138,9 +140,12 @@ fn report_port(
     } else {
         ""
     };
+    let speed = receiver
+        .baud
+        .map_or(String::new(), |baud| format!(" at {baud} baud"));
     findings.good(format!(
-        "{path}: a {} receiver at {} baud{pulses}",
-        receiver.kind, receiver.baud
+        "{path}: a {} receiver{speed}{pulses}",
+        receiver.kind
     ));
     if let Some(problem) = receiver.problem {
         findings.note(format!("{path}: {problem}"));
@@ -198,7 +203,10 @@ fn specifications(receivers: &[FoundReceiver], pulsing: &[PathBuf]) -> Vec<Strin
             _ => String::new(),
         };
         let port = receiver.port.display();
-        format!("{}:{port},baud={}{pps}", receiver.kind, receiver.baud)
+        let baud = receiver
+            .baud
+            .map_or(String::new(), |baud| format!(",baud={baud}"));
+        format!("{}:{port}{baud}{pps}", receiver.kind)
     };
     receivers.iter().map(specification).collect()
 }
