@@ -1,9 +1,10 @@
 # Each target installs the Debian packages that it needs and lacks, and says which.
 
 BUILD_PACKAGES = ca-certificates gcc libc6-dev clang libclang-dev m4 pkg-config libelf-dev zlib1g-dev
-HOST_PACKAGES = iproute2 ethtool openssl util-linux
+HOST_PACKAGES = debian-archive-keyring iproute2 ethtool openssl util-linux
 TEST_PACKAGES = chromium curl python3 systemd tshark tzdata
 PEERS = chrony ntpsec python3-ntp gpsd bird2 prometheus
+NEWER_PEERS = chronyd=chrony chronyc=chrony gpsdecode=gpsd-clients
 # Cargo runs as the user; only the programs that make test hosts run as root.
 AS_ROOT = $(if $(filter 0,$(shell id -u)),,--config "target.'cfg(all())'.runner = ['sudo', '--preserve-env']")
 BENCH = cargo bench --locked --features internals $(AS_ROOT)
@@ -55,6 +56,7 @@ tools:
 peers:
 	@scripts/install-packages $(HOST_PACKAGES)
 	@scripts/unpack-packages target/peers $(PEERS)
+	@scripts/unpack-debian-13 target/peers $(NEWER_PEERS)
 	@ln -sfr target/peers/usr/lib/*/ntp/libntpc.so target/peers/usr/lib/python3/dist-packages/ntp/
 
 peers-extra: peers

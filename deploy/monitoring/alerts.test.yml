@@ -123,3 +123,25 @@ tests:
           - exp_labels: { severity: "critical", job: "tockd" }
             exp_annotations:
               summary: The server cannot be scraped. See `systemctl status tockd`.
+  - interval: 1m
+    input_series:
+      - { series: 'tockd_alarm{kind="source"}', values: 0 1+0x30 }
+    alert_rule_test:
+      - { alertname: TockdSourceFailing, eval_time: 1m }
+      - alertname: TockdSourceFailing
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: "warning", kind: "source" }
+            exp_annotations:
+              summary: A source or its pulse is not delivering. `tockd status` says which, and why.
+  - interval: 1m
+    input_series:
+      - { series: 'tockd_alarm{kind="receiver"}', values: 0 1+0x30 }
+    alert_rule_test:
+      - { alertname: TockdReceiverFault, eval_time: 1m }
+      - alertname: TockdReceiverFault
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: "warning", kind: "receiver" }
+            exp_annotations:
+              summary: A receiver reports a bad antenna, jamming or spoofing. See `tockd status`.

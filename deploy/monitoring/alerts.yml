@@ -25,6 +25,18 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: A source disagrees with the others. Mend it or remove it.
+      - alert: TockdSourceFailing
+        expr: tockd_alarm{kind="source"} == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: A source or its pulse is not delivering. `tockd status` says which, and why.
+      - alert: TockdReceiverFault
+        expr: tockd_alarm{kind="receiver"} == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: A receiver reports a bad antenna, jamming or spoofing. See `tockd status`.
       - alert: TockdRingDrops
         expr: rate(tockd_xdp_dropped_total[5m]) > 0
         for: 5m

@@ -78,6 +78,7 @@ fn route<Body>(observer: &Observer, request: &Request<Body>) -> Result<Page> {
         "/dashboard.css" => Page::ok(CSS, include_str!("dashboard/dashboard.css")),
         "/dashboard.js" => Page::ok(SCRIPT, include_str!("dashboard/dashboard.js")),
         "/charts.js" => Page::ok(SCRIPT, include_str!("dashboard/charts.js")),
+        "/receiver.js" => Page::ok(SCRIPT, include_str!("dashboard/receiver.js")),
         "/format.js" => Page::ok(SCRIPT, include_str!("dashboard/format.js")),
         "/status.json" => Page::ok(JSON, serde_json::to_vec(&observer.status())?),
         "/history.json" => {

@@ -35,8 +35,8 @@ pub struct FailureLog {
 }
 
 impl FailureLog {
-    /// Returns the failures that have begun since the last call. It leaves out those of a device,
-    /// which its driver has logged.
+    /// Returns the failures that have begun since the last call. It leaves out those that a driver
+    /// has logged.
     pub fn new_failures(
         &mut self,
         sources: &[SourceReport],
@@ -46,7 +46,9 @@ impl FailureLog {
         let mut failures = Vec::new();
         for (index, (source, driver)) in sources.iter().zip(drivers).enumerate() {
             let was_failing = std::mem::replace(&mut self.was_failing[index], source.failing);
-            if !was_failing && driver.fault().is_none() {
+            let is_logged = driver.fault().is_some()
+                || (source.problem.is_some() && source.problem == driver.logged_problem);
+            if !was_failing && !is_logged {
                 failures.extend(failure(source));
             }
         }

@@ -7,7 +7,7 @@
 use std::collections::VecDeque;
 
 use super::message::MessageKind;
-use crate::time::calendar::TimeOfDay;
+use crate::time::calendar::{DAY, TimeOfDay};
 use crate::time::{Raw, Stamp};
 
 /// No burst lasts this many seconds.
@@ -51,7 +51,8 @@ pub struct Bursts {
 
 impl Bursts {
     /// Takes a message's mark, and returns when the first message of its epoch began.
-    pub fn start_of(&mut self, mark: EpochMark) -> Stamp<Raw> {
+    pub fn start_of(&mut self, mut mark: EpochMark, gps_utc: i64) -> Stamp<Raw> {
+        mark.time_of_week = mark.time_of_week.or(self.time_of_week_for(&mark, gps_utc));
         self.marks
             .retain(|old| mark.began.since(old.began) < MAX_BURST);
         // A type comes once in a burst. If it comes again, the receiver is repeating an epoch.
@@ -66,5 +67,12 @@ impl Bursts {
         }
         self.marks.push_back(mark);
         start
+    }
+
+    /// The time of week of the newest UBX epoch, if an NMEA sentence's time of day is that epoch's.
+    fn time_of_week_for(&self, mark: &EpochMark, gps_utc: i64) -> Option<u32> {
+        let newest = self.marks.iter().rev().find_map(|old| old.time_of_week)?;
+        let time_of_day = (i64::from(newest / 10) - 100 * gps_utc).rem_euclid(100 * DAY);
+        (time_of_day == i64::from(mark.time_of_day?)).then_some(newest)
     }
 }

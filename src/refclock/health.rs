@@ -144,7 +144,8 @@ pub struct HealthWatch {
     used_count: Reported<u32>,
     used_list: Reported<Vec<SatelliteId>>,
     lists: BTreeMap<SkyList, (Vec<Satellite>, Stamp<Raw>)>,
-    antenna: Reported<Antenna>,
+    /// It does not expire, because a u-blox in NMEA reports it only when it changes.
+    antenna: Option<Antenna>,
     jamming: Reported<Interference>,
     spoofing: Reported<Interference>,
     last_spoofing_alert: Reported<Interference>,
@@ -173,7 +174,7 @@ impl HealthWatch {
                 HealthNews::Antenna(Antenna::Open) if self.has_passive_antenna => {
                     self.antenna = None;
                 }
-                HealthNews::Antenna(antenna) => self.antenna = Some((antenna, at)),
+                HealthNews::Antenna(antenna) => self.antenna = Some(antenna),
                 HealthNews::Jamming(state) => self.jamming = Some((state, at)),
                 HealthNews::Spoofing(Interference::None) => {
                     self.spoofing = Some((Interference::None, at));
@@ -207,7 +208,7 @@ impl HealthWatch {
             satellites_used,
             satellites_seen: sky.map(|sky| sky.len() as u32),
             signal_dbhz: (!signals.is_empty()).then(|| total_signal / signals.len() as f64),
-            antenna: within(&self.antenna, LIFETIME, now).copied(),
+            antenna: self.antenna,
             jamming: within(&self.jamming, LIFETIME, now).copied(),
             spoofing: spoofing_alert
                 .or(within(&self.spoofing, LIFETIME, now))

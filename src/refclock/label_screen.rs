@@ -24,7 +24,7 @@ const STUCK_AFTER: f64 = 2.0;
 /// A first date that is this far from the host's must last for `SURPRISE_WAIT` before it is used,
 /// because some receivers call their firmware's date valid for a few seconds after power-up.
 const SURPRISING_DIFFERENCE: i64 = 30 * DAY;
-const SURPRISE_WAIT: f64 = 30.0;
+const SURPRISE_WAIT: f64 = 8.5;
 /// A countdown to a leap second is dated only by a label that is younger than this.
 const MAX_LABEL_AGE: f64 = 60.0;
 /// A countdown must end this close to the end of a month to be believed.
@@ -32,7 +32,7 @@ const COUNTDOWN_TOLERANCE: i64 = 120;
 
 const STUCK: &str = "the receiver's time is not advancing as it should; restart the receiver";
 const SURPRISING_DATE: &str =
-    "the receiver's date is far from the host's, so it must hold for half a minute first";
+    "the receiver's date is far from the host's, so it must hold for some seconds first";
 
 /// Why a label is not used, in words for the operator, or `None` if that is no fault.
 pub type Refusal = Option<&'static str>;

@@ -23,19 +23,19 @@ const MAX_EDGES: usize = 4 * MAX_TIMECODES;
 const MAX_TIMECODE_AGE: f64 = 60.0;
 /// The timecodes in a row that must agree on a numbering.
 const TIMECODES_TO_LOCK: usize = 4;
-/// The timecodes that must agree if even the quickest comes within `NEAR_PULSE` seconds after a
+/// The seconds that they must span if even the quickest comes within `NEAR_PULSE` seconds after a
 /// pulse. They may be late ones for the pulse before, so the wait for a quicker one is longer.
-const TIMECODES_TO_LOCK_NEAR_PULSE: usize = 10;
+const SPAN_TO_LOCK_NEAR_PULSE: f64 = 8.5;
 const NEAR_PULSE: f64 = 0.1;
 /// The timecodes that must come too early for a numbering before it is replaced at once.
 const EARLY_TIMECODES_TO_RELOCK: u32 = 2;
 /// The seconds by which a timecode's latency may stray either way. It is under half a second, so
 /// that a jump of a whole second is never taken for a change of latency.
 const LATENCY_SPREAD: f64 = 0.45;
+/// The seconds by which the latency may rise at once while the pulses are being counted.
+const MAX_LATENCY_RISE: f64 = 0.75;
 /// The latency that is followed is the least of this many timecodes'.
 const FOLLOWED_TIMECODES: usize = 8;
-/// The latency in seconds that is assumed of a timecode, if the operator has not given one.
-const TYPICAL_LATENCY: f64 = 0.25;
 /// A new train takes over the count of seconds if its phase is within this of the old one's.
 const MAX_PHASE_CHANGE: f64 = 0.25;
 
@@ -47,6 +47,29 @@ struct Edge {
     at: Stamp<Raw>,
 }
 
+/// What is expected of a timecode's latency, in seconds.
+#[derive(Clone, Copy)]
+pub struct ExpectedLatency {
+    /// The start of the second within which it lies.
+    pub least: f64,
+    /// Its likeliest value, by which the edges of a square wave are told apart.
+    pub likeliest: f64,
+}
+
+impl ExpectedLatency {
+    pub const UNKNOWN: Self = Self {
+        least: 0.0,
+        likeliest: 0.25,
+    };
+
+    pub fn around(latency: f64) -> Self {
+        Self {
+            least: latency - 0.5,
+            likeliest: latency,
+        }
+    }
+}
+
 /// A valid timecode: the instant that it names, and when it arrived.
 #[derive(Clone, Copy)]
 pub struct TimecodeArrival {
@@ -54,18 +77,15 @@ pub struct TimecodeArrival {
     pub second: i64,
     pub fraction: f64,
     pub arrived: Stamp<Raw>,
-    /// The seconds after its instant at which it should have arrived, if that is known.
-    pub expected_latency: Option<f64>,
+    pub latency: ExpectedLatency,
     /// The receiver's estimate of its own error, in seconds.
     pub error: f64,
 }
 
 impl TimecodeArrival {
-    /// The earliest steady time at which it can have arrived. Its excess latency is counted from
-    /// then. A known latency centres the second in which it may come.
+    /// The earliest steady time at which it can have arrived. Its excess latency counts from then.
     fn earliest_arrival(&self) -> f64 {
-        let min_latency = self.expected_latency.map_or(0.0, |latency| latency - 0.5);
-        self.second as f64 + self.fraction + min_latency
+        self.second as f64 + self.fraction + self.latency.least
     }
 
     /// The steady time of the train's first edge, if the timecode came as early as one can. The
@@ -78,7 +98,7 @@ impl TimecodeArrival {
     /// time.
     fn misfit(&self, train: &PulseTrain) -> f64 {
         let latency = self.arrived.since(train.last_edge) - self.fraction;
-        let error = latency - self.expected_latency.unwrap_or(TYPICAL_LATENCY);
+        let error = latency - self.latency.likeliest;
         (error - error.round()).abs()
     }
 }
@@ -127,7 +147,7 @@ impl Numbering {
         if latency < 0.0 && usual - latency < LATENCY_SPREAD {
             self.early_timecodes += 1;
         }
-        let fits = (0.0..(usual + LATENCY_SPREAD).max(1.0)).contains(&latency);
+        let fits = (0.0..(usual + MAX_LATENCY_RISE).max(1.0)).contains(&latency);
         if fits {
             self.latencies.truncate(FOLLOWED_TIMECODES - 1);
             self.latencies.push_front(latency);
@@ -269,7 +289,7 @@ impl Labeller {
         let origins = self.unexplained[run_start..].iter().map(origin_of);
         let latest_origin = origins.fold(f64::MIN, f64::max);
         let latency = latest_origin.ceil() - latest_origin;
-        if run_length < self.timecodes_needed(latency) {
+        if !self.is_enough(&self.unexplained[run_start..], latency) {
             return;
         }
         self.numbering = Some(Numbering::new(train, latest_origin.ceil() as i64, latency));
@@ -278,19 +298,18 @@ impl Labeller {
         self.accept_unexplained_from(run_start);
     }
 
-    /// The timecodes that must agree on a new numbering, in which the quickest has this latency.
-    fn timecodes_needed(&self, latency: f64) -> usize {
+    /// Whether a run of timecodes, of which the quickest has this latency, makes a new numbering.
+    fn is_enough(&self, run: &[TimecodeArrival], latency: f64) -> bool {
+        let span = match run {
+            [first, .., last] => last.arrived.since(first.arrived),
+            _ => 0.0,
+        };
         let is_disproved = self
             .numbering
             .as_ref()
             .is_some_and(|numbering| numbering.early_timecodes >= EARLY_TIMECODES_TO_RELOCK);
-        if is_disproved {
-            1
-        } else if latency < NEAR_PULSE {
-            TIMECODES_TO_LOCK_NEAR_PULSE
-        } else {
-            TIMECODES_TO_LOCK
-        }
+        let is_clear_of_pulse = latency >= NEAR_PULSE || span >= SPAN_TO_LOCK_NEAR_PULSE;
+        is_disproved || (run.len() >= TIMECODES_TO_LOCK && is_clear_of_pulse)
     }
 
     /// Accepts the unexplained timecodes from index `start` on, and discards those before it.

@@ -110,6 +110,8 @@ pub struct CalendarContext {
     pub earliest: i64,
     /// A guess at the Unix time, for a timecode that has no year or a surprising one.
     pub guess: Option<i64>,
+    /// GPS-UTC in seconds, by the leap file.
+    pub gps_utc: i64,
     /// It is worked out only for a bare pulse, which has no dates of its own.
     pub other_sources: OtherSources,
 }

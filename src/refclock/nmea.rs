@@ -124,8 +124,10 @@ impl ReceiverState {
             }
             [_, _, b'Z', b'D', b'A'] => timed.message = self.message(&fields, zda_date(&fields)),
             [_, _, b'G', b'G', b'A'] => {
-                self.note_fix(fix_in_gga(&fields), &mut timed);
-                let used = parse_decimal(fields[GGA_SATELLITES]);
+                let fix = fix_in_gga(&fields);
+                self.note_fix(fix, &mut timed);
+                let used =
+                    parse_decimal(fields[GGA_SATELLITES]).or((fix == Fix::None).then_some(0));
                 timed.health.extend(used.map(HealthNews::UsedCount));
                 timed.message = self.message(&fields, None);
             }

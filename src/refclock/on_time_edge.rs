@@ -149,7 +149,8 @@ impl OnTimeEdge {
 
         let leading_edges = leading.edges_within(LONG_SECONDS, now);
         let is_takeover = in_use.is_some_and(|in_use| in_use.id == trailing.id);
-        if is_takeover && leading_edges < MIN_TAKEOVER_EDGES {
+        // A stray train would hardly fall just the stated width before the real one.
+        if is_takeover && self.stated_width.is_none() && leading_edges < MIN_TAKEOVER_EDGES {
             return trailing;
         }
         self.width = Some(gap(&leading, &trailing));

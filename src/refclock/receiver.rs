@@ -11,7 +11,7 @@ use super::decoder::{Decoder, DecoderStatus};
 use super::epoch::Bursts;
 use super::health::HealthWatch;
 use super::label_screen::LabelScreen;
-use super::labeller::{Labeller, TimecodeArrival};
+use super::labeller::{ExpectedLatency, Labeller, TimecodeArrival};
 use super::message::{CalendarContext, DecoderEvent, Label, Message, TimedMessage};
 use super::on_time_edge::EdgeDoubt;
 use super::pulse_wiring::PulseWiring;
@@ -30,6 +30,10 @@ const PULSE_WAIT_WITHOUT_EDGES: u32 = 8;
 const PULSE_WAIT_WITH_EDGES: u32 = 16;
 /// How many sawtooth corrections are kept for pulses that have yet to be labelled.
 const KEPT_SAWTOOTH_CORRECTIONS: usize = 16;
+/// How roughly the operator may have measured `sentence_delay`.
+const STATED_DELAY_TOLERANCE: f64 = 0.2;
+/// How long before its pulse a burst may seem to start, once `sentence_delay` is given.
+const EARLY_ALLOWANCE: f64 = 0.1;
 /// The labels have stopped once none has come for this many of their intervals.
 const MISSED_LABELS: f64 = 2.5;
 /// Bytes or messages have stopped once none has come for this long.
@@ -176,7 +180,7 @@ impl SerialReceiver {
         let arrived = timed.arrived;
         let burst_began = timed
             .epoch
-            .map_or(arrived, |mark| self.bursts.start_of(mark));
+            .map_or(arrived, |mark| self.bursts.start_of(mark, context.gps_utc));
         self.health.take(timed.health, arrived);
         if let Some((kind, status)) = timed.utc_status
             && let Some(doubt) = self.vetoes.note(kind, status, arrived)
@@ -223,7 +227,7 @@ impl SerialReceiver {
             second: context.scale.steady_second(label.second),
             fraction: label.fraction,
             arrived: burst_began,
-            expected_latency: self.expected_latency(arrived.since(burst_began)),
+            latency: self.expected_latency(arrived.since(burst_began)),
             error: REPORTED_ERROR_SIGMAS * label.error,
         };
         if self.pulse.is_some() {
@@ -234,13 +238,25 @@ impl SerialReceiver {
         }
     }
 
-    /// The latency to expect of a burst whose date comes `date_lag` after its start. The operator
-    /// may have measured either of the two, so the latency that is expected lies between them.
-    fn expected_latency(&self, date_lag: f64) -> Option<f64> {
-        let Some(stated) = self.sentence_delay else {
-            return self.timecode.marks_the_second().then_some(0.0);
+    /// The latency to expect of a burst whose date comes `date_lag` after its start.
+    ///
+    /// `sentence_delay` is the latency of the date. But the lag changes with the satellites in view,
+    /// and the operator may have measured the start. So the burst is still allowed the whole second
+    /// after the pulse that it follows.
+    fn expected_latency(&self, date_lag: f64) -> ExpectedLatency {
+        let stated = match self.sentence_delay {
+            Some(stated) => stated,
+            None if self.timecode.marks_the_second() => 0.0,
+            None => return ExpectedLatency::UNKNOWN,
         };
-        Some(stated - date_lag.min(stated.max(0.0)) / 2.0)
+        let pulse_before = stated.floor().min(0.0);
+        let start = stated - date_lag;
+        let is_start_possible = start > pulse_before - STATED_DELAY_TOLERANCE;
+        let least_for_whole_second = (stated - 0.5).min(pulse_before - EARLY_ALLOWANCE);
+        ExpectedLatency {
+            least: (start - 0.5).max(least_for_whole_second),
+            likeliest: if is_start_possible { start } else { stated },
+        }
     }
 
     /// Offers a label to the pulses, and gives up on them if too many labels have found none.

@@ -8,7 +8,7 @@ use crate::time::{Raw, Stamp};
 
 /// The seconds after which an objection lapses if its message is no longer sent. A receiver with a
 /// fix has the leap count within 12.5 minutes.
-const INVALID_LIFETIME: f64 = 30.0;
+const INVALID_LIFETIME: f64 = 130.0;
 const GUESSED_LIFETIME: f64 = 15.0 * 60.0;
 
 const NO_UTC: &str = "the receiver has no fix; check the antenna's view of the sky";

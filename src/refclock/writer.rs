@@ -9,7 +9,7 @@ use std::ops::Range;
 pub use self::grade::Channel;
 use self::grade::{Grade, SERIAL_TIME_ERROR};
 use super::decoder::{Decoder, DecoderStatus};
-use super::labeller::{Labeller, TimecodeArrival};
+use super::labeller::{ExpectedLatency, Labeller, TimecodeArrival};
 use super::message::{CalendarContext, DecoderEvent};
 use super::on_time_edge::EdgeDoubt;
 use super::pulse_wiring::PulseWiring;
@@ -21,13 +21,18 @@ use crate::time::{Raw, Stamp, Steady};
 const REMEMBERED_TIMES: usize = 16;
 /// The writer or the pulse has stopped once it has missed this many intervals.
 const MISSED_INTERVALS: f64 = 3.5;
-/// The latency on which the second is centred in which a writer's time may come, if the operator
-/// gives none. It allows for 0.25 s early to 0.75 s late.
-const CENTRAL_LATENCY: f64 = 0.25;
-/// Near either end of that second, the time may belong to the neighbouring pulse.
-const SAFE_EXCESS_LATENCY: Range<f64> = 0.05..0.9;
-/// Time that is known to be from serial messages is never early, so it may be 0.95 s late.
-const CENTRAL_SERIAL_LATENCY: f64 = 0.45;
+/// Time that is known to be from serial messages is never early, so it may be almost a second late.
+const SERIAL_LATENCY: ExpectedLatency = ExpectedLatency {
+    least: -0.005,
+    ..ExpectedLatency::UNKNOWN
+};
+/// Any other writer's may be either. From 0.7 s late to 0.03 s early for the next pulse, there is
+/// no telling which pulse it belongs to.
+const OTHER_LATENCY: ExpectedLatency = ExpectedLatency {
+    least: -0.2,
+    likeliest: 0.0,
+};
+const SAFE_EXCESS_LATENCY: Range<f64> = 0.17..0.9;
 /// The error of a pulse whose number may be that of its neighbour.
 const WRONG_SECOND_ERROR: f64 = 1.0;
 
@@ -156,17 +161,17 @@ impl Writer {
 
 impl NumberedPulse {
     fn add_timecode(&mut self, sample: &Sample<Steady>) {
-        let central_latency = if self.is_serial_time {
-            CENTRAL_SERIAL_LATENCY
-        } else {
-            CENTRAL_LATENCY
+        let latency = match self.stated_latency {
+            Some(stated) => ExpectedLatency::around(stated),
+            None if self.is_serial_time => SERIAL_LATENCY,
+            None => OTHER_LATENCY,
         };
         let second = sample.time.whole_seconds();
         self.labeller.add_timecode(TimecodeArrival {
             second,
             fraction: sample.time.since(Stamp::from_parts(second, 0)),
             arrived: sample.at,
-            expected_latency: Some(self.stated_latency.unwrap_or(central_latency)),
+            latency,
             error: 0.0,
         });
     }

@@ -15,6 +15,8 @@ pub struct DriverStatus {
     pub reference: Option<String>,
     /// Why the source gives no samples, in words for the operator.
     pub problem: Option<String>,
+    /// The last problem that the driver has logged.
+    pub logged_problem: Option<String>,
     /// Whether the server takes its time from this one, which is why it gives no samples.
     pub is_following_us: bool,
     /// Why the source's own device cannot be read, and why that of its pulse cannot.

@@ -108,7 +108,10 @@ impl Feed {
 
     /// Sets the problem that `tockd status` shows, and logs it if it has changed.
     pub fn show_and_log_problem(&self, problem: String) {
-        let previous = self.update_status(|status| status.problem.replace(problem.clone()));
+        let previous = self.update_status(|status| {
+            status.logged_problem = Some(problem.clone());
+            status.problem.replace(problem.clone())
+        });
         if previous.flatten().as_ref() != Some(&problem) {
             log::warn!("{}: {problem}", self.name);
         }

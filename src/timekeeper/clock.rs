@@ -31,6 +31,8 @@ const STEP_THRESHOLD_AFTER_COARSE: f64 = 2.0 * MAX_SLEW_RATE;
 const COARSE_RADIUS_RATIO: f64 = 10.0;
 /// A reference clock with a wider radius than this, in seconds, is timed by its serial messages.
 const TIMECODE_RADIUS: f64 = 0.1;
+/// A host's clock that is further out than this many seconds says nothing of the date.
+const MAX_HOST_ERROR: f64 = 30.0 * 86_400.0;
 /// How many times narrower than the error bound an old sample must be to replace it.
 const SURER_RATIO: f64 = 2.0;
 /// A source counts as silent this many sample intervals after its last sample. The half interval
@@ -59,6 +61,8 @@ pub struct Clock {
     /// `None` until a source has set the clock.
     sync_state: Option<SyncState>,
     offered: OfferedSamples,
+    /// The host's clock as it last stood before a source set this one, and so could steer it.
+    host_time: Line,
     pub allan: AllanDeviation,
     /// The last accepted sample's offset from the served clock, in seconds.
     pub offset: f64,
@@ -78,6 +82,7 @@ impl Clock {
                 last: never,
                 newest: never,
             },
+            host_time: Line::default(),
             allan: AllanDeviation::default(),
             offset: 0.0,
             steps: 0,
@@ -98,7 +103,8 @@ impl Clock {
     /// Gives the clock a time to show, marked as unsynchronised, until a source sets it.
     pub fn set_provisional_time(&mut self, at: Stamp<Raw>, time: Stamp<Steady>) {
         if self.sync_state.is_none() {
-            self.served = SlewedLine::without_slew(Line::nominal(at, time));
+            self.host_time = Line::nominal(at, time);
+            self.served = SlewedLine::without_slew(self.host_time);
         }
     }
 
@@ -180,6 +186,7 @@ impl Clock {
         let circumstances = Circumstances {
             needs_step: self.needs_step(&estimate),
             is_holdover_expired,
+            does_host_back_clock: self.does_host_back_clock(&interval),
         };
         let Some(sync_state) = &mut self.sync_state else {
             // The first sample always steps the clock, by any amount.
@@ -211,6 +218,11 @@ impl Clock {
             self.allan.restart_intervals();
         }
         self.allan.add(measurement.at, measurement.time);
+    }
+
+    fn does_host_back_clock(&self, sample: &TimeInterval) -> bool {
+        let from_host = |time| self.host_time.offset_of(sample.at, time).abs();
+        from_host(self.served.time_at(sample.at)) < from_host(sample.time).min(MAX_HOST_ERROR)
     }
 
     /// Whether a sample tells the clock anything new. An old one, from a source that has just taken

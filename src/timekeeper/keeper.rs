@@ -25,6 +25,9 @@ const SELECTION_INTERVAL: f64 = 1.0;
 const MAX_ORPHAN_BOUND: f64 = 1.0;
 /// A sample steers the clock only if its source is a truechimer within this many seconds of it.
 const MAX_STEERING_AGE: f64 = 16.0;
+/// TAI-GPS in seconds, which is fixed, and the GPS-UTC that is assumed without a leap file.
+const TAI_GPS: i64 = 19;
+const GPS_UTC_SINCE_2017: i64 = 18;
 
 /// What the log was last told of the clock.
 #[derive(Clone, Copy, PartialEq)]
@@ -115,10 +118,16 @@ impl Timekeeper {
             .scale
             .utc(self.clock.served.time_at(at))
             .whole_seconds();
+        let tai_offset = self
+            .leaps
+            .table
+            .as_ref()
+            .and_then(|table| table.tai_offset(served.max(earliest)));
         let context = CalendarContext {
             scale: self.leaps.scale,
             earliest,
             guess: (served >= earliest).then_some(served),
+            gps_utc: tai_offset.map_or(GPS_UTC_SINCE_2017, |tai| i64::from(tai) - TAI_GPS),
             other_sources: self.numbering.other_sources_at(at, &self.clock),
         };
         let Some(source) = self.sources.get_mut(id.index()) else {

@@ -81,6 +81,8 @@ pub struct Circumstances {
     /// Following the sample would take a step rather than a slew.
     pub needs_step: bool,
     pub is_holdover_expired: bool,
+    /// Whether the host's date is nearer to the clock's than to the sample's.
+    pub does_host_back_clock: bool,
 }
 
 /// What the clock is to do with a sample.
@@ -180,7 +182,7 @@ impl SyncState {
         }
         let dispute = self.extended_dispute(&interval);
         self.dispute = Some(dispute);
-        if self.should_give_way(&dispute, &selection, settings) {
+        if self.should_give_way(&dispute, &selection, circumstances, settings) {
             Judgement::Resynchronise
         } else {
             Judgement::Ignore
@@ -252,6 +254,7 @@ impl SyncState {
         &self,
         dispute: &Dispute,
         selection: &Selection,
+        circumstances: Circumstances,
         settings: &config::Clock,
     ) -> bool {
         let exceeds_step = dispute.offset.abs() > settings.step.0;
@@ -261,6 +264,7 @@ impl SyncState {
         }
         let backing = self.selection.estimate.sample.at.since(self.set_at);
         let is_correcting_itself = !self.is_corroborated
+            && !circumstances.does_host_back_clock
             && selection.source == self.selection.source
             && selection.estimate.sample.kind() == SampleKind::ReferenceClock;
         let is_date_wrong = is_correcting_itself && dispute.offset.abs() > settings.panic.0;

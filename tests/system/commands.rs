@@ -17,29 +17,6 @@ fn tockd(arguments: &[&str]) -> Run {
 }
 
 #[test]
-fn every_capture_decodes_to_its_expected_seconds() {
-    let Some(folder) = needs::captures() else {
-        return;
-    };
-    let entries = ["receivers", "receivers/constructed"]
-        .into_iter()
-        .flat_map(|name| fs::read_dir(folder.join(name)).unwrap());
-    let captures: Vec<_> = entries
-        .map(|entry| entry.unwrap().path())
-        .filter(|path| path.extension() == Some("log".as_ref()))
-        .collect();
-    assert!(!captures.is_empty());
-    for capture in captures {
-        let seconds = tockd(&["decode", "--format", "gps", capture.to_str().unwrap()]).success();
-        assert_eq!(
-            seconds,
-            fs::read_to_string(capture.with_extension("expected")).unwrap(),
-            "{capture:?}"
-        );
-    }
-}
-
-#[test]
 fn the_accuracy_scenarios_hold() {
     let Some(folder) = needs::captures() else {
         return;

@@ -2,7 +2,7 @@
 
 use crate::support::host::{CROWD, Host, SERVER};
 use crate::support::process::Process;
-use crate::support::server::Server;
+use crate::support::server::{Server, simulator};
 use crate::support::wait_until;
 
 const HOSTILE: &str = "<img/src=x/onerror=document.body.remove()>\u{202e}";
@@ -11,9 +11,10 @@ const HOSTILE: &str = "<img/src=x/onerror=document.body.remove()>\u{202e}";
 fn the_page_draws_itself_and_a_hostile_name_stays_text() {
     on_test_hosts!();
     let (host, client) = Host::pair(1);
+    let (_receiver, receiver) = simulator(&host, "--format ubx");
     let server = Server::start(
         &host,
-        &format!("--source local,name={HOSTILE} --interface eth0"),
+        &format!("--source local,name={HOSTILE} --source {receiver},watch --interface eth0"),
     )
     .synchronised(5);
     let _load = Process::start(client.command(&format!(
@@ -39,7 +40,8 @@ fn the_page_draws_itself_and_a_hostile_name_stays_text() {
         "{body}"
     );
     assert!(
-        body.matches("<svg").count() == 8
+        body.matches("<svg").count() == 9
+            && body.matches("class=\"satellite").count() == 10
             && !body.contains("NaN")
             && body.contains("AF_XDP in copy mode"),
         "{body}"

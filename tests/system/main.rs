@@ -7,6 +7,7 @@ mod support;
 mod needs;
 #[macro_use]
 mod gate;
+mod captures;
 mod clients;
 mod frames;
 

@@ -11,7 +11,7 @@ use crate::clients::query;
 use crate::support::eventually;
 use crate::support::host::{Host, SERVER};
 use crate::support::process::{Process, Run, program};
-use crate::support::server::{Server, http_get};
+use crate::support::server::{Server, http_get, simulator};
 
 const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/deploy/monitoring");
 /// These metrics need a NIC with a PTP clock, so the guest tests look for them.
@@ -31,8 +31,9 @@ fn prometheus_scrapes_every_metric_that_the_rules_dashboard_and_manual_name() {
     on_test_hosts!();
     let (host, client) = Host::pair(1);
     let [cert, key] = host.certificate(30);
+    let (_receiver, receiver) = simulator(&host, "--format ubx");
     let flags = format!(
-        "--source local,name=a\"b\\c --interface eth0 \
+        "--source local,name=a\"b\\c --source {receiver},watch --interface eth0 \
          --set nts.cert={cert} --set nts.key={key} \
          --set clock.leap_file=/usr/share/zoneinfo/leap-seconds.list"
     );

@@ -2,8 +2,10 @@
 
 use std::fs;
 use std::net::TcpListener;
+use std::os::unix::fs::PermissionsExt;
 
 use nix::sys::signal::Signal;
+use serde_json::Value;
 
 use crate::clients::{assert_bound_holds, assert_offset};
 use crate::support::host::Host;
@@ -95,6 +97,8 @@ fn an_unplugged_device_is_reopened_without_root() {
     let (receiver, source) = simulator(&host, &flags);
     let server = Server::start(&host, &format!("--source {source}")).synchronised(15);
     assert_ne!(server.process.attribute("Uid"), "0");
+    // The pty's number will go to another test, so the link must not outlive it.
+    fs::remove_file(host.folder().join("tty")).unwrap();
     drop(receiver);
     server.process.await_log("unplugged", 5);
     server.process.await_log("holding over", 10);
@@ -151,4 +155,76 @@ fn a_run_leaves_a_frequency_and_a_trace_that_replays() {
     let second_trace = fs::read_to_string(host.folder().join("night.trace.1")).unwrap();
     assert!(second_trace.contains(" frequency "));
     assert!(!server.process.log().contains("damaged"));
+}
+
+fn alarm(server: &Server, kind: &str) -> Option<String> {
+    let status = server.status();
+    let alarms = status["alarms"].as_array().unwrap();
+    let alarm = alarms.iter().find(|alarm| alarm["kind"] == kind)?;
+    Some(alarm["text"].as_str().unwrap().into())
+}
+
+#[test]
+fn a_receiver_that_is_absent_or_in_use_is_awaited_while_others_serve() {
+    on_test_hosts!();
+    let host = Host::new();
+    let receiver = "--source gps:tty,pps=sock:pps.sock";
+    assert!(
+        host.run(&Server::command_line(receiver))
+            .err
+            .contains("no such file")
+    );
+
+    let (_other, other) = simulator(&host, "--format shm");
+    // The server becomes another user, who must be able to see the link.
+    fs::set_permissions(host.folder(), fs::Permissions::from_mode(0o755)).unwrap();
+    let server = Server::start(&host, &format!("{receiver} --source {other}")).synchronised(20);
+    assert!(alarm(&server, "source").unwrap().contains("no such file"));
+    let _simulator = simulator(&host, "--link tty --pps pps.sock");
+    wait_until("the receiver is used", 25, || {
+        server.status()["sources"][0]["verdict"] != "waiting"
+    });
+    assert_eq!(alarm(&server, "source"), None);
+    assert_eq!(server.process.log().matches("no such file").count(), 1);
+
+    let second = "--source gps:tty --listen 127.0.0.1:1123 --metrics 127.0.0.1:9124";
+    let refusal = host.run(&Server::command_line(second)).err;
+    let holder = format!("in use by tockd (process {})", server.process.id());
+    assert!(refusal.contains(&holder), "{refusal}");
+}
+
+#[test]
+fn a_u_blox_is_polled_only_on_request_and_its_faults_raise_an_alarm() {
+    on_test_hosts!();
+    std::thread::scope(|scope| {
+        for (option, jamming) in [("", Value::Null), (",ubx_poll", "warning".into())] {
+            scope.spawn(move || {
+                let host = Host::new();
+                // In NMEA it tells of jamming only when it is polled.
+                let (_receiver, source) =
+                    simulator(&host, "--jamming 0:100 --antenna-short 12:100");
+                let server = Server::start(&host, &format!("--source {source}{option}"));
+                server.process.await_log("the antenna is shorted", 25);
+                let health = &server.status()["sources"][0]["receiver"];
+                assert_eq!(health["jamming"], jamming);
+                assert!(alarm(&server, "receiver").is_some());
+                assert!(host.run("tockd status").success().contains("10 seen"));
+            });
+        }
+    });
+}
+
+#[test]
+fn a_device_that_is_no_tty_is_read_and_its_dead_pulse_is_logged_once() {
+    on_test_hosts!();
+    let host = Host::new();
+    let (_receiver, _) = simulator(&host, &format!("--link tty --offset {AHEAD}"));
+    host.run("mkfifo gnss0").success();
+    let server = Server::start(&host, "--source gps:gnss0,pps=sock:pps.sock");
+    let _copy = Process::start(host.command("dd if=tty of=gnss0 bs=4096"));
+    let server = server.synchronised(25);
+    assert_bound_holds(&host, "127.0.0.1", AHEAD);
+    server.process.await_log("check the PPS wiring", 5);
+    assert!(alarm(&server, "source").unwrap().contains("PPS wiring"));
+    assert_eq!(server.process.log().matches("PPS wiring").count(), 1);
 }

@@ -17,7 +17,7 @@ const COLOURS = 6;
  * @param {Record<string, string | number>} attributes
  * @param {(Node | string)[]} children
  */
-function shape(tag, attributes, ...children) {
+export function shape(tag, attributes, ...children) {
   const node = document.createElementNS("http://www.w3.org/2000/svg", tag);
   for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, String(value));
   node.append(...children);

@@ -2,10 +2,12 @@
 
 import { chart } from "./charts.js";
 import { ago, count, duration, element, short, words } from "./format.js";
+import { receiverPanel } from "./receiver.js";
 
 /**
  * @typedef {Record<string, number>} Counts
  * @typedef {{name: string, address: ?string, verdict: string, reach: number, problem: ?string,
+ *   pulse_edges: ?string, receiver: ?import("./receiver.js").Health,
  *   last: ?{offset: number, jitter: number, bound: number}}} Source
  * @typedef {{state: string, summary: string, synchronised: boolean, unix_time: number, stratum: number,
  *   reference_id: string, offset: number, bound: number, likely_error: ?number,
@@ -64,8 +66,8 @@ function showClock({ version, clock, alarms, traffic }) {
 }
 
 /** @param {Source} source */
-function sourceRow({ name, address, verdict, reach, last, problem }) {
-  const notes = [address, problem].filter((note) => note !== null).map((note) => element("small", "", note));
+function sourceRow({ name, address, verdict, reach, last, problem, pulse_edges }) {
+  const notes = [address, pulse_edges, problem].filter((note) => note !== null).map((note) => element("small", "", note));
   const figures = last ? [last.offset, last.jitter, last.bound].map(duration) : ["–", "–", "–"];
   const arrived = reach.toString(2).replaceAll("0", "").length;
   return element(
@@ -139,6 +141,7 @@ async function refresh() {
   const [status, history] = /** @type {[Status, {points: Moment[]}]} */ (answers);
   showClock(status);
   part("sources").replaceChildren(...status.sources.map(sourceRow));
+  part("receivers").replaceChildren(...status.sources.flatMap(({ name, receiver }) => (receiver ? [receiverPanel(name, receiver)] : [])));
   showServing(status);
   showCharts(status, history.points);
 }

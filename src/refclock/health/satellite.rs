@@ -2,16 +2,24 @@
 
 use serde::{Deserialize, Serialize};
 
+/// In JSON, a system is the letter that RINEX gives it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
-#[serde(rename_all = "lowercase")]
 pub enum System {
+    #[serde(rename = "G")]
     Gps,
+    #[serde(rename = "S")]
     Sbas,
+    #[serde(rename = "E")]
     Galileo,
+    #[serde(rename = "C")]
     Beidou,
+    #[serde(rename = "J")]
     Qzss,
+    #[serde(rename = "R")]
     Glonass,
+    #[serde(rename = "I")]
     Navic,
+    #[serde(rename = "?")]
     Unknown,
 }
 

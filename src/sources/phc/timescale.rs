@@ -7,6 +7,8 @@ use crate::time::nic_clock::CrossStamp;
 
 /// The names in sysfs of the clocks that a hypervisor keeps on UTC.
 const UTC_CLOCKS: [&str; 3] = ["KVM virtual PTP", "hyperv", "ptp_vmw"];
+/// A clock that is up to this far behind the host's is nearer to UTC than to TAI.
+const MAX_HOST_LEAD: f64 = 600.0;
 /// A change of this much between two readings is a step of the clock.
 const MIN_STEP: f64 = 1.0;
 
@@ -30,11 +32,12 @@ impl UtcWatch {
         tai_offset: i32,
     ) -> bool {
         let tai_offset = f64::from(tai_offset);
-        let is_near = |offset: f64| (ahead_of_host - offset).abs() < tai_offset / 2.0;
+        let is_near_utc = (-MAX_HOST_LEAD..tai_offset / 2.0).contains(&ahead_of_host);
+        let is_near_tai = (ahead_of_host - tai_offset).abs() < tai_offset / 2.0;
         let is_unchanged = self.suspect.is_some_and(|last| {
             (reading.nic.since(last.nic) - reading.raw.since(last.raw)).abs() < MIN_STEP
         });
-        let is_suspect = is_near(0.0) || (is_unchanged && !is_near(tai_offset));
+        let is_suspect = is_near_utc || (is_unchanged && !is_near_tai);
         self.suspect = is_suspect.then_some(*reading);
         is_suspect
     }

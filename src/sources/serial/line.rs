@@ -2,7 +2,7 @@
 //! that gives the same bytes and has no speed to set.
 
 use std::fs::File;
-use std::io::{ErrorKind, Read, Write};
+use std::io::{ErrorKind, IsTerminal, Read, Write};
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
@@ -26,7 +26,8 @@ const HUNG_UP: &str = "the device hung up or was unplugged";
 /// of the bytes, and a search for the baud rate would cut the other off.
 pub fn open_unless_in_use(opener: &Opener, path: &Path) -> Result<File> {
     let opened = files::open(opener, path, Access::ReadWrite);
-    if opened.as_ref().is_ok_and(is_fifo) {
+    let is_line = |file: &File| file.is_terminal() || sysfs::is_device_of(path, "gnss");
+    if opened.as_ref().is_ok_and(|file| !is_line(file)) {
         return opened;
     }
     let mut holders = holders::of(path);

@@ -79,7 +79,12 @@ fn with_pulse(t: i64, signals: Signals) -> Signals {
 
 #[test]
 fn a_date_that_follows_the_next_pulse_names_the_pulse_before_its_burst() {
-    for parts in [[Gga, Gsv, Rmc], [Gll, Gsv, Pvt], [NavSat, Gsv, TimeGps]] {
+    for parts in [
+        [Gga, Gsv, Rmc],
+        [Gll, Gsv, Pvt],
+        [NavSat, Gsv, TimeGps],
+        [NavSat, Gsv, Rmc],
+    ] {
         let lists = if parts[0] == NavSat { 5 } else { 10 };
         let script = move |t| with_pulse(t, burst(&parts, t, lists, 0.3, 9600.0));
         World::new()
@@ -114,6 +119,46 @@ fn a_latency_that_creeps_past_a_second_is_followed_even_while_the_pulse_is_gone(
         run.assert_close(15, 1e-4);
         assert!(run.bound(600) < 1e-3);
     }
+}
+
+#[test]
+fn sentence_delay_is_that_of_the_date_however_long_the_burst() {
+    for (start, date, stated, ahead, is_square) in [
+        (0.05, 1.02, 1.02, 0, false),
+        (0.05, 0.8, 0.95, 0, false),
+        (0.7, 1.3, 0.7, 0, false),
+        (1.05, 1.2, 1.2, 0, false),
+        (0.05, 0.55, -0.45, 1, false),
+        (0.1, 0.62, 0.62, 0, true),
+    ] {
+        let script = move |t| {
+            let sent = |part| Signal::Bytes(messages(part, t + ahead, 0).concat());
+            let mut signals = with_pulse(t, vec![(start, sent(Gga)), (date, sent(Rmc))]);
+            signals.extend(is_square.then_some((0.5, Signal::Edge)));
+            signals
+        };
+        let spec = format!("{GPS},sentence_delay={stated}");
+        World::new()
+            .scripted(&spec, script)
+            .run(60)
+            .assert_good(20, CLOSE);
+    }
+}
+
+#[test]
+fn a_sudden_rise_of_latency_or_a_sparse_date_keeps_the_right_second() {
+    let run = World::new()
+        .scripted(GPS, |t| relabelled(t, t, if t < 100 { 0.5 } else { 1.05 }))
+        .run(500);
+    run.assert_good(15, CLOSE);
+    let sparse = |t| match t % 10 {
+        0 => relabelled(t, t, 0.06),
+        _ => pulses_of(healthy(t)),
+    };
+    World::new()
+        .scripted(GPS, sparse)
+        .run(200)
+        .assert_good(60, CLOSE);
 }
 
 #[test]
@@ -169,14 +214,14 @@ fn any_trouble() -> impl Strategy<Value = (Range<i64>, Trouble)> {
         .prop_map(|(start, length, trouble)| (start..start + length, trouble))
 }
 
-/// Any order of messages in which one with the time comes before the list of satellites, and in
-/// which that one's protocol also gives the date.
+/// Any order of messages in which one with the time comes before the list of satellites.
 fn any_order() -> impl Strategy<Value = Vec<Part>> {
     let sets = vec![
         vec![Gga, Rmc, Gsv],
         vec![Gga, Gll, Rmc, Zda, Gsv],
         vec![Gga, Zda, Gsv],
         vec![NavSat, TimeGps],
+        vec![NavSat, Rmc],
         vec![NavSat, Pvt, TimeGps],
         vec![Gga, Pvt, Rmc, Gsv],
     ];

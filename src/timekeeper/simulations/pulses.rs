@@ -46,11 +46,12 @@ fn width_tells_the_edges_of_any_pulse_apart() {
 fn gpsds_time_numbers_a_separate_pulse() {
     for (source, latency, every) in [
         ("shm:0", 0.12, 1),
-        ("shm:0", 0.9, 1),
+        ("shm:0", 0.96, 1),
         ("shm:0", 0.4, 5),
         ("shm:1", 0.0, 1),
         ("sock:/run/chrony.clk.ttyS0.sock", 0.7, 1),
-        ("sock:/run/gps.sock", -0.15, 1),
+        ("sock:/run/gps.sock", -0.02, 1),
+        ("sock:/run/gps.sock,sentence_delay=-0.15", -0.15, 1),
         ("sock:/run/gps.sock,sentence_delay=1.1", 1.1, 1),
     ] {
         let script = move |t| match t % every {
@@ -63,7 +64,7 @@ fn gpsds_time_numbers_a_separate_pulse() {
         run.assert_good(50, CLOSE);
         assert!(run.bound(100) < 1e-3 && !run.is_failing(100, 0), "{source}");
     }
-    let script = |t| [pulse(t), written(t, 0.77, 0.0)].concat();
+    let script = |t| [pulse(t), written(t, 0.85, 0.0)].concat();
     let run = World::new()
         .scripted("sock:/run/gps.sock,pps=/dev/pps0", script)
         .run(60);

@@ -74,10 +74,19 @@ fn a_wrong_date_at_power_up_costs_no_restart() {
     let host_time = Event::System(Stamp::from_parts(START - DAY, 0));
     let run = World::new()
         .event(1, host_time)
-        .scripted(GPS, wrong_for(20))
+        .scripted(GPS, wrong_for(10))
         .run(60);
-    run.assert_good(35, CLOSE);
-    assert!(run.problem(15).contains("far from the host's"));
+    run.assert_good(20, CLOSE);
+    assert!(run.problem(5).contains("far from the host's"));
+
+    // A young clock that the host backs does not give way to a wrong date.
+    let host_time = Event::System(Stamp::from_parts(START, 0));
+    let goes_wrong = |t| relabelled(t, t + 400 * DAY * i64::from(t > 15), 0.15);
+    let run = World::new()
+        .event(1, host_time)
+        .scripted(GPS, goes_wrong)
+        .run(400);
+    assert_eq!((run.breach(0), run.state(400)), (None, State::Panic));
 
     for (seconds, right_by) in [(10, 45), (50, 370)] {
         let run = World::new().scripted(GPS, wrong_for(seconds)).run(400);

@@ -17,7 +17,7 @@ def expect_pulse_lock(bench, server, sees_both_edges):
     expect_equal(source["reach"], 0xFF, "the source's reach")
     expect(client.timely_reply().bound < PULSE_GRADE, "clients are not given a pulse's bound")
     width = source["pulse_width"]
-    expect_equal(width and round(width, 3), PULSE_WIDTH if sees_both_edges else None, "the pulse's width")
+    expect_equal(width and round(width, 3), bench.hardware.width if sees_both_edges else None, "the pulse's width")
     expect_equal(server.health(), 200, "/healthz")
     return f"bound {micros(clock['bound'])}, {client.expect_right_time()}"
 
@@ -42,6 +42,25 @@ def case_pin(bench):
 def case_pin_that_insists_on_both_edges(bench):
     hardware = bench.plug_in()
     return expect_pulse_lock(bench, bench.serve_locked(pulse=f"{hardware.pin},edge=rising"), sees_both_edges=True)
+
+
+def case_pin_with_a_pulse_longer_than_its_gap(bench):
+    hardware = bench.plug_in(width=0.8)
+    return expect_pulse_lock(bench, bench.serve_locked(pulse=f"{hardware.pin},width=0.8"), sees_both_edges=True)
+
+
+def case_pin_that_timestamps_one_edge(bench):
+    bench.plug_in(pin="mlx5")
+    return expect_pulse_lock(bench, bench.serve_locked(), sees_both_edges=False)
+
+
+def case_pin_that_shares_its_register_with_the_clock(bench):
+    hardware = bench.plug_in(pin="bcm")
+    server = bench.serve_locked()
+    lost_before_lock = hardware.lost_pulses()
+    figures = expect_pulse_lock(bench, server, sees_both_edges=False)
+    expect_equal(hardware.lost_pulses(), lost_before_lock, "the pulses that readings destroyed")
+    return figures
 
 
 def case_carrier_line(bench):

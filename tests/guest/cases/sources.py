@@ -3,7 +3,7 @@
 import time
 
 from rig import clocks, leap_file
-from rig.checks import expect, expect_equal, micros
+from rig.checks import expect, expect_equal, expect_in, micros, wait_for
 from rig.client import TOLERANCE, seconds_after
 
 
@@ -33,6 +33,16 @@ def case_ptp_clock_with_given_tai_offset(bench):
     return expect_to_serve_ptp_clock(bench, ",tai=0", 0)
 
 
+def case_ptp_clock_that_reads_utc_is_not_used_until_it_is_set(bench):
+    hardware = bench.plug_in()
+    clocks.step(-leap_file.TAI_OFFSET, hardware.ptp_clock)
+    server = bench.serve(f"phc:{hardware.ptp}")
+    expect_in("tai=0", wait_for("the source alarm", lambda: server.alarms().get("source")))
+    expect_equal(server.clock()["state"], "acquiring", "the state")
+    clocks.step(leap_file.TAI_OFFSET, hardware.ptp_clock)
+    server.wait_for_lock()
+
+
 def expect_to_serve_gpsd(bench, source):
     bench.plug_in()
     port = bench.serial_timecode()
@@ -50,3 +60,7 @@ def case_gpsd_socket(bench):
 
 def case_gpsd_shared_memory(bench):
     return expect_to_serve_gpsd(bench, "shm:1")
+
+
+def case_gpsd_numbers_a_separate_pulse(bench):
+    return expect_to_serve_gpsd(bench, "shm:0,pps=/dev/pps0")

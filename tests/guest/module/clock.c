@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 /* The card's PTP clock: 37 s ahead of the system's and 50 ppm fast, with the pulse on pin 1. */
 #include <linux/ptp_clock_kernel.h>
+#include <linux/workqueue.h>
 
 #include "fake_hardware.h"
 
@@ -13,10 +14,27 @@ static char *cross_stamps = "extended";
 module_param(cross_stamps, charp, 0444);
 MODULE_PARM_DESC(cross_stamps, "The best way to read the clock: precise, extended or basic");
 
+/*
+ * igc timestamps both edges or none. mlx5 timestamps one, and the falling one if asked for both
+ * loosely. bcm, the Raspberry Pi's PHY, accepts any request and captures the rising edge in a
+ * register that its driver collects four times a second, and that reading the clock overwrites.
+ */
+static char *pin_driver = "igc";
+module_param(pin_driver, charp, 0444);
+MODULE_PARM_DESC(pin_driver, "The driver whose pin is imitated: igc, mlx5 or bcm");
+
+static int lost_pulses;
+module_param(lost_pulses, int, 0444);
+MODULE_PARM_DESC(lost_pulses, "The captured pulses that a reading of the clock has destroyed");
+
 static struct ptp_clock *clock;
 static s64 started;
 static atomic64_t offset;
-static bool is_enabled[CHANNELS];
+/* The edges that each channel timestamps, as PTP_RISING_EDGE and PTP_FALLING_EDGE. */
+static unsigned int edges[CHANNELS];
+/* The capture register, which is zero while it is empty. */
+static atomic64_t captured;
+static struct delayed_work collector;
 static struct ptp_pin_desc pins[] = { { .name = "SDP0", .index = 0 }, { .name = "SDP1", .index = 1 } };
 
 s64 clock_at(s64 raw)
@@ -29,20 +47,43 @@ int clock_index(void)
 	return ptp_clock_index(clock);
 }
 
-void clock_pin_edge(s64 raw)
+static bool imitates(const char *driver)
 {
-	struct ptp_clock_event event = {
-		.type = PTP_CLOCK_EXTTS,
-		.index = pins[PULSE_PIN].chan,
-		.timestamp = clock_at(raw),
-	};
+	return !strcmp(pin_driver, driver);
+}
 
-	if (pins[PULSE_PIN].func == PTP_PF_EXTTS && is_enabled[event.index])
-		ptp_clock_event(clock, &event);
+static void report_edge(s64 time)
+{
+	struct ptp_clock_event event = { .type = PTP_CLOCK_EXTTS, .index = pins[PULSE_PIN].chan, .timestamp = time };
+
+	ptp_clock_event(clock, &event);
+}
+
+void clock_pin_edge(s64 raw, bool is_rising)
+{
+	unsigned int edge = is_rising ? PTP_RISING_EDGE : PTP_FALLING_EDGE;
+
+	if (pins[PULSE_PIN].func != PTP_PF_EXTTS || !(edges[pins[PULSE_PIN].chan] & edge))
+		return;
+	if (imitates("bcm"))
+		atomic64_set(&captured, clock_at(raw));
+	else
+		report_edge(clock_at(raw));
+}
+
+static void collect_capture(struct work_struct *work)
+{
+	s64 time = atomic64_xchg(&captured, 0);
+
+	if (time)
+		report_edge(time);
+	schedule_delayed_work(&collector, HZ / 4);
 }
 
 static int read_basic(struct ptp_clock_info *info, struct timespec64 *time)
 {
+	if (atomic64_xchg(&captured, 0))
+		lost_pulses++;
 	*time = ns_to_timespec64(clock_at(ktime_get_raw_ns()));
 	return 0;
 }
@@ -82,18 +123,30 @@ static int refuse_slew(struct ptp_clock_info *info, long scaled_ppm)
 	return -EOPNOTSUPP;
 }
 
-/* Like Intel's i210, it needs a pin for the channel and stamps both edges or none. */
+/* The edges that the driver would timestamp for a request, or none if it would refuse it. */
+static unsigned int granted_edges(unsigned int flags)
+{
+	bool is_strict = flags & PTP_STRICT_FLAGS;
+	bool wants_both = (flags & PTP_EXTTS_EDGES) == PTP_EXTTS_EDGES;
+
+	if (imitates("bcm"))
+		return PTP_RISING_EDGE;
+	if (imitates("igc"))
+		return is_strict && !wants_both ? 0 : PTP_EXTTS_EDGES;
+	if (is_strict && wants_both)
+		return 0;
+	return flags & PTP_FALLING_EDGE ? PTP_FALLING_EDGE : PTP_RISING_EDGE;
+}
+
 static int enable(struct ptp_clock_info *info, struct ptp_clock_request *request, int on)
 {
-	unsigned int flags = request->extts.flags;
+	unsigned int granted = on ? granted_edges(request->extts.flags) : 0;
 
-	if (request->type != PTP_CLK_REQ_EXTTS)
-		return -EOPNOTSUPP;
-	if (on && flags & PTP_STRICT_FLAGS && (flags & PTP_EXTTS_EDGES) != PTP_EXTTS_EDGES)
+	if (request->type != PTP_CLK_REQ_EXTTS || (on && !granted))
 		return -EOPNOTSUPP;
 	if (on && ptp_find_pin(clock, PTP_PF_EXTTS, request->extts.index) < 0)
 		return -EBUSY;
-	is_enabled[request->extts.index] = on;
+	edges[request->extts.index] = granted;
 	return 0;
 }
 
@@ -129,10 +182,16 @@ int clock_start(void)
 	if (!strcmp(cross_stamps, "precise"))
 		info.getcrosststamp = read_precise;
 	clock = ptp_clock_register(&info, NULL);
-	return PTR_ERR_OR_ZERO(clock);
+	if (IS_ERR(clock))
+		return PTR_ERR(clock);
+	INIT_DELAYED_WORK(&collector, collect_capture);
+	if (imitates("bcm"))
+		schedule_delayed_work(&collector, 0);
+	return 0;
 }
 
 void clock_stop(void)
 {
+	cancel_delayed_work_sync(&collector);
 	ptp_clock_unregister(clock);
 }

@@ -9,7 +9,7 @@ int clock_start(void);
 void clock_stop(void);
 int clock_index(void);
 s64 clock_at(s64 raw);
-void clock_pin_edge(s64 raw);
+void clock_pin_edge(s64 raw, bool is_rising);
 
 int card_start(void);
 void card_stop(void);

@@ -7,7 +7,6 @@
 
 #include "fake_hardware.h"
 
-#define WIDTH (100 * NSEC_PER_MSEC)
 /* The last stretch before an edge is spun away, to hide the timer's latency. */
 #define SPIN (50 * NSEC_PER_USEC)
 #define SERIAL_PORT MKDEV(TTY_MAJOR, 65)
@@ -15,6 +14,10 @@
 static long epoch;
 module_param(epoch, long, 0444);
 MODULE_PARM_DESC(epoch, "True time minus CLOCK_MONOTONIC_RAW, in nanoseconds");
+
+static long width = 100 * NSEC_PER_MSEC;
+module_param(width, long, 0444);
+MODULE_PARM_DESC(width, "How long the pulse is high, in nanoseconds");
 
 static struct pps_device *pps;
 static struct uart_port *uart;
@@ -54,8 +57,8 @@ static void give_edge(void)
 		spin_unlock(&port->lock);
 	}
 	pps_event(pps, &stamp, is_rising ? PPS_CAPTUREASSERT : PPS_CAPTURECLEAR, NULL);
-	clock_pin_edge(next_edge);
-	next_edge += is_rising ? WIDTH : NSEC_PER_SEC - WIDTH;
+	clock_pin_edge(next_edge, is_rising);
+	next_edge += is_rising ? width : NSEC_PER_SEC - width;
 	is_rising = !is_rising;
 }
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from . import clocks, leap_file, network
 from .checks import expect_equal, wait_for
 from .client import Client
-from .hardware import PARAMETERS, SERIAL_PORT, Hardware
+from .hardware import PARAMETERS, PULSE_WIDTH, SERIAL_PORT, Hardware
 from .processes import Daemon, cache_mapped_files
 from .server import Server
 
@@ -21,10 +21,10 @@ class Bench(ExitStack):
         self.daemons = []
         self.hardware = None
 
-    def plug_in(self, ahead=2.3, cross_stamps="extended", date=leap_file.ORDINARY_DAY):
+    def plug_in(self, ahead=2.3, cross_stamps="extended", date=leap_file.ORDINARY_DAY, pin="igc", width=PULSE_WIDTH):
         """By default the system clock is wrong, so that serving it cannot pass for the right time."""
         clocks.reset(date)
-        self.hardware = Hardware(ahead, cross_stamps)
+        self.hardware = Hardware(ahead, cross_stamps, pin, width)
         self.callback(self.hardware.remove)
         network.connect_card()
         return self.hardware

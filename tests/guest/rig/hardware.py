@@ -23,10 +23,12 @@ FILTER_ALL, FILTER_PTP_EVENTS = 1, 12
 
 
 class Hardware:
-    def __init__(self, ahead, cross_stamps):
+    def __init__(self, ahead, cross_stamps, pin_driver, width):
         """True time starts `ahead` seconds from the system's, and then follows the raw oscillator."""
         self.epoch = clocks.ahead_of_raw() + round(ahead * clocks.NANOS)
-        run("/busybox", "insmod", f"/{MODULE}.ko", f"epoch={self.epoch}", f"cross_stamps={cross_stamps}")
+        self.width = width
+        parameters = [f"epoch={self.epoch}", f"cross_stamps={cross_stamps}", f"pin_driver={pin_driver}"]
+        run("/busybox", "insmod", f"/{MODULE}.ko", *parameters, f"width={round(width * clocks.NANOS)}")
         self.pps = _device("pps", "name")
         self.ptp = _device("ptp", "clock_name")
         self.pin = f"{self.ptp}@{PULSE_PIN}"
@@ -54,6 +56,9 @@ class Hardware:
 
     def programmings(self):
         return int((PARAMETERS / "programmings").read_text())
+
+    def lost_pulses(self):
+        return int((PARAMETERS / "lost_pulses").read_text())
 
     def switch_pins_off(self):
         """As a reset of the card does."""
