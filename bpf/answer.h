@@ -34,11 +34,18 @@ INLINE __u64 top_bit(__u64 value)
 	return place;
 }
 
-/* The keyed hash of an IPv4 address or an IPv6 /64, as `HashKeys::hash` in limiter.rs gives it. */
-INLINE __u64 hash_client(const struct Plan *plan, const struct packet *packet)
+/* An IPv4 address or an IPv6 /64, as `client_of` in frame.rs gives it. */
+INLINE __u64 client_of(const struct packet *packet)
 {
 	const __u32 *half = packet->is_ipv6 ? packet->source : packet->source + 2;
-	__u64 hash = ((__u64)bpf_ntohl(half[0]) << 32 | bpf_ntohl(half[1])) ^ plan->hash_keys[0];
+
+	return (__u64)bpf_ntohl(half[0]) << 32 | bpf_ntohl(half[1]);
+}
+
+/* The keyed hash of a client, as `HashKeys::hash` in limiter.rs gives it. */
+INLINE __u64 hash_client(const struct Plan *plan, const struct packet *packet)
+{
+	__u64 hash = client_of(packet) ^ plan->hash_keys[0];
 
 	hash *= plan->hash_keys[1];
 	return (hash ^ hash >> 32) * plan->hash_keys[2];
@@ -85,6 +92,28 @@ INLINE void count_client(struct Counts *tally, __u64 hash)
 
 	if (rest <= ~0ULL >> (*seen & 63))
 		*seen = 64 - top_bit(rest);
+}
+
+/* Now and then notes who sent a request, as `Tally::count_sender` does. */
+INLINE void count_sender(struct Counts *tally, const struct packet *packet, __u64 flags)
+{
+	if (__builtin_expect((__s64)--tally->until_sample > 0, 1))
+		return;
+	struct Senders *senders = &tally->senders;
+	__u64 written = senders->written, gap = senders->gap;
+	__u64 pending = written - senders->drained;
+
+	tally->until_sample = IDLE_SAMPLE_GAP;
+	if (!gap || pending >= SENDER_SAMPLES)
+		return;
+	if (pending > SENDER_SAMPLES / 2)
+		gap <<= (pending - SENDER_SAMPLES / 2) / SAMPLES_PER_DOUBLING;
+	struct SenderSample *sample = &senders->samples[written % SENDER_SAMPLES];
+
+	sample->client = client_of(packet);
+	sample->weight_and_flags = gap << SENDER_WEIGHT_SHIFT | flags;
+	*(volatile __u64 *)&senders->written = written + 1;
+	tally->until_sample = 1 + bpf_get_prandom_u32() % (2 * gap - 1);
 }
 
 INLINE void count_latency(struct Counts *tally, __u64 nanos)
@@ -136,6 +165,7 @@ INLINE int answer(struct packet *packet, struct Arrival *arrival)
 
 	if (rule & RULE_DENY) {
 		tally->outcomes[OUTCOME_DENIED]++;
+		count_sender(tally, packet, SENDER_DENIED);
 		return XDP_DROP;
 	}
 	__u64 hash = hash_client(plan, packet);
@@ -149,6 +179,7 @@ INLINE int answer(struct packet *packet, struct Arrival *arrival)
 		}
 		if (bpf_get_prandom_u32() >= plan->limits.leak) {
 			tally->outcomes[OUTCOME_LIMITED]++;
+			count_sender(tally, packet, SENDER_LIMITED);
 			return XDP_DROP;
 		}
 	}
@@ -167,6 +198,7 @@ INLINE int answer(struct packet *packet, struct Arrival *arrival)
 	if ((__u64)leaving >= plan->span || *(volatile __u64 *)&board.generation - generation >= PLANS / 2)
 		return HAND_TO_WORKER;
 
+	count_sender(tally, packet, 0);
 	*ntp = reply;
 	turn_around(packet, sum_words(ntp, 12));
 	if (plan->next_hop[6])

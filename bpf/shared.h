@@ -126,15 +126,44 @@ struct Board {
 /* The HyperLogLog sketch of distinct clients has 2^SKETCH_BITS registers. */
 #define SKETCH_BITS 9
 
+/*
+ * A random share of the requests is noted in a ring, for the list of heaviest senders. The monitor
+ * empties the ring each second, and sets the mean gap between samples so that it fills only half.
+ * Beyond that half the gap doubles every SAMPLES_PER_DOUBLING, so no burst can overrun the ring.
+ */
+#define SENDER_SAMPLES 1024
+#define SAMPLES_PER_DOUBLING 32
+/* The requests between looks at the gap, while that is zero and nothing is noted. */
+#define IDLE_SAMPLE_GAP 16
+/* A sample's weight is the requests that it stands for. These flags are below it. */
+#define SENDER_LIMITED 1
+#define SENDER_DENIED 2
+#define SENDER_WEIGHT_SHIFT 2
+
+struct SenderSample {
+	__u64 client; /* an IPv4 address in its mapped form, or an IPv6 /64 */
+	__u64 weight_and_flags;
+};
+
+struct Senders {
+	__u64 written;
+	__u64 drained; /* this and the gap are written by the monitor */
+	__u64 gap;
+	__u64 padding[13];
+	struct SenderSample samples[SENDER_SAMPLES];
+};
+
 /* One CPU's or one worker's counts. Its size is a whole number of cache-line pairs. */
 struct Counts {
-	__u64 outcomes[15];
+	__u64 until_sample;
+	__u64 outcomes[14];
 	__u64 versions[8];
 	__u64 stamps[4];
 	__u64 features[4];
 	__u64 latency_sum;
 	__u64 latency[LATENCY_BUCKETS];
 	__u64 sketch[1 << SKETCH_BITS];
+	struct Senders senders;
 };
 
 /* The load generator's closed loop. Addresses and ports are in network order. */

@@ -20,6 +20,8 @@ pub enum AlarmKind {
     LeapFile,
     /// A receiver reports a bad antenna, jamming or spoofing.
     Receiver,
+    /// The last reload was refused.
+    Reload,
     /// A configured source, or its pulse, is not delivering.
     Source,
     /// An AF_XDP queue is starved or does not send, so the sockets have its requests.
@@ -27,7 +29,7 @@ pub enum AlarmKind {
 }
 
 impl AlarmKind {
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 10] = [
         Self::Certificate,
         Self::Falseticker,
         Self::HardwareStamps,
@@ -35,6 +37,7 @@ impl AlarmKind {
         Self::Jump,
         Self::LeapFile,
         Self::Receiver,
+        Self::Reload,
         Self::Source,
         Self::Xdp,
     ];

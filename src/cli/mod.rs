@@ -1,10 +1,12 @@
 //! The entry points of the three programs, and the commands of `tockd`, one file to a command.
 
 mod check;
+mod clients;
 mod decode;
 mod demo;
 mod flags;
 mod manual;
+mod monitor_flags;
 mod query;
 mod replay;
 mod serve;
@@ -31,6 +33,8 @@ enum Command {
     Query(query::Query),
     /// Show the running server's sources, clock and traffic
     Status(status::ShowStatus),
+    /// Show the running server's heaviest senders
+    Clients(clients::ShowClients),
     /// Validate the configuration, and say what this host's cards, kernel and devices allow
     Check(check::Check),
     /// Print the distinct valid UTC seconds in a receiver's capture
@@ -48,6 +52,7 @@ pub fn tockd() -> ExitCode {
         Command::Serve(flags) => serve::run(flags),
         Command::Query(query) => query.run(),
         Command::Status(status) => status.run(),
+        Command::Clients(clients) => clients.run(),
         Command::Check(check) => check.run(),
         Command::Decode(decode) => decode.run(),
         Command::Replay(replay) => replay.run(),

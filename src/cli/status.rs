@@ -2,17 +2,15 @@
 
 use std::io::{IsTerminal, Write};
 use std::net::SocketAddr;
-use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use serde::Deserialize;
 
-use super::flags::ServeFlags;
+use super::monitor_flags::MonitorFlags;
 use crate::client::http::fetch;
-use crate::config::Settings;
 use crate::monitor::status::Status;
-use crate::sys::opener::Opener;
+use crate::sys::tty;
 use crate::text::printable;
 
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
@@ -26,17 +24,13 @@ pub struct ShowStatus {
     /// Show it afresh every second, with the latency histogram
     #[arg(long)]
     watch: bool,
-    /// The server's metrics address [default: that in the configuration file]
-    #[arg(long, value_name = "ADDR:PORT")]
-    metrics: Option<SocketAddr>,
-    /// The configuration file [default: /etc/tockd/tockd.toml, if it can be read]
-    #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
+    #[command(flatten)]
+    monitor: MonitorFlags,
 }
 
 impl ShowStatus {
     pub fn run(self) -> Result<()> {
-        let address = self.metrics_address()?;
+        let address = self.monitor.address()?;
         let mut out = std::io::stdout();
         if !self.watch {
             out.write_all(self.render(address)?.as_bytes())?;
@@ -52,25 +46,11 @@ impl ShowStatus {
             let text = self
                 .render(address)
                 .unwrap_or_else(|error| printable(&format!("{error:#}")) + "\n");
+            let size = tty::size(&out).filter(|_| !clear.is_empty());
+            let text = size.map_or(text.clone(), |size| fitted(&text, size));
             write!(out, "{clear}{text}")?;
             out.flush()?;
             std::thread::sleep(WATCH_INTERVAL);
-        }
-    }
-
-    fn metrics_address(&self) -> Result<SocketAddr> {
-        if let Some(address) = self.metrics {
-            return Ok(address);
-        }
-        let flags = ServeFlags {
-            config: self.config.clone(),
-            ..ServeFlags::default()
-        };
-        match flags.settings(&Opener::default(), flags.file().as_deref()) {
-            Ok(settings) => Ok(settings.metrics),
-            // The default file may be missing, or closed to this user.
-            Err(_) if self.config.is_none() => Ok(Settings::default().metrics),
-            Err(error) => Err(error),
         }
     }
 
@@ -90,5 +70,30 @@ impl ShowStatus {
             status.to_string()
         };
         Ok(text)
+    }
+}
+
+/// The text cut to a terminal's size, so that its first lines, which give the state, stay in view.
+fn fitted(text: &str, (columns, rows): (usize, usize)) -> String {
+    let height = |line: &str| line.chars().count().div_ceil(columns).max(1);
+    let mut rows_left = rows.saturating_sub(1);
+    let fits = |line: &&str| match rows_left.checked_sub(height(line)) {
+        Some(remaining) => {
+            rows_left = remaining;
+            true
+        }
+        None => false,
+    };
+    text.lines()
+        .take_while(fits)
+        .flat_map(|line| [line, "\n"])
+        .collect()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_line_that_wraps_counts_for_its_rows() {
+        assert_eq!(super::fitted("a\nbbbbb\nc\nd\n", (4, 5)), "a\nbbbbb\nc\n");
     }
 }

@@ -1,22 +1,22 @@
 //! The client's side of the NTS key exchange (NTS-KE, RFC 8915 section 4).
 
-use std::io::{Read, Write};
+use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpStream};
-use std::path::Path;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
-use rustls::pki_types::{ServerName, UnixTime};
-use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
+use anyhow::{Context, Error, Result, anyhow, ensure};
+use rustls::pki_types::ServerName;
+use rustls::{ClientConfig, ClientConnection, StreamOwned};
 
+use super::trust::{self, Date, Trust, Verifier};
 use crate::config::values::Host;
-use crate::host::{addresses, files};
+use crate::host::addresses;
 use crate::protocol::ntp;
 use crate::protocol::nts::client::Session;
 use crate::protocol::nts::records::{self, Grant};
 use crate::protocol::nts::{self, SessionKeys};
-use crate::sys::opener::Opener;
 
 /// The time allowed for connecting to one address, and for each read or write.
 const IO_TIMEOUT: Duration = Duration::from_secs(5);
@@ -25,88 +25,84 @@ const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(10);
 
 type TlsStream = StreamOwned<ClientConnection, TcpStream>;
 
-/// The Unix time at which certificates must be valid. The caller supplies it, since the host's
-/// clock may be far out before NTP has worked (RFC 8915 section 8.5).
-#[derive(Debug)]
-struct FixedTime(i64);
+/// The result of a key exchange.
+pub struct Exchanged {
+    pub session: Session,
+    /// The addresses of the NTP server at which the session is good.
+    pub servers: Vec<SocketAddr>,
+    /// The Unix times within which the server's time must lie, if its certificate was taken early.
+    pub condition: Option<RangeInclusive<i64>>,
+}
 
-impl rustls::time_provider::TimeProvider for FixedTime {
-    fn current_time(&self) -> Option<UnixTime> {
-        let seconds = u64::try_from(self.0).ok()?;
-        Some(UnixTime::since_unix_epoch(Duration::from_secs(seconds)))
+/// Gives the result of `attempt` for the first address at which that works, or else the first error.
+pub fn at_any_address<T>(
+    addresses: &[SocketAddr],
+    mut attempt: impl FnMut(SocketAddr) -> Result<T>,
+) -> Result<T> {
+    let mut first_error = None;
+    for &address in addresses {
+        match attempt(address) {
+            Ok(result) => return Ok(result),
+            Err(error) => first_error = first_error.or(Some(error)),
+        }
     }
+    Err(first_error.context("the name has no address")?)
 }
 
-/// The certificate authorities in the PEM file `file`, or without one the system's.
-pub fn trusted_roots(opener: &Opener, file: Option<&Path>) -> Result<Arc<RootCertStore>> {
-    let certificates = match file {
-        Some(path) => files::certificates(opener, path)?,
-        None => rustls_native_certs::load_native_certs().certs,
-    };
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(certificates);
-    ensure!(
-        !roots.is_empty(),
-        "no certificate authority is trusted; install ca-certificates, or name a file of them"
-    );
-    Ok(Arc::new(roots))
-}
-
-/// Runs a key exchange with `host`, whose certificate must be valid at `unix_now`. Returns the keys
-/// and cookies, and the address of the NTP server at which to use them.
+/// Runs a key exchange with `host` at one of its addresses.
 pub fn exchange_keys(
     host: &Host,
-    roots: &Arc<RootCertStore>,
-    unix_now: i64,
-) -> Result<(Session, SocketAddr)> {
-    let tls = tls_client(host, roots, unix_now)?;
-    let tcp = connect(host)?;
-    let key_server = tcp.peer_addr()?;
+    key_server: SocketAddr,
+    trust: &Arc<Trust>,
+    date: Date,
+) -> Result<Exchanged> {
+    let verifier = Verifier::new(trust, date);
+    let tls = tls_client(host, verifier.clone())?;
+    let tcp = TcpStream::connect_timeout(&key_server, IO_TIMEOUT).with_context(|| {
+        format!("cannot connect to {key_server} for NTS; check that it offers it")
+    })?;
     let (grant, keys) = negotiate(StreamOwned::new(tls, tcp))
+        .map_err(with_certificate_advice)
         .with_context(|| format!("the key exchange with {key_server} failed"))?;
 
     // The response can name another host and port for NTP (RFC 8915 sections 4.1.7 and 4.1.8).
-    let mut ntp_server = match grant.host {
-        Some(name) => addresses::resolve(&Host { name, port: None }, ntp::PORT)?[0],
-        None => key_server,
+    let mut servers = match grant.host {
+        Some(name) => addresses::resolve(&Host { name, port: None }, ntp::PORT)?,
+        None => vec![key_server],
     };
-    ntp_server.set_port(grant.port.unwrap_or(ntp::PORT));
-    let session = Session {
-        keys,
-        cookies: grant.cookies.into(),
-    };
-    Ok((session, ntp_server))
+    for server in &mut servers {
+        server.set_port(grant.port.unwrap_or(ntp::PORT));
+    }
+    Ok(Exchanged {
+        session: Session {
+            keys,
+            cookies: grant.cookies.into(),
+        },
+        servers,
+        condition: verifier.condition.get().cloned(),
+    })
+}
+
+fn with_certificate_advice(error: Error) -> Error {
+    let cause = error
+        .downcast_ref::<io::Error>()
+        .and_then(io::Error::get_ref);
+    match cause.and_then(|cause| cause.downcast_ref()) {
+        Some(rustls::Error::InvalidCertificate(fault)) => anyhow!(trust::explain(fault)),
+        _ => error,
+    }
 }
 
 /// RFC 8915 section 3 rules out any TLS version before 1.3.
-fn tls_client(host: &Host, roots: &Arc<RootCertStore>, unix_now: i64) -> Result<ClientConnection> {
-    let time = Arc::new(FixedTime(unix_now));
-    let mut config = ClientConfig::builder_with_details(nts::tls_provider(), time)
+fn tls_client(host: &Host, verifier: Arc<Verifier>) -> Result<ClientConnection> {
+    let mut config = ClientConfig::builder_with_provider(nts::tls_provider())
         .with_protocol_versions(&[&rustls::version::TLS13])?
-        .with_root_certificates(roots.clone())
+        .dangerous()
+        .with_custom_certificate_verifier(verifier)
         .with_no_client_auth();
     config.alpn_protocols = vec![nts::ALPN.into()];
     let name = ServerName::try_from(host.name.clone())?;
     Ok(ClientConnection::new(Arc::new(config), name)?)
-}
-
-/// Connects to the first of the host's addresses that accepts. If none does, the error is that of
-/// the first.
-fn connect(host: &Host) -> Result<TcpStream> {
-    let servers = addresses::resolve(host, nts::KEY_EXCHANGE_PORT)?;
-    let (first, others) = servers.split_first().context("the name has no address")?;
-    let first_error = match TcpStream::connect_timeout(first, IO_TIMEOUT) {
-        Ok(stream) => return Ok(stream),
-        Err(error) => error,
-    };
-    for server in others {
-        if let Ok(stream) = TcpStream::connect_timeout(server, IO_TIMEOUT) {
-            return Ok(stream);
-        }
-    }
-    Err(first_error).context(format!(
-        "cannot connect to {first} for NTS; check that it offers it"
-    ))
 }
 
 /// Sends our request, and reads the server's response.

@@ -5,6 +5,7 @@ pub mod http;
 pub mod key_exchange;
 mod options;
 mod probe;
+pub mod trust;
 
 pub use options::ClientOptions;
 pub use probe::{Probe, ProbeEvent, nonce};

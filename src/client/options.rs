@@ -5,12 +5,13 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
-use super::key_exchange::{exchange_keys, trusted_roots};
+use super::key_exchange::{at_any_address, exchange_keys};
+use super::trust::{Date, Trust};
 use crate::association::Credentials;
 use crate::config::values::Host;
 use crate::host::{addresses, files};
 use crate::protocol::auth::{Key, KeyFormat, parse_keys};
-use crate::protocol::ntp;
+use crate::protocol::{ntp, nts};
 use crate::sys::clock;
 use crate::sys::opener::Opener;
 
@@ -22,7 +23,7 @@ pub struct ClientOptions {
     /// Authenticate with Network Time Security
     #[arg(long, conflicts_with = "key")]
     pub nts: bool,
-    /// Trust the certificate authorities in this PEM file, in place of the system's
+    /// Trust the certificates in this PEM file, in place of the system's
     #[arg(long, value_name = "FILE", requires = "nts")]
     trust: Option<PathBuf>,
     /// Authenticate with this symmetric key
@@ -48,10 +49,12 @@ impl ClientOptions {
     pub fn prepare(&self) -> Result<(Vec<SocketAddr>, Credentials)> {
         let opener = Opener::default();
         if self.nts {
-            let roots = trusted_roots(&opener, self.trust.as_deref())?;
-            let unix_now = clock::real().whole_seconds();
-            let (session, server) = exchange_keys(&self.server, &roots, unix_now)?;
-            return Ok((vec![server], Credentials::Nts(session)));
+            let trust = Trust::load(&opener, self.trust.as_deref(), &[])?;
+            let date = Date::Known(clock::real().whole_seconds());
+            let key_servers = addresses::resolve(&self.server, nts::KEY_EXCHANGE_PORT)?;
+            let exchange = |address| exchange_keys(&self.server, address, &trust, date);
+            let exchanged = at_any_address(&key_servers, exchange)?;
+            return Ok((exchanged.servers, Credentials::Nts(exchanged.session)));
         }
         let credentials = match (self.key, &self.key_file) {
             (Some(id), Some(path)) => Credentials::Key(self.read_key(&opener, path, id)?),

@@ -137,7 +137,9 @@ impl Probe {
                 return Ok(answer);
             }
         }
-        bail!("no answer from {server}; check the address, any firewall and the key")
+        bail!(
+            "no answer from {server}; check the address, its access rules (which cover its own host too), any firewall and the key"
+        )
     }
 }
 

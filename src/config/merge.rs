@@ -42,6 +42,12 @@ impl Layers {
     }
 
     pub fn set(&mut self, key: &str, value: Value) -> Result<()> {
+        self.insert(key, value)?;
+        self.parse().map(drop)
+    }
+
+    /// Sets a key, and leaves the checking to `finish`.
+    pub fn insert(&mut self, key: &str, value: Value) -> Result<()> {
         if let Some((section, name)) = key.split_once('.') {
             let entry = self.0.entry(section).or_insert_with(|| Table::new().into());
             let table = entry
@@ -51,7 +57,7 @@ impl Layers {
         } else {
             self.0.insert(key.into(), value);
         }
-        self.parse().map(drop)
+        Ok(())
     }
 
     pub fn to_toml(&self) -> String {

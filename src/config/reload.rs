@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde_json::Value;
 
 use super::Settings;
+use super::source::{AssociationMode, Source};
 
 impl Settings {
     /// These settings, with every key that needs no restart taken from `new`.
@@ -24,7 +25,25 @@ impl Settings {
             next.nts.cert = new.nts.cert.clone();
             next.nts.key = new.nts.key.clone();
             next.nts.secret = new.nts.secret.clone();
+            next.nts.server = new.nts.server.clone();
+            next.nts.ntp_port = new.nts.ntp_port;
+            next.nts.pool_tokens = new.nts.pool_tokens.clone();
         }
+        let is_server =
+            |source: &&Source| source.kind.association_mode() == Some(AssociationMode::Client);
+        let others = self.source.iter().filter(|source| !is_server(source));
+        next.source = if others
+            .clone()
+            .eq(new.source.iter().filter(|source| !is_server(source)))
+        {
+            new.source.clone()
+        } else {
+            others
+                .chain(new.source.iter().filter(is_server))
+                .cloned()
+                .collect()
+        };
+        next.clients = new.clients.clone();
         next.keys.file = new.keys.file.clone();
         next.keys.format = new.keys.format;
         next.keys.trusted = new.keys.trusted.clone();

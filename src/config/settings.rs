@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::latency::NicLatency;
 use super::source::Source;
-use super::values::{Day, Endpoint, NextHop, Prefix, Seconds, list};
+use super::values::{Day, Endpoint, NextHop, Prefix, Seconds, list, local_address};
 use crate::protocol::auth::KeyFormat;
 
 pub const DEFAULT_FILE: &str = "/etc/tockd/tockd.toml";
@@ -41,6 +41,7 @@ sections! {
         interface: Vec<String> = Vec::new(),
         #[serde(deserialize_with = "list")]
         listen: Vec<Endpoint> = Vec::new(),
+        #[serde(deserialize_with = "local_address")]
         metrics: SocketAddr = (Ipv4Addr::LOCALHOST, 9123).into(),
         state_dir: PathBuf = "/var/lib/tockd".into(),
         record: Option<PathBuf> = None,
@@ -53,6 +54,9 @@ sections! {
         nts: Nts = Nts::default(),
         keys: KeyFile = KeyFile::default(),
         broadcast: Broadcast = Broadcast::default(),
+        ptp: Ptp = Ptp::default(),
+        interleaved: Interleaved = Interleaved::default(),
+        clients: Clients = Clients::default(),
         control: Control = Control::default(),
         timestamps: Timestamps = Timestamps::default(),
         workers: Workers = Workers::default(),
@@ -66,6 +70,7 @@ sections! {
         step: Seconds = Seconds(0.128),
         stepout: Seconds = Seconds(300.0),
         panic: Seconds = Seconds(1000.0),
+        max_distance: Seconds = Seconds(3.0),
         tolerance_ppm: f64 = 15.0,
         min_poll: i8 = 4,
         max_poll: i8 = 10,
@@ -100,6 +105,11 @@ sections! {
         max_connections: usize = 512,
         deadline: Seconds = Seconds(3.0),
         trust: Option<PathBuf> = None,
+        #[serde(deserialize_with = "list")]
+        extra_trust: Vec<PathBuf> = Vec::new(),
+        server: Option<String> = None,
+        ntp_port: Option<u16> = None,
+        pool_tokens: Option<PathBuf> = None,
     }
     KeyFile {
         file: Option<PathBuf> = None,
@@ -115,6 +125,15 @@ sections! {
         interface: Option<String> = None,
         key: Option<u32> = None,
         interval: Seconds = Seconds(64.0),
+    }
+    Ptp {
+        enabled: bool = false,
+    }
+    Interleaved {
+        clients: usize = 65_536,
+    }
+    Clients {
+        list: ClientList = ClientList::Local,
     }
     Control {
         ntpq: bool = false,
@@ -146,6 +165,15 @@ sections! {
 pub enum DisciplineKind {
     Kalman,
     Ntp,
+}
+
+/// Who may see the addresses of the heaviest senders. With `Off` they are not even collected.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ClientList {
+    Local,
+    Everyone,
+    Off,
 }
 
 /// Whether NICs are asked for hardware timestamps, and whether a request needs one.

@@ -2,13 +2,28 @@
 
 use anyhow::{Result, ensure};
 
-use super::source::{Authentication, Kind};
+use super::source::{Authentication, EXAMPLES, Kind, Role, Source};
 use super::{Hardware, Settings};
 
 pub const MAX_SOURCES: usize = 64;
 
 impl Settings {
-    pub(super) fn validate(&self) -> Result<()> {
+    /// Checks that some source could ever set the clock.
+    pub fn require_usable_source(&self) -> Result<()> {
+        ensure!(
+            !self.source.is_empty(),
+            "no source of time is given; add one, such as {EXAMPLES}"
+        );
+        let gives_time =
+            |source: &Source| source.role != Role::Watched && !source.kind.is_bare_pulse();
+        ensure!(
+            self.source.iter().any(gives_time) || self.orphan.stratum.is_some(),
+            "every source is only watched, so none could set the clock; remove a `watch`"
+        );
+        Ok(())
+    }
+
+    pub fn validate(&self) -> Result<()> {
         ensure!(
             self.version == 1,
             "version {} is for a newer tockd; upgrade, or set version = 1",
@@ -32,6 +47,13 @@ impl Settings {
             ("drain", self.drain.0, 0.0, 60.0),
             ("clock.holdover", clock.holdover.0, 0.0, 3e7),
             ("clock.step", clock.step.0, 1e-3, 1e3),
+            ("clock.max_distance", clock.max_distance.0, 1e-3, 1e3),
+            (
+                "interleaved.clients",
+                self.interleaved.clients as f64,
+                64.0,
+                16_777_216.0,
+            ),
             ("clock.tolerance_ppm", clock.tolerance_ppm, 0.001, 500.0),
             ("clock.min_poll", clock.min_poll.into(), 0.0, 17.0),
             (
@@ -84,6 +106,23 @@ impl Settings {
             nts.cert.is_some() == nts.key.is_some(),
             "nts.cert and nts.key go together; set both"
         );
+        ensure!(
+            nts.cert.is_some() || nts.pool_tokens.is_none(),
+            "nts.pool_tokens is for the key exchange; set nts.cert and nts.key too"
+        );
+        ensure!(
+            nts.ntp_port != Some(0),
+            "nts.ntp_port is 0; it must be from 1 to 65535"
+        );
+        if let Some(server) = &nts.server {
+            let is_name = |c: char| c.is_ascii_alphanumeric() || "-._".contains(c);
+            let is_valid = server.parse::<std::net::IpAddr>().is_ok()
+                || ((1..=253).contains(&server.len()) && server.chars().all(is_name));
+            ensure!(
+                is_valid,
+                "nts.server must be an address or an ASCII host name; a port goes in nts.ntp_port"
+            );
+        }
         let uses_key = self
             .source
             .iter()

@@ -86,6 +86,16 @@ macro_rules! serde_as_text {
 
 serde_as_text!(Seconds, Day, Prefix, Endpoint, NextHop);
 
+/// Parses an address and a port, where `localhost` stands for 127.0.0.1.
+pub fn parse_local_address(text: &str) -> Result<SocketAddr> {
+    let address = text.replacen("localhost:", "127.0.0.1:", 1).parse().ok();
+    address.with_context(|| format!("`{text}` is not an address and a port, as in 127.0.0.1:9123"))
+}
+
+pub fn local_address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<SocketAddr, D::Error> {
+    parse_local_address(&String::deserialize(deserializer)?).map_err(D::Error::custom)
+}
+
 /// Reads a list, or a single value as a list of one. Each member is read from its text.
 pub fn list<'de, D: Deserializer<'de>, T: FromStr<Err: fmt::Display>>(
     deserializer: D,
@@ -238,6 +248,16 @@ impl FromStr for Host {
             name: name.into(),
             port,
         })
+    }
+}
+
+impl std::fmt::Display for Host {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self.port {
+            None => write!(formatter, "{}", self.name),
+            Some(port) if self.name.contains(':') => write!(formatter, "[{}]:{port}", self.name),
+            Some(port) => write!(formatter, "{}:{port}", self.name),
+        }
     }
 }
 

@@ -2,14 +2,13 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
+use rustls::pki_types::PrivateKeyDer;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use x509_cert::der::Decode;
 
 use crate::config;
 use crate::host::files;
-use crate::protocol::nts;
+use crate::protocol::nts::{self, certificate};
 use crate::shared::nts::Certificate;
 use crate::sys::opener::Opener;
 
@@ -28,8 +27,27 @@ pub fn load_certificate(opener: &Opener, settings: &config::Nts) -> Result<Optio
             .ok()
             .context("expected an unencrypted private key in PEM form")
     })?;
-    let expires = expiry(&chain[0])
-        .with_context(|| format!("{}: the first certificate is damaged", chain_path.display()))?;
+    let ends: Option<Vec<i64>> = chain
+        .iter()
+        .map(|one| Some(*certificate::validity(one)?.end()))
+        .collect();
+    let expires = ends
+        .and_then(|ends| ends.into_iter().min())
+        .with_context(|| format!("{}: a certificate in it is damaged", chain_path.display()))?;
+    ensure!(
+        !certificate::lacks_extensions(&chain[0]),
+        "{}: it is a version 1 certificate, which cannot hold the server's name; issue it again \
+         with a subjectAltName",
+        chain_path.display()
+    );
+    ensure!(
+        nts::tls_provider()
+            .key_provider
+            .load_private_key(key.clone_key())
+            .is_ok(),
+        "{}: this kind of key is not supported; use P-256, P-384, Ed25519 or RSA of 2048 bits or more",
+        key_path.display()
+    );
     // NTS-KE needs TLS 1.3 or later, and is negotiated by ALPN (RFC 8915).
     let mut tls = rustls::ServerConfig::builder_with_provider(nts::tls_provider())
         .with_protocol_versions(&[&rustls::version::TLS13])?
@@ -49,11 +67,4 @@ pub fn load_certificate(opener: &Opener, settings: &config::Nts) -> Result<Optio
         chain,
         expires,
     }))
-}
-
-/// The Unix time at which `certificate` expires, or `None` if it cannot be parsed.
-fn expiry(certificate: &CertificateDer<'_>) -> Option<i64> {
-    let certificate = x509_cert::Certificate::from_der(certificate).ok()?;
-    let not_after = certificate.tbs_certificate().validity().not_after;
-    not_after.to_unix_duration().as_secs().try_into().ok()
 }

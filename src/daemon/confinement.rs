@@ -16,18 +16,9 @@ pub fn account(settings: &Settings) -> Result<Option<Account>> {
             format!("there is no user {name}; make one with `useradd --system {name}`")
         })?),
         None if !Uid::effective().is_root() => None,
-        None => {
-            let account = Account::find("tockd")
-                .or_else(|| Account::find("nobody"))
-                .filter(|_| can_switch);
-            if account.is_none() {
-                log::warn!(
-                    "staying root, without its capabilities, since there is no user tockd or \
-                     nobody to become, or no right to"
-                );
-            }
-            account
-        }
+        None => Account::find("tockd")
+            .or_else(|| Account::find("nobody"))
+            .filter(|_| can_switch),
     };
     let account = account.filter(|account| account.user.uid != Uid::effective());
     ensure!(
@@ -67,6 +58,11 @@ pub fn confine(
     }
     if let Some(account) = account {
         account.switch_to()?;
+    } else if settings.user.is_none() && Uid::effective().is_root() {
+        log::warn!(
+            "staying root, without its capabilities, since there is no user tockd or nobody to \
+             become, or no right to"
+        );
     }
     privileges::keep_only(&kept)?;
     seccomp::confine_server(!settings.interface.is_empty())

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::config::source::{AssociationMode, Source};
+use crate::config::source::AssociationMode;
 use crate::host::threads::Watchdog;
 use crate::monitor::ntpq;
 use crate::protocol::ntp::{Flags, Mode};
@@ -27,7 +27,6 @@ pub struct Dispatcher {
     pub responder: Arc<ResponderShared>,
     pub reporter: Reporter,
     pub drivers: DriverStatuses,
-    pub specs: Vec<Source>,
     pub mailboxes: Vec<Mailbox>,
     pub outbox: Outbox,
 }
@@ -69,7 +68,7 @@ impl Dispatcher {
             source: request.to,
             ..Route::to(request.from)
         };
-        for response in ntpq::answer(&self.reporter, &self.specs, request.bytes()) {
+        for response in ntpq::answer(&self.reporter, request.bytes()) {
             let _ = self.outbox.send(&response, &route);
         }
     }

@@ -21,7 +21,7 @@ use crate::shared::reports::{Reporter, SharedReport};
 use crate::shared::served_clock::ServedClock;
 use crate::shared::stop_flag::StopFlag;
 use crate::shared::timestamping::TimestampingNic;
-use crate::shared::{SampleRequest, SharedLeapTable, SharedPolicy};
+use crate::shared::{ReloadRefusal, SampleRequest, SharedLeapTable, SharedPolicy};
 use crate::sources::SourceContext;
 use crate::sys;
 use crate::sys::opener::Opener;
@@ -46,6 +46,7 @@ pub struct Handles {
     pub watchdog: Arc<Watchdog>,
     stop_flag: StopFlag,
     opener: Arc<Opener>,
+    reload_refusal: ReloadRefusal,
 }
 
 impl Handles {
@@ -59,7 +60,10 @@ impl Handles {
         Ok(Self {
             snapshot,
             policy: Arc::new(ArcSwap::from_pointee(reloadable.policy)),
-            responder: ResponderShared::new(&mut fastrand::Rng::with_seed(sys::random()?)),
+            responder: ResponderShared::new(
+                settings,
+                &mut fastrand::Rng::with_seed(sys::random()?),
+            ),
             report: SharedReport::default(),
             drivers: DriverStatuses::new(settings.numbered_sources().len()),
             leap_table: Arc::new(ArcSwapOption::from_pointee(reloadable.leap_table)),
@@ -72,6 +76,7 @@ impl Handles {
             watchdog: Arc::default(),
             stop_flag: StopFlag::default(),
             opener: Arc::new(opener),
+            reload_refusal: ReloadRefusal::default(),
         })
     }
 
@@ -132,6 +137,8 @@ impl Handles {
 
     pub fn for_monitor(&self) -> MonitorContext {
         MonitorContext {
+            reload_refusal: self.reload_refusal.clone(),
+            responder: self.responder.clone(),
             reporter: self.reporter(),
             policy: self.policy.clone(),
             nics: self.nics.clone(),
@@ -146,6 +153,7 @@ impl Handles {
 
     pub fn for_supervisor(&self) -> SupervisorContext {
         SupervisorContext {
+            reload_refusal: self.reload_refusal.clone(),
             policy: self.policy.clone(),
             certificate: self.certificate.clone(),
             leap_table: self.leap_table.clone(),

@@ -5,6 +5,7 @@ mod confinement;
 mod dispatch;
 mod handles;
 mod host_clock;
+pub mod preflight;
 mod recorder;
 pub mod reloadable;
 mod startup;

@@ -112,7 +112,7 @@ impl Recorder {
 }
 
 /// The first of `path`, `path.1`, `path.2` and so on that does not exist.
-fn unused_name(path: &Path) -> Result<PathBuf> {
+pub fn unused_name(path: &Path) -> Result<PathBuf> {
     for number in 0..MAX_TRACES {
         let name = match number {
             0 => path.to_owned(),

@@ -10,7 +10,7 @@ use super::certificate::load_certificate;
 use crate::config::source::Authentication;
 use crate::config::{DEFAULT_LEAP_FILE, Settings};
 use crate::host::files;
-use crate::protocol::auth::{Keys, parse_keys};
+use crate::protocol::auth::{Keys, parse_keys, unsupported_lines};
 use crate::protocol::nts::cookie::Secret;
 use crate::responder::Policy;
 use crate::shared::nts::Certificate;
@@ -74,6 +74,7 @@ pub fn paths(settings: &Settings) -> Vec<PathBuf> {
         &settings.nts.cert,
         &settings.nts.key,
         &settings.nts.secret,
+        &settings.nts.pool_tokens,
         &settings.keys.file,
         &settings.clock.leap_file,
     ];
@@ -103,12 +104,19 @@ fn load_keys(opener: &Opener, settings: &Settings) -> Result<Keys> {
             "the file is empty; restore it, or remove keys.file"
         );
         let mut keys = parse_keys(text, settings.keys.format)?;
+        for number in unsupported_lines(text) {
+            log::warn!(
+                "{}: line {number}: this key is left out; tockd has AES128, AES256, SHA256, SHA1 \
+                 and MD5",
+                path.display()
+            );
+        }
         let trusted = &settings.keys.trusted;
         keys.retain(|id, _| trusted.is_empty() || trusted.contains(id));
         for id in named_key_ids(settings) {
             ensure!(
                 keys.contains_key(&id),
-                "key {id} is named in the settings; add it to this file, \
+                "key {id} is named in the settings; add it to this file with a type that tockd has, \
                  and to keys.trusted if that is set"
             );
         }

@@ -5,9 +5,10 @@ use std::net::{SocketAddr, TcpListener};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use crossbeam::channel::{Receiver, bounded};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::stat::{Mode, umask};
 
 use super::dispatch::Dispatcher;
 use super::handles::Handles;
@@ -16,9 +17,8 @@ use super::reloadable::{self, Reloadable};
 use super::supervisor::{Recording, Reread, Signals, Supervisor, Warnings};
 use super::timekeeping::Timekeeping;
 use super::timestamping::Timestamping;
-use super::{confinement, host_clock, timestamping};
+use super::{confinement, host_clock, preflight, timestamping};
 use crate::config::Settings;
-use crate::config::source::EXAMPLES;
 use crate::host::cores::{self, Cores};
 use crate::host::logging::{self, WarnOnce};
 use crate::host::state::StateDir;
@@ -27,7 +27,9 @@ use crate::monitor;
 use crate::protocol::nts::cookie::Secret;
 use crate::shared::served_clock::ServedClock;
 use crate::sources::phc::Phc;
-use crate::sources::{self, Events, Opened, SourceBuilder, Task, broadcast};
+use crate::sources::{
+    self, Events, Opened, RunningSources, SourceBuilder, SourceContext, Task, broadcast,
+};
 use crate::sys::nic::Nic;
 use crate::sys::opener::{Access, Opener};
 use crate::sys::privileges::{self, Account};
@@ -65,8 +67,12 @@ pub struct Daemon {
 impl Daemon {
     /// `reread` gives the settings again on SIGHUP, from `config_file` if there is one.
     pub fn open(settings: Settings, config_file: Option<PathBuf>, reread: Reread) -> Result<Self> {
-        check_prerequisites(&settings)?;
+        settings.require_usable_source()?;
+        preflight::checks(&settings)
+            .into_iter()
+            .collect::<Result<()>>()?;
         logging::hold();
+        tighten_umask();
         let signals = Signals::catch()?;
         let account = confinement::account(&settings)?;
         let opener = start_opener(&settings, config_file, account.as_ref())?;
@@ -96,7 +102,16 @@ impl Daemon {
 
         let (event_sender, events) = bounded(EVENT_QUEUE_LEN);
         queue_first_events(&event_sender, &handles, state.as_ref())?;
-        let tasks = open_sources(&settings, &handles, &event_sender, &ports.ntp, clocks)?;
+        let context = Arc::new(handles.for_sources());
+        let tasks = open_sources(
+            &settings,
+            &handles,
+            &context,
+            &event_sender,
+            &ports.ntp,
+            clocks,
+        )?;
+        let sources = RunningSources::new(context, event_sender.clone(), &settings);
         let (notice_sender, notices) = bounded(NOTICE_QUEUE_LEN);
         let timekeeping = Timekeeping::new(
             &settings,
@@ -116,6 +131,7 @@ impl Daemon {
             reread,
             signals,
             changes,
+            sources,
             xdp_manager,
             timestamping,
             state,
@@ -169,7 +185,7 @@ impl Daemon {
             let context = handles.for_key_exchange();
             key_exchange::spawn(context, self.ports.key_exchange, &settings.nts)?;
         }
-        if settings.clock.steer_host {
+        if settings.clock.steer_host && privileges::has(caps::Capability::CAP_SYS_TIME) {
             host_clock::spawn(handles.for_host_clock(), settings.clock.step.0)?;
         }
         monitor::http::spawn(handles.for_monitor(), self.ports.monitor)?;
@@ -187,6 +203,14 @@ impl Daemon {
             addresses.join(" and "),
             self.metrics
         );
+        if preflight::is_clock_out_of_reach(settings) {
+            log::warn!("{}", preflight::CLOCK_OUT_OF_REACH);
+        }
+        for &address in self.listening.iter().chain([&self.metrics]) {
+            if let Some(warning) = listeners::absence_of(address) {
+                log::warn!("{warning}");
+            }
+        }
         if settings.clock.smear {
             log::warn!(
                 "clock.smear is on: around a leap second this server will be up to half a second \
@@ -196,16 +220,9 @@ impl Daemon {
     }
 }
 
-fn check_prerequisites(settings: &Settings) -> Result<()> {
-    ensure!(
-        !settings.source.is_empty(),
-        "no source of time is given; add one, such as {EXAMPLES}"
-    );
-    ensure!(
-        !settings.clock.steer_host || privileges::has(caps::Capability::CAP_SYS_TIME),
-        "clock.steer_host needs CAP_SYS_TIME; grant it, or start as root"
-    );
-    Ok(())
+/// Keeps other users from writing the sockets and files that the server makes, whatever the umask.
+fn tighten_umask() {
+    umask(umask(Mode::S_IWOTH) | Mode::S_IWOTH);
 }
 
 /// Forks the helper that reopens files and devices, if one is needed. This comes before anything
@@ -308,7 +325,7 @@ fn hand_over_state(state: Option<&StateDir>, account: Option<&Account>) {
     if let Some(state) = state
         && let Some(account) = account
     {
-        let result = state.chown_to(&account.user);
+        let result = state.hand_over(&account.user, account.is_shared());
         WarnOnce::default().ok_or_warn("cannot hand over the state folder", result);
     }
 }
@@ -342,13 +359,13 @@ fn queue_first_events(events: &Events, handles: &Handles, state: Option<&StateDi
 fn open_sources(
     settings: &Settings,
     handles: &Handles,
+    context: &Arc<SourceContext>,
     events: &Events,
     listeners: &Listeners,
     clocks: Vec<Phc>,
 ) -> Result<Vec<Task>> {
-    let context = Arc::new(handles.for_sources());
     let builder = SourceBuilder {
-        context: &context,
+        context,
         settings,
         events,
         listeners,
@@ -363,7 +380,6 @@ fn open_sources(
             responder: handles.responder.clone(),
             reporter: handles.reporter(),
             drivers: handles.drivers.clone(),
-            specs: settings.numbered_sources(),
             mailboxes,
             outbox: listeners.outbox()?,
         };
@@ -372,7 +388,7 @@ fn open_sources(
     if !settings.broadcast.to.is_empty() {
         let outbox = listeners.outbox()?;
         tasks.push(broadcast::sending_task(
-            context,
+            context.clone(),
             &settings.broadcast,
             outbox,
         )?);

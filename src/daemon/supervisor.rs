@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use crossbeam::atomic::AtomicCell;
 use crossbeam::channel::{Receiver, Sender};
 use nix::poll::{PollFd, PollFlags, poll};
@@ -26,8 +26,8 @@ use crate::protocol::nts::cookie::Secret;
 use crate::shared::nts::{Certificate, SharedCertificate};
 use crate::shared::reports::SharedReport;
 use crate::shared::stop_flag::StopFlag;
-use crate::shared::{SharedLeapTable, SharedPolicy};
-use crate::sources::Events;
+use crate::shared::{ReloadRefusal, SharedLeapTable, SharedPolicy};
+use crate::sources::{Events, RunningSources};
 use crate::sys::clock;
 use crate::sys::opener::Opener;
 use crate::time::calendar::date_of;
@@ -80,6 +80,7 @@ pub struct SupervisorContext {
     pub watchdog: Arc<Watchdog>,
     pub stop_flag: StopFlag,
     pub opener: Arc<Opener>,
+    pub reload_refusal: ReloadRefusal,
 }
 
 /// The recorder's thread, and its queue.
@@ -115,6 +116,7 @@ pub struct Supervisor {
     pub reread: Reread,
     pub signals: Signals,
     pub changes: Changes,
+    pub sources: RunningSources,
     pub xdp_manager: XdpManager,
     pub timestamping: Timestamping,
     pub state: Option<StateDir>,
@@ -213,6 +215,11 @@ impl Supervisor {
                  started afresh"
             );
         }
+        ensure!(
+            !self.context.opener.has_helper_ended(),
+            "tockd-opener has ended, so no device or key could be opened again; ending, so that \
+             the server can be started afresh"
+        );
         notify(NotifyState::Watchdog);
         self.xdp_manager.make_round();
         if round.is_multiple_of(REVIEW_ROUNDS) {
@@ -237,7 +244,8 @@ impl Supervisor {
     fn reread_leap_table(&mut self) {
         let result = load_leap_table(&self.context.opener, &self.settings);
         let warning = &mut self.warnings.leap_table;
-        if let Some(table) = warning.ok_or_warn("keeping the old leap table", result) {
+        // The system's file may be missing for a moment while its package is upgraded.
+        if let Some(table @ Some(_)) = warning.ok_or_warn("keeping the old leap table", result) {
             self.use_leap_table(table);
         }
     }
@@ -269,28 +277,34 @@ impl Supervisor {
     /// Replaces the leap table if it has changed. If the timekeeper's queue is full, the old table
     /// stays until the next review.
     fn use_leap_table(&self, table: Option<LeapTable>) {
-        let Some(table) = table else { return };
-        if self.context.leap_table.load().as_deref() == Some(&table) {
+        if self.context.leap_table.load().as_deref() == table.as_ref() {
             return;
         }
-        let event = Event::Leaps(table.clone());
-        if self.events.try_send((clock::raw(), event)).is_ok() {
-            log::info!(
+        let event = table.clone().map_or(Event::NoLeaps, Event::Leaps);
+        if self.events.try_send((clock::raw(), event)).is_err() {
+            return;
+        }
+        match &table {
+            Some(table) => log::info!(
                 "using a new leap file, which expires on {}",
                 date_of(table.expires)
-            );
-            self.context.leap_table.store(Some(Arc::new(table)));
+            ),
+            None => log::info!("no longer using a leap file"),
         }
+        self.context.leap_table.store(table.map(Arc::new));
     }
 
     fn reload(&mut self) {
         if let Ok(now) = NotifyState::monotonic_usec_now() {
             let _ = sd_notify::notify(&[NotifyState::Reloading, now]);
         }
-        match self.try_reload() {
-            Ok(()) => log::info!("reloaded the settings"),
-            Err(error) => log::warn!("keeping the old settings: {error:#}"),
+        let refusal = self.try_reload().err();
+        let refusal = refusal.map(|error| format!("keeping the old settings: {error:#}"));
+        match &refusal {
+            None => log::info!("reloaded the settings"),
+            Some(text) => log::warn!("{text}"),
         }
+        self.context.reload_refusal.store(refusal.map(Arc::new));
         notify(NotifyState::Ready);
     }
 
@@ -302,7 +316,12 @@ impl Supervisor {
             "the file names no source; check that it is whole"
         );
         let settings = self.settings.with_reloadable_parts_of(&wanted);
+        settings
+            .validate()
+            .and_then(|()| settings.require_usable_source())
+            .context("the changes do not suit the settings that only a restart changes")?;
         let reloadable = Reloadable::load(&self.context.opener, &settings, self.own_secret)?;
+        let source_changes = self.sources.prepare(&settings)?;
         let needing_restart = settings.differences(&wanted);
         if !needing_restart.is_empty() {
             log::warn!(
@@ -313,12 +332,14 @@ impl Supervisor {
         self.settings = settings;
         self.context.policy.store(Arc::new(reloadable.policy));
         self.use_certificate(reloadable.certificate);
-        self.use_leap_table(reloadable.leap_table);
+        if reloadable.leap_table.is_some() || self.settings.clock.leap_file.is_some() {
+            self.use_leap_table(reloadable.leap_table);
+        }
         self.timestamping.review(&self.settings);
         WarnOnce::default().ok_or_warn(
             "the workers answer in place of the kernel",
             self.xdp_manager.install_rules(),
         );
-        Ok(())
+        self.sources.apply(source_changes)
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use crossbeam::atomic::AtomicCell;
-use crossbeam::channel::{Receiver, Sender};
+use crossbeam::channel::{Receiver, Sender, TrySendError};
 
 use super::recorder::{Entry, TimedLine};
 use crate::config::Settings;
@@ -172,8 +172,10 @@ impl Timekeeping {
 
     /// If the recorder has fallen behind, the line is dropped.
     fn record(&self, at: Stamp<Raw>, line: TraceLine) {
-        if let Some(trace) = &self.trace {
-            let _ = trace.try_send(Entry::Line(TimedLine { at, line }));
+        if let Some(trace) = &self.trace
+            && let Err(TrySendError::Full(_)) = trace.try_send(Entry::Line(TimedLine { at, line }))
+        {
+            self.drivers.count_dropped_event();
         }
     }
 }

@@ -3,12 +3,15 @@
 use std::fmt;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
+use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use nix::unistd::{AccessFlags, eaccess};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
+use zeroize::Zeroizing;
 
 use crate::sys::opener::{Access, Opener};
 use crate::text::{self, MAX_FILE_BYTES};
@@ -55,18 +58,42 @@ fn explain(path: &Path, error: &io::Error) -> anyhow::Error {
     }
 }
 
+/// Checks that a file could be made or replaced at `path`, without making it.
+pub fn require_writable(path: &Path) -> Result<()> {
+    let folder = path
+        .parent()
+        .filter(|folder| !folder.as_os_str().is_empty());
+    let folder = folder.unwrap_or(Path::new("."));
+    let is_socket = path
+        .metadata()
+        .is_ok_and(|file| file.file_type().is_socket());
+    let target = if path.exists() && !is_socket {
+        path
+    } else {
+        folder
+    };
+    ensure!(
+        !path.is_dir() && folder.is_dir() && eaccess(target, AccessFlags::W_OK).is_ok(),
+        "cannot write {}; name a file in a folder that exists and is writable",
+        path.display()
+    );
+    Ok(())
+}
+
 /// Reads a whole text file of up to `MAX_FILE_BYTES`, in any encoding that `text::decode` knows.
-pub fn read_text(file: File) -> Result<String> {
+/// The file may hold keys, so its bytes are wiped once they have been used.
+pub fn read_text(file: File) -> Result<Zeroizing<String>> {
     // The file was opened non-blocking, which would cut short a pipe that is still being written.
     fcntl(&file, FcntlArg::F_SETFL(OFlag::empty()))?;
-    let mut bytes = Vec::new();
+    let length = file.metadata()?.len().min(MAX_FILE_BYTES as u64);
+    let mut bytes = Zeroizing::new(Vec::with_capacity(length as usize + 1));
     file.take(MAX_FILE_BYTES as u64 + 1)
         .read_to_end(&mut bytes)?;
     ensure!(
         bytes.len() <= MAX_FILE_BYTES,
         "the file is over the limit of 1 MiB; check that it is the right one"
     );
-    text::decode(&bytes)
+    text::decode(&bytes).map(Zeroizing::new)
 }
 
 /// Reads the text file at `path`, and returns what `parser` makes of it.

@@ -1,18 +1,18 @@
 //! The state that is kept between runs: the oscillator's frequency and the NTS cookie secret.
 //! Each file starts with its format's name and version.
 
-use std::fs::{self, DirEntry, File};
+use std::fs::{self, DirEntry, File, Permissions};
 use std::io::Write;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, fchown, lchown};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt, fchown, lchown};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use nix::errno::Errno;
 use nix::fcntl::{OFlag, openat, renameat};
 use nix::sys::stat::Mode;
-use nix::unistd::{UnlinkatFlags, User, unlinkat};
+use nix::unistd::{Uid, UnlinkatFlags, User, unlinkat};
 
-use super::files::read_text;
+use super::files::{read_text, require_writable};
 use crate::protocol::nts::cookie::Secret;
 use crate::sys;
 
@@ -21,6 +21,27 @@ const FREQUENCY_PREFIX: &str = "tockd-frequency-1";
 /// NTP's frequency tolerance. A saved frequency beyond it is taken for damage.
 const MAX_FREQUENCY_PPM: f64 = 500.0;
 const SECRET_FILE: &str = "nts-secret";
+/// The mode of the folder under a shared user, and the bits that mark a folder such as /tmp.
+const SHARED_USER_MODE: u32 = 0o1770;
+const PUBLIC_BITS: u32 = 0o1002;
+
+fn cannot_use(path: &Path) -> String {
+    format!(
+        "cannot use {} for state; choose another with --state-dir",
+        path.display()
+    )
+}
+
+/// Checks that `StateDir::open` would find the folder or could make it.
+pub fn verify(path: &Path) -> Result<()> {
+    if path.is_dir() {
+        return File::open(path).map(drop).with_context(|| cannot_use(path));
+    }
+    let is_missing = |folder: &&Path| !folder.exists() && !folder.as_os_str().is_empty();
+    let first_missing = path.ancestors().take_while(is_missing).last();
+    let can_be_made = first_missing.is_some_and(|folder| require_writable(folder).is_ok());
+    can_be_made.then_some(()).with_context(|| cannot_use(path))
+}
 
 /// The state folder. It is held open, so that it can be used after root is given up, whatever the
 /// permissions of its parents.
@@ -37,36 +58,50 @@ impl StateDir {
             .mode(0o750)
             .create(path)
             .and_then(|()| File::open(path));
-        let folder = folder.with_context(|| {
-            format!(
-                "cannot use {} for state; choose another with --state-dir",
-                path.display()
-            )
-        })?;
+        let folder = folder.with_context(|| cannot_use(path))?;
         Ok(Self {
             folder,
             path: path.into(),
         })
     }
 
-    /// Makes `user` the owner of the folder and its files, unless the folder is a shared one: it
-    /// is sticky, as /tmp is, or it holds files that are not tockd's.
-    pub fn chown_to(&self, user: &User) -> Result<()> {
+    /// Lets `user` save the state, unless the folder is not tockd's own: it is open to all, as /tmp
+    /// is, or it holds other files.
+    ///
+    /// A user that other programs share gets only the frequency. The folder and the secret stay
+    /// root's, and the sticky bit keeps that user from replacing the secret.
+    pub fn hand_over(&self, user: &User, is_shared: bool) -> Result<()> {
         let entries: Vec<_> = fs::read_dir(&self.path)?.collect::<Result<_, _>>()?;
-        let is_sticky = self.folder.metadata()?.mode() & libc::S_ISVTX != 0;
-        if is_sticky || !entries.iter().all(is_state_file) {
+        let is_public = self.folder.metadata()?.mode() & PUBLIC_BITS == PUBLIC_BITS;
+        if is_public || !entries.iter().all(is_state_file) {
             return Ok(());
         }
-        let uid = Some(user.uid.as_raw());
+        let owner = |is_private: bool| match is_private && is_shared {
+            true => Some(Uid::effective().as_raw()),
+            false => Some(user.uid.as_raw()),
+        };
         let gid = Some(user.gid.as_raw());
         for entry in entries {
+            let is_secret = entry.file_name().to_string_lossy().starts_with(SECRET_FILE);
+            let file = entry.metadata()?;
             // A hard link could lead to a file that is not ours to give.
-            if entry.metadata().is_ok_and(|file| file.nlink() == 1) {
-                lchown(entry.path(), uid, gid)?;
+            if file.nlink() == 1 && !(is_secret && self.is_planted(&file)) {
+                lchown(entry.path(), owner(is_secret), gid)?;
             }
         }
-        fchown(&self.folder, uid, gid)?;
+        if is_shared {
+            self.folder
+                .set_permissions(Permissions::from_mode(SHARED_USER_MODE))?;
+        }
+        fchown(&self.folder, owner(true), gid)?;
         Ok(())
+    }
+
+    /// Whether someone else has put this file in a folder that several users may write.
+    fn is_planted(&self, file: &fs::Metadata) -> bool {
+        let is_sticky =
+            |folder: fs::Metadata| folder.mode() & libc::S_ISVTX != 0 && folder.uid() != file.uid();
+        self.folder.metadata().is_ok_and(is_sticky) && file.uid() != Uid::effective().as_raw()
     }
 
     /// Reads and parses the file `name`. `None` if it is missing or damaged; a damaged file is set
@@ -78,7 +113,12 @@ impl StateDir {
             Err(Errno::ENOENT) => return Ok(None),
             other => other.with_context(|| format!("cannot read {}", path.display()))?,
         };
-        let parsed = read_text(file.into()).and_then(|text| parse(&text));
+        let file = File::from(file);
+        let parsed = if name == SECRET_FILE && self.is_planted(&file.metadata()?) {
+            Err(anyhow!("another user has put it there"))
+        } else {
+            read_text(file).and_then(|text| parse(&text))
+        };
         if let Err(error) = &parsed {
             let aside = format!("{name}.damaged");
             renameat(&self.folder, name, &self.folder, aside.as_str())

@@ -12,6 +12,7 @@ use tokio::runtime::Runtime;
 use tokio::task::JoinHandle;
 
 use crate::protocol::frame::{address_bits, client_of};
+use crate::sys::udp;
 
 /// The listen backlog, which is long so that a burst of connections does not overflow it.
 const BACKLOG: i32 = 4096;
@@ -29,6 +30,7 @@ pub fn listen(address: SocketAddr) -> std::io::Result<std::net::TcpListener> {
     if address.is_ipv6() {
         socket.set_only_v6(true)?;
     }
+    udp::allow_absent_address(&socket, address)?;
     socket.bind(&address.into())?;
     socket.listen(BACKLOG)?;
     Ok(socket.into())

@@ -31,7 +31,7 @@ impl Default for FramePath {
         .unwrap();
         let mut random = fastrand::Rng::with_seed(1);
         let responder = Responder::new(
-            ResponderShared::new(&mut random),
+            ResponderShared::new(&Settings::default(), &mut random),
             Tally::default(),
             random,
             Nonces(0),

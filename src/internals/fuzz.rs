@@ -3,6 +3,7 @@
 
 use std::cell::RefCell;
 use std::ops::Range;
+use std::path::{Path, PathBuf};
 
 use zerocopy::IntoBytes;
 
@@ -12,7 +13,7 @@ use crate::association::Credentials;
 use crate::association::Local;
 use crate::association::broadcast::{Listener, authenticate};
 use crate::association::exchange::Nonce;
-use crate::cli::translate;
+use crate::cli::translate::{Dialect, Files, translate};
 use crate::config::source::SourceId;
 use crate::config::{Layers, Settings};
 use crate::protocol::auth::{KeyFormat, parse_keys};
@@ -197,11 +198,27 @@ pub fn leap_files(data: &[u8]) {
     }
 }
 
+/// A disk on which one text is the only file, whose name is `a`.
+struct OneFile<'a>(&'a str);
+
+impl Files for OneFile<'_> {
+    fn read(&self, path: &Path) -> anyhow::Result<String> {
+        anyhow::ensure!(path == Path::new("a"), "there is no such file");
+        Ok(self.0.into())
+    }
+
+    fn matching(&self, _: &str) -> anyhow::Result<Vec<PathBuf>> {
+        Ok(Vec::new())
+    }
+}
+
 /// Takes the input as a configuration file of tockd, chrony or ntpd, and as gpsd's two records.
 pub fn settings(data: &[u8]) {
     if let Ok(text) = decode(data) {
         let _ = Layers::from_file(&text).and_then(|layers| layers.finish());
-        let _ = translate::translate(&text);
+        for dialect in [None, Some(Dialect::Chrony), Some(Dialect::Ntpd)] {
+            let _ = translate(&OneFile(&text), Path::new("a"), dialect);
+        }
     }
     if let Some(sample) = SockSample::parse(data) {
         sample.pulse();

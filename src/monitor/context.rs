@@ -1,15 +1,17 @@
-//! What the monitor's thread is handed. It only reads these, apart from draining client sketches.
+//! What the monitor's thread is handed. It only reads these, apart from draining client sketches
+//! and samples.
 
 use std::sync::Arc;
 
 use crate::host::threads::Watchdog;
-use crate::shared::SharedPolicy;
+use crate::responder::ResponderShared;
 use crate::shared::counters::CounterRegistry;
 use crate::shared::interfaces::InterfaceStatuses;
 use crate::shared::nts::{KeyExchangeCounts, SharedCertificate};
 use crate::shared::reports::Reporter;
 use crate::shared::stop_flag::StopFlag;
 use crate::shared::timestamping::TimestampingNic;
+use crate::shared::{ReloadRefusal, SharedPolicy};
 use crate::sys::clock;
 
 /// Rounds of the supervisor, four to a second, after which a silent thread is not answering.
@@ -25,6 +27,8 @@ pub struct MonitorContext {
     pub key_exchanges: Arc<KeyExchangeCounts>,
     pub watchdog: Arc<Watchdog>,
     pub stop_flag: StopFlag,
+    pub reload_refusal: ReloadRefusal,
+    pub responder: Arc<ResponderShared>,
 }
 
 impl MonitorContext {

@@ -1,7 +1,7 @@
 //! The monitor's HTTP server: dashboard, status, metrics and health check. It has a thread of its
 //! own, which shares no lock with a worker.
 
-use std::net::TcpListener;
+use std::net::{IpAddr, TcpListener};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -9,14 +9,16 @@ use anyhow::Result;
 use http_body_util::Full;
 use hyper::body::Bytes;
 use hyper::header::{
-    ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS,
+    ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, HOST, X_CONTENT_TYPE_OPTIONS,
 };
+use hyper::http::uri::Authority;
 use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 
 use super::observer::Observer;
 use super::{MonitorContext, metrics};
+use crate::config::ClientList;
 use crate::host::tcp;
 use crate::host::threads::{self, lock};
 
@@ -26,6 +28,7 @@ const DEADLINE: Duration = Duration::from_secs(10);
 /// The limit on a connection's buffer, and so on the size of a request's headers.
 const MAX_BUFFER_BYTES: usize = 16 * 1024;
 const SAMPLE_INTERVAL: Duration = Duration::from_secs(1);
+const PROXY_HEADERS: [&str; 4] = ["forwarded", "via", "x-forwarded-for", "x-real-ip"];
 
 const TEXT: &str = "text/plain; charset=utf-8";
 const HTML: &str = "text/html; charset=utf-8";
@@ -55,8 +58,14 @@ pub fn spawn(context: MonitorContext, listener: TcpListener) -> Result<()> {
 
 /// Answers one request, and closes the connection.
 async fn serve_connection(stream: TcpStream, observer: Arc<Mutex<Observer>>) -> hyper::Result<()> {
+    let is_from_this_host = match (stream.peer_addr(), stream.local_addr()) {
+        (Ok(peer), Ok(own)) => peer.ip().is_loopback() || peer.ip() == own.ip(),
+        _ => false,
+    };
     let service = hyper::service::service_fn(move |request| {
-        std::future::ready(route(&lock(&observer), &request).and_then(Page::into_response))
+        std::future::ready(
+            route(&lock(&observer), &request, is_from_this_host).and_then(Page::into_response),
+        )
     });
     hyper::server::conn::http1::Builder::new()
         .keep_alive(false)
@@ -66,7 +75,11 @@ async fn serve_connection(stream: TcpStream, observer: Arc<Mutex<Observer>>) -> 
         .await
 }
 
-fn route<Body>(observer: &Observer, request: &Request<Body>) -> Result<Page> {
+fn route<Body>(
+    observer: &Observer,
+    request: &Request<Body>,
+    is_from_this_host: bool,
+) -> Result<Page> {
     if ![Method::GET, Method::HEAD].contains(request.method()) {
         return Ok(Page::error(
             StatusCode::METHOD_NOT_ALLOWED,
@@ -81,6 +94,7 @@ fn route<Body>(observer: &Observer, request: &Request<Body>) -> Result<Page> {
         "/receiver.js" => Page::ok(SCRIPT, include_str!("dashboard/receiver.js")),
         "/format.js" => Page::ok(SCRIPT, include_str!("dashboard/format.js")),
         "/status.json" => Page::ok(JSON, serde_json::to_vec(&observer.status())?),
+        "/clients.json" => clients(observer, is_from_this_host && is_direct(request))?,
         "/history.json" => {
             let series = match request.uri().query() {
                 Some("day") => &observer.day_history,
@@ -102,6 +116,36 @@ fn route<Body>(observer: &Observer, request: &Request<Body>) -> Result<Page> {
             "try /, /metrics, /status.json or /healthz",
         ),
     })
+}
+
+/// Addresses are personal data, so by default they go only to a local request.
+fn clients(observer: &Observer, is_local: bool) -> Result<Page> {
+    Ok(match observer.client_list_setting() {
+        ClientList::Off => Page::error(
+            StatusCode::NOT_FOUND,
+            "the list is off; clients.list turns it on",
+        ),
+        ClientList::Local if !is_local => Page::error(
+            StatusCode::FORBIDDEN,
+            "the list is only for requests from this host, by address or as localhost; see clients.list",
+        ),
+        ClientList::Local | ClientList::Everyone => {
+            Page::ok(JSON, serde_json::to_vec(&observer.clients())?)
+        }
+    })
+}
+
+/// Whether a request came neither through a proxy nor under a domain name. By DNS rebinding, any
+/// web page can have a local browser ask for its own name at 127.0.0.1.
+fn is_direct<Body>(request: &Request<Body>) -> bool {
+    let headers = request.headers();
+    let names_no_domain = headers.get(HOST).is_none_or(|host| {
+        Authority::try_from(host.as_bytes()).is_ok_and(|authority| {
+            let name = authority.host().trim_matches(['[', ']']);
+            name == "localhost" || name.parse::<IpAddr>().is_ok()
+        })
+    });
+    names_no_domain && !PROXY_HEADERS.iter().any(|name| headers.contains_key(*name))
 }
 
 /// The parts of a response that differ between routes.

@@ -154,6 +154,11 @@ fn clock(out: &mut Families, status: &Status) {
         clock.since_update,
     );
     out.one(
+        "dropped_events_total",
+        "Events that the timekeeper or the trace's recorder was too far behind to take.",
+        status.dropped_events as f64,
+    );
+    out.one(
         "steps_total",
         "Steps of the served clock since it was first set.",
         clock.steps as f64,
@@ -295,6 +300,11 @@ fn traffic(out: &mut Families, status: &Status) {
         "Replies that used a key, NTS, interleaving or a hardware departure stamp.",
         "feature",
         &traffic.features,
+    );
+    out.one(
+        "interleaved_evictions_total",
+        "Saved departures that were lost because the table was full.",
+        traffic.interleaved_evictions as f64,
     );
     out.one(
         "clients",

@@ -31,12 +31,12 @@ struct Peer<'a> {
 }
 
 /// The packets to send in reply to a control request. There are none if it is malformed.
-pub fn answer(reporter: &Reporter, specs: &[Source], packet: &[u8]) -> Vec<Vec<u8>> {
+pub fn answer(reporter: &Reporter, packet: &[u8]) -> Vec<Vec<u8>> {
     let Some(request) = Request::parse(packet) else {
         return Vec::new();
     };
     let report = reporter.report();
-    let peers = peers(&report, specs);
+    let peers = peers(&report);
     let association = request.association();
     let status;
     let variables;
@@ -66,11 +66,13 @@ pub fn answer(reporter: &Reporter, specs: &[Source], packet: &[u8]) -> Vec<Vec<u
     }
 }
 
-/// Every source, except the passive slots that no peer occupies.
-fn peers<'a>(report: &'a Report, specs: &'a [Source]) -> Vec<Peer<'a>> {
+/// Every source, except those that were removed and the passive slots that no peer occupies.
+fn peers(report: &Report) -> Vec<Peer<'_>> {
     let mut peers = Vec::new();
-    for ((report, spec), association) in report.sources.iter().zip(specs).zip(1..) {
-        if !spec.kind.is_passive_peer() || report.address.is_some() {
+    for (report, association) in report.sources.iter().zip(1..=u16::MAX) {
+        if let Some(spec) = &report.spec
+            && (!spec.kind.is_passive_peer() || report.address.is_some())
+        {
             peers.push(Peer {
                 association,
                 report,
@@ -228,7 +230,12 @@ impl Peer<'_> {
             ("dispersion", millis(last.bound - last.delay / 2.0)),
         ];
         if address.is_none() {
-            variables.push(("srchost", quoted(&self.report.name)));
+            // NTPsec's ntpq recognises a reference clock by a unit in brackets.
+            let unit = match self.spec.kind.is_network() {
+                true => String::new(),
+                false => format!("({})", self.association - 1),
+            };
+            variables.push(("srchost", quoted(&format!("{}{unit}", self.report.name))));
         }
         variables
     }

@@ -10,7 +10,10 @@ use super::source_alarms::{self, FailureLog};
 use super::stamp_watch::{self, StampWatch};
 use super::status::{Counts, NtsStatus, RecentLatency, Status, Traffic, VERSIONS, WorkerStatus};
 use crate::alarm::{Alarm, AlarmKind};
+use crate::config;
+use crate::config::source::Source;
 use crate::stats::histogram::{self, Summary};
+use crate::stats::senders::{ClientList, HeavySenders};
 use crate::stats::{Feature, Outcome, Sketch, StampKind, Totals};
 use crate::sys::clock;
 use crate::time::calendar::{DAY, date_of};
@@ -50,6 +53,7 @@ pub struct Observer {
     minutes: Recent<Minute>,
     clients_this_minute: Sketch,
     clients_of_earlier_minutes: Recent<Sketch>,
+    senders: HeavySenders,
     /// One for each of `MonitorContext::nics`.
     stamp_watches: Vec<StampWatch>,
     /// The alarms that have been logged and are still raised.
@@ -74,7 +78,7 @@ impl Observer {
             totals: Totals::default(),
         };
         let empty_minute = Minute::ending_now(Duration::ZERO, &start.totals);
-        Self {
+        let mut observer = Self {
             started: start.at,
             last_second: start.clone(),
             replies_per_second: 0.0,
@@ -83,13 +87,37 @@ impl Observer {
             minutes: Recent::new(MINUTES_KEPT, empty_minute),
             clients_this_minute: Sketch::default(),
             clients_of_earlier_minutes: Recent::new(MINUTES_KEPT - 1, Sketch::default()),
+            senders: HeavySenders::default(),
             stamp_watches: context.nics.iter().map(|_| StampWatch::default()).collect(),
             logged: Vec::new(),
             failure_log: FailureLog::default(),
             recent_history: Series::new(RECENT_SPACING),
             day_history: Series::new(DAY_SPACING),
             context,
+        };
+        observer.drain_senders();
+        observer
+    }
+
+    fn drain_senders(&mut self) {
+        let is_off = self.client_list_setting() == config::ClientList::Off;
+        for entry in self.context.counters.all() {
+            for words in entry.tallies() {
+                if is_off {
+                    self.senders.switch_off(words);
+                } else {
+                    self.senders.drain(words);
+                }
+            }
         }
+    }
+
+    pub fn client_list_setting(&self) -> config::ClientList {
+        self.context.policy.load().client_list
+    }
+
+    pub fn clients(&self) -> ClientList {
+        self.senders.list()
     }
 
     pub fn totals(&self) -> Totals {
@@ -110,6 +138,9 @@ impl Observer {
         };
         let replies = now.totals.since(&self.last_second.totals).replies();
         self.replies_per_second = replies as f64 / (now.at - self.last_second.at).as_secs_f64();
+        self.senders
+            .age((now.at - self.last_second.at).as_secs_f64());
+        self.drain_senders();
         self.last_second = now.clone();
         for (watch, nic) in self.stamp_watches.iter_mut().zip(&self.context.nics) {
             watch.observe(stamp_watch::counts_of(nic, &self.context.counters), now.at);
@@ -172,9 +203,10 @@ impl Observer {
         let context = &self.context;
         let mut report = context.reporter.report();
         // A place for an unconfigured peer is shown only while one has it.
-        report
-            .sources
-            .retain(|source| source.name != "peer:*" || source.address.is_some());
+        report.sources.retain(|source| {
+            let is_shown = |spec: &Source| !spec.kind.is_passive_peer() || source.address.is_some();
+            source.spec.as_ref().is_some_and(is_shown)
+        });
         let mut hardware_stamps = BTreeMap::new();
         let mut missed_hardware_stamps = Counts::new();
         for (watch, one) in self.stamp_watches.iter().zip(&context.nics) {
@@ -201,6 +233,7 @@ impl Observer {
             hardware_stamps,
             missed_hardware_stamps,
             nts,
+            dropped_events: context.reporter.drivers.dropped_events(),
             traffic: self.traffic(),
         };
         let alarms = self.serving_alarms(&status);
@@ -221,6 +254,12 @@ impl Observer {
             let text = format!("{name} gives no usable hardware stamps, so {result}");
             raise(AlarmKind::HardwareStamps, text);
         }
+        if let Some(refusal) = self.context.reload_refusal.load().as_deref() {
+            raise(
+                AlarmKind::Reload,
+                format!("the last reload was refused; {refusal}"),
+            );
+        }
         for interface in &status.interfaces {
             for fault in &interface.faults {
                 let name = &interface.name;
@@ -232,7 +271,7 @@ impl Observer {
             && status.report.clock.unix_time as i64 > nts.certificate_expires - CERTIFICATE_NOTICE
         {
             let date = date_of(nts.certificate_expires);
-            let text = format!("the NTS certificate ends on {date}; renew it");
+            let text = format!("the NTS certificate or its chain ends on {date}; renew it");
             raise(AlarmKind::Certificate, text);
         }
         alarms
@@ -266,6 +305,7 @@ impl Observer {
             paths,
             stamps: named(StampKind::NAMES, &totals.counts.stamps),
             features: named(Feature::NAMES, &totals.counts.features),
+            interleaved_evictions: self.context.responder.interleaved_evictions(),
             workers,
             latency: Summary::of(&totals.latency()),
             recent_latency: RecentLatency {

@@ -28,6 +28,9 @@ pub struct Status {
     #[serde(default)]
     pub missed_hardware_stamps: Counts,
     pub nts: Option<NtsStatus>,
+    /// The events that the timekeeper or the recorder was too far behind to take.
+    #[serde(default)]
+    pub dropped_events: u64,
     pub traffic: Traffic,
 }
 
@@ -51,6 +54,9 @@ pub struct Traffic {
     /// Replies by the kind of their request's receive timestamp.
     pub stamps: Counts,
     pub features: Counts,
+    /// The saved departures that made way for others while their clients might still have asked.
+    #[serde(default)]
+    pub interleaved_evictions: u64,
     pub workers: Vec<WorkerStatus>,
     /// The time from a request's arrival to its reply's departure, since the server started.
     pub latency: Summary,

@@ -70,6 +70,7 @@ fn prepare_in<I: Ip>(
         // A sender over its limit is not charged, so the full path can ask again.
         return None;
     }
+    responder.count_sender(client, template.outcome);
     let reply = template.reply_header(request, Mode::Server, age.nanos);
     frame.datagram.ntp = reply.header;
     Some(PlainReply {

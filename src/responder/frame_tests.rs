@@ -226,10 +226,13 @@ fn compare_paths(
     let [usual, padded, with_room] = workers.into_inner().map(|(server, ..)| counts(&server));
     assert!(usual == padded && usual == with_room);
     assert!(fast_replies.get() > 200, "{}", fast_replies.get());
+    let counted = &usual[std::mem::offset_of!(crate::protocol::kernel::Counts, outcomes) / 8..];
     assert!(
-        outcomes.iter().all(|outcome| usual[*outcome as usize] > 0),
+        outcomes
+            .iter()
+            .all(|outcome| counted[*outcome as usize] > 0),
         "{:?}",
-        &usual[..Outcome::NAMES.len()]
+        &counted[..Outcome::NAMES.len()]
     );
 }
 

@@ -8,6 +8,7 @@ use crossbeam::queue::ArrayQueue;
 
 use super::Incoming;
 use crate::protocol::frame::{address_bits, address_from_bits};
+use crate::protocol::ntp::{Flags, Mode};
 use crate::stats::Outcome;
 use crate::time::{Raw, Stamp};
 
@@ -31,8 +32,12 @@ pub struct ForwardedPacket {
 }
 
 impl ForwardedPacket {
-    /// Returns `None` if the packet is too long.
-    fn new(incoming: &Incoming, packet: &[u8], now: Stamp<Raw>) -> Option<Self> {
+    /// Returns `None` if the packet is too long. Tools pad a control message to as much as 576
+    /// bytes, and that padding is cut.
+    fn new(incoming: &Incoming, mut packet: &[u8], now: Stamp<Raw>) -> Option<Self> {
+        if Flags::of_packet(packet).map(Flags::mode) == Some(Mode::Control) {
+            packet = packet.get(..MAX_PACKET_LEN).unwrap_or(packet);
+        }
         let mut buffer = [0; MAX_PACKET_LEN];
         buffer.get_mut(..packet.len())?.copy_from_slice(packet);
         let local = address_from_bits(incoming.destination);

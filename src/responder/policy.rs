@@ -2,7 +2,7 @@
 
 use super::access::Access;
 use super::limiter::limits;
-use crate::config::{Hardware, Settings};
+use crate::config::{ClientList, Hardware, Settings};
 use crate::protocol::auth::Keys;
 use crate::protocol::frame::MacAddress;
 use crate::protocol::kernel::Limits;
@@ -22,6 +22,7 @@ pub struct Policy {
     pub cookie_secret: Option<Secret>,
     pub hears_broadcasts: bool,
     pub answers_control: bool,
+    pub client_list: ClientList,
     /// Whether a request without a hardware timestamp is dropped.
     pub needs_hardware: bool,
     /// The most by which a usable hardware timestamp may precede the software one.
@@ -46,6 +47,7 @@ impl Policy {
                 .iter()
                 .any(|source| source.kind.hears_broadcasts()),
             answers_control: settings.control.ntpq,
+            client_list: settings.clients.list,
             needs_hardware: settings.timestamps.hardware == Hardware::Required,
             max_lag_nanos: nanos(settings.timestamps.max_lag.0),
             max_age_nanos: nanos(settings.workers.max_age.0),

@@ -16,10 +16,12 @@ use super::inbox::Inbox;
 use super::interleave::{self, Departures};
 use super::limiter::{Buckets, HashKeys, RecentSenders};
 use super::{Policy, ReplyTemplate};
+use crate::config::Settings;
+use crate::protocol::frame::client_of;
 use crate::protocol::kernel::{RULE_DENY, RULE_EXEMPT};
 use crate::protocol::ntp::{Flags, HEADER_LEN, Header, KissCode, Mode, NtpTimestamp, Version};
 use crate::protocol::nts::cookie::{CookieJar, Nonces, Secret};
-use crate::stats::{Feature, Outcome, StampKind, Tally};
+use crate::stats::{Feature, Outcome, StampKind, Tally, senders};
 use crate::sys::cache::prefetch;
 
 /// Room to decrypt the extension fields of an NTS request: more than an Ethernet frame holds.
@@ -34,13 +36,17 @@ pub struct ResponderShared {
 }
 
 impl ResponderShared {
-    pub fn new(random: &mut fastrand::Rng) -> Arc<Self> {
+    pub fn new(settings: &Settings, random: &mut fastrand::Rng) -> Arc<Self> {
         Arc::new(Self {
             hash_keys: HashKeys::new(random),
             buckets: Buckets::default(),
-            departures: Departures::default(),
+            departures: Departures::for_clients(settings.interleaved.clients),
             inbox: Inbox::default(),
         })
+    }
+
+    pub fn interleaved_evictions(&self) -> u64 {
+        self.departures.evictions()
     }
 
     /// The keys with which the XDP program must hash clients, to get the workers' hashes.
@@ -115,6 +121,8 @@ pub struct Responder {
     pub tally: Tally,
     recent: RecentSenders,
     random: fastrand::Rng,
+    /// The sampling of senders draws from its own generator, so that it changes no reply.
+    sampling: fastrand::Rng,
     jar: CookieJar,
     nts_scratch: Box<[u8]>,
     signatures: Signatures,
@@ -133,6 +141,7 @@ impl Responder {
             tally,
             recent: RecentSenders::default(),
             random: random.fork(),
+            sampling: random.fork(),
             // This secret is never used: each NTS request first installs the policy's.
             jar: CookieJar::new(Secret([0; 32]), nonces),
             nts_scratch: vec![0; NTS_SCRATCH_LEN].into(),
@@ -195,10 +204,37 @@ impl Responder {
         was_seen_recently && !buckets.try_charge(client_hash, template.raw, limits)
     }
 
+    /// Counts a request towards the list of heaviest senders.
+    #[inline(always)]
+    pub(super) fn count_sender(&mut self, address: u128, outcome: Outcome) {
+        if senders::is_sample_due(self.tally.words()) {
+            senders::sample(
+                self.tally.words(),
+                client_of(address),
+                outcome,
+                &mut self.sampling,
+            );
+        }
+    }
+
     /// Rewrites the request in `packet` as its reply, or returns why it gets none. The reply uses
     /// the request's bytes, so it can never be the longer, and the server amplifies nothing.
     #[inline(always)]
     pub fn respond(
+        &mut self,
+        policy: &Policy,
+        template: &ReplyTemplate,
+        incoming: &Incoming,
+        packet: &mut [u8],
+    ) -> Result<Reply, Outcome> {
+        let result = self.make_reply(policy, template, incoming, packet);
+        let outcome = result.map_or_else(|outcome| outcome, |reply| reply.outcome);
+        self.count_sender(incoming.source, outcome);
+        result
+    }
+
+    #[inline(always)]
+    fn make_reply(
         &mut self,
         policy: &Policy,
         template: &ReplyTemplate,

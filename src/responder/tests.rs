@@ -11,7 +11,7 @@ use proptest::sample::Index;
 use zerocopy::IntoBytes;
 
 use super::{Incoming, Policy, ReplyTemplate, Responder, ResponderShared};
-use crate::config::Layers;
+use crate::config::{Layers, Settings};
 use crate::protocol::auth::{KeyFormat, Keys, parse_keys};
 use crate::protocol::frame::address_bits;
 use crate::protocol::ntp::{Flags, Header, Mode, Version};
@@ -61,7 +61,7 @@ pub struct TestServer {
 impl TestServer {
     pub fn new(assignments: &[&str]) -> Self {
         let mut random = fastrand::Rng::with_seed(1);
-        let shared = ResponderShared::new(&mut random);
+        let shared = ResponderShared::new(&Settings::default(), &mut random);
         let incoming = Incoming {
             source: address("192.0.2.2"),
             source_port: 4000,

@@ -1,6 +1,7 @@
 //! What each source's driver knows and the timekeeper does not.
 
 use std::net::SocketAddr;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use crate::host::threads::lock;
@@ -22,6 +23,8 @@ pub struct DriverStatus {
     /// Why the source's own device cannot be read, and why that of its pulse cannot.
     pub device_fault: Option<String>,
     pub pulse_fault: Option<String>,
+    /// Whether a reload has removed the source, so that its thread is to end.
+    pub is_removed: bool,
     /// Which edges a pin timestamps.
     pub pulse_edges: Option<&'static str>,
 }
@@ -33,15 +36,30 @@ impl DriverStatus {
 }
 
 #[derive(Clone)]
-pub struct DriverStatuses(Arc<Mutex<Vec<DriverStatus>>>);
+pub struct DriverStatuses {
+    statuses: Arc<Mutex<Vec<DriverStatus>>>,
+    /// The events that found the timekeeper's queue or the recorder's full.
+    dropped_events: Arc<AtomicU64>,
+}
 
 impl DriverStatuses {
     pub fn new(sources: usize) -> Self {
-        Self(Arc::new(Mutex::new(vec![DriverStatus::default(); sources])))
+        Self {
+            statuses: Arc::new(Mutex::new(vec![DriverStatus::default(); sources])),
+            dropped_events: Arc::default(),
+        }
+    }
+
+    pub fn count_dropped_event(&self) {
+        self.dropped_events.fetch_add(1, Relaxed);
+    }
+
+    pub fn dropped_events(&self) -> u64 {
+        self.dropped_events.load(Relaxed)
     }
 
     /// Locks the status of every source, which is indexed by `SourceId`.
     pub fn lock(&self) -> MutexGuard<'_, Vec<DriverStatus>> {
-        lock(&self.0)
+        lock(&self.statuses)
     }
 }

@@ -26,3 +26,5 @@ pub type SharedLeapTable = Arc<ArcSwapOption<LeapTable>>;
 
 /// The last instant at which the timekeeper called for a new sample from every server.
 pub type SampleRequest = Arc<AtomicCell<Option<Stamp<Raw>>>>;
+/// Why the last reload was refused, or nothing if it was not.
+pub type ReloadRefusal = Arc<ArcSwapOption<String>>;

@@ -11,7 +11,7 @@ pub type SharedCertificate = Arc<ArcSwapOption<Certificate>>;
 pub struct Certificate {
     pub tls: Arc<rustls::ServerConfig>,
     pub chain: Vec<rustls::pki_types::CertificateDer<'static>>,
-    /// The Unix time at which the certificate expires.
+    /// The Unix time at which the first certificate of the chain to expire does so.
     pub expires: i64,
 }
 

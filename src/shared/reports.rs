@@ -33,8 +33,8 @@ impl Reporter {
             source.pulse_edges = driver.pulse_edges.map(Into::into);
             let driver_problem = driver.fault().or(driver.problem.as_ref());
             source.problem = driver_problem.cloned().or(source.problem.take());
-            source.failing =
-                (source.failing && !driver.is_following_us) || driver.fault().is_some();
+            let is_silent = source.failing && !driver.is_following_us && source.spec.is_some();
+            source.failing = is_silent || driver.fault().is_some();
         }
         // The report is renewed only while the timekeeper runs, whereas the snapshot expires.
         report.clock.synchronised &= self.clock.reading().is_synchronised();

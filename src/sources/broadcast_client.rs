@@ -12,6 +12,7 @@ use super::remote::Remote;
 use crate::association::Credentials;
 use crate::association::Rejection;
 use crate::association::broadcast::{Listener, authenticate};
+use crate::config::Settings;
 use crate::config::source::{AssociationMode, Source};
 use crate::responder::inbox::ForwardedPacket;
 use crate::sys::nic::Nic;
@@ -37,6 +38,10 @@ impl Driver for BroadcastDriver<'_> {
 
     fn check_action(&self) -> CheckAction<'_> {
         CheckAction::Nothing
+    }
+
+    fn verify(&self, _: &Source, _: &Settings) -> Result<()> {
+        Nic::find(self.interface).map(drop)
     }
 
     fn open(&self, spec: &Source, feed: Feed, setup: &mut Setup<'_>) -> Result<()> {

@@ -17,7 +17,7 @@ use crate::workers::listeners::Listeners;
 /// How many packets may wait for one source. More than this are dropped.
 const MAILBOX_CAPACITY: usize = 16;
 
-/// The I/O side of a kind of source. No method has a default, so each driver answers all three.
+/// The I/O side of a kind of source. No method has a default, so each driver answers them all.
 pub trait Driver {
     /// The devices that the source opens by path. They are listed before privileges are dropped,
     /// so that they can still be reopened afterwards.
@@ -25,6 +25,9 @@ pub trait Driver {
 
     /// What `tockd check` does for the source, once it has seen that the devices exist.
     fn check_action(&self) -> CheckAction<'_>;
+
+    /// Makes the checks that `open` makes, but changes nothing. This is for `tockd check`.
+    fn verify(&self, spec: &Source, settings: &Settings) -> Result<()>;
 
     /// Opens what the source needs, so that a mistake stops the start, and adds its threads to
     /// `setup`. They are started later, without privileges.

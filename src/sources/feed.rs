@@ -80,7 +80,13 @@ impl Feed {
 
     /// A full queue means a flooding device or a stuck timekeeper, so the event is then dropped.
     pub fn send(&self, at: Stamp<Raw>, event: SourceEvent) {
-        let _ = self.events.try_send((at, Event::Source(self.id, event)));
+        if self
+            .events
+            .try_send((at, Event::Source(self.id, event)))
+            .is_err()
+        {
+            self.context.drivers.count_dropped_event();
+        }
     }
 
     pub fn send_sample(&self, sample: Sample<Utc>) {
@@ -90,6 +96,10 @@ impl Feed {
     /// Tells the timekeeper to discard this source's samples.
     pub fn send_lost(&self) {
         self.send(clock::raw(), SourceEvent::Lost);
+    }
+
+    pub fn is_removed(&self) -> bool {
+        self.update_status(|status| status.is_removed) == Some(true)
     }
 
     pub fn update_status<T>(&self, change: impl FnOnce(&mut DriverStatus) -> T) -> Option<T> {

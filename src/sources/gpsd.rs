@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::os::unix::fs::FileTypeExt;
-use std::os::unix::net::UnixDatagram;
+use std::os::unix::net::{SocketAddr as UnixAddress, UnixDatagram};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
@@ -10,7 +10,9 @@ use anyhow::{Context, Result, ensure};
 use super::driver::{CheckAction, Device, Driver, Setup};
 use super::feed::{Feed, READ_TIMEOUT, Task};
 use super::pulse_input::{self, NO_PORT};
+use crate::config::Settings;
 use crate::config::source::Source;
+use crate::host::files::{self, Unavailable};
 use crate::refclock::gpsd::{Comparison, ShmRecord, SockSample};
 use crate::sys::clock;
 use crate::sys::shm::Segment;
@@ -32,6 +34,11 @@ impl Driver for SockDriver<'_> {
 
     fn check_action(&self) -> CheckAction<'_> {
         CheckAction::Nothing
+    }
+
+    fn verify(&self, spec: &Source, _: &Settings) -> Result<()> {
+        verify_socket(self.path)?;
+        pulse_input::verify_pps_option(spec)
     }
 
     fn open(&self, spec: &Source, feed: Feed, setup: &mut Setup<'_>) -> Result<()> {
@@ -64,7 +71,8 @@ struct SockReader {
 
 impl SockReader {
     fn bind(path: &Path, usage: SockUse) -> Result<Self> {
-        remove_stale_socket(path)?;
+        verify_socket(path)?;
+        let _ = fs::remove_file(path);
         let socket = UnixDatagram::bind(path).with_context(|| {
             format!(
                 "cannot make the socket {}, whose folder must exist and be writable",
@@ -107,23 +115,29 @@ impl SockReader {
     }
 }
 
-/// Removes a socket that an earlier run left at `path`, and refuses to remove anything else.
-fn remove_stale_socket(path: &Path) -> Result<()> {
-    let Ok(existing) = fs::symlink_metadata(path) else {
-        return Ok(());
-    };
-    ensure!(
-        existing.file_type().is_socket(),
-        "{} exists and is not a socket; name another path",
-        path.display()
-    );
-    ensure!(
-        UnixDatagram::unbound()?.connect(path).is_err(),
-        "another program is listening on {}; stop it",
-        path.display()
-    );
-    fs::remove_file(path)
-        .with_context(|| format!("cannot replace the old socket {}", path.display()))
+/// Checks that a socket can be made at `path`, where only one that an earlier run left may be.
+pub fn verify_socket(path: &Path) -> Result<()> {
+    UnixAddress::from_pathname(path)
+        .with_context(|| format!("{} is too long a path for a socket", path.display()))?;
+    if let Ok(existing) = fs::symlink_metadata(path) {
+        ensure!(
+            existing.file_type().is_socket(),
+            "{} exists and is not a socket; name another path",
+            path.display()
+        );
+        ensure!(
+            UnixDatagram::unbound()?.connect(path).is_err(),
+            Unavailable(format!(
+                "{} is in use by another program; stop it",
+                path.display()
+            ))
+        );
+    }
+    files::require_writable(path).context("cannot make the socket")
+}
+
+fn cannot_attach(unit: u8) -> String {
+    format!("cannot attach SHM unit {unit}, which is usually for root alone")
 }
 
 pub struct ShmDriver {
@@ -137,6 +151,11 @@ impl Driver for ShmDriver {
 
     fn check_action(&self) -> CheckAction<'_> {
         CheckAction::Nothing
+    }
+
+    fn verify(&self, spec: &Source, _: &Settings) -> Result<()> {
+        Segment::verify(self.unit).with_context(|| cannot_attach(self.unit))?;
+        pulse_input::verify_pps_option(spec)
     }
 
     fn open(&self, spec: &Source, feed: Feed, setup: &mut Setup<'_>) -> Result<()> {
@@ -155,9 +174,7 @@ struct ShmReader {
 
 impl ShmReader {
     fn attach(unit: u8) -> Result<Self> {
-        let segment = Segment::attach(unit).with_context(|| {
-            format!("cannot attach SHM unit {unit}, which is usually for root alone")
-        })?;
+        let segment = Segment::attach(unit).with_context(|| cannot_attach(unit))?;
         Ok(Self {
             segment,
             history: ClockHistory::default(),

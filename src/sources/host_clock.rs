@@ -5,6 +5,7 @@ use anyhow::Result;
 
 use super::driver::{CheckAction, Device, Driver, Setup};
 use super::feed::Feed;
+use crate::config::Settings;
 use crate::config::source::Source;
 
 pub struct HostClockDriver;
@@ -16,6 +17,10 @@ impl Driver for HostClockDriver {
 
     fn check_action(&self) -> CheckAction<'_> {
         CheckAction::Nothing
+    }
+
+    fn verify(&self, _: &Source, _: &Settings) -> Result<()> {
+        Ok(())
     }
 
     fn open(&self, _: &Source, _: Feed, _: &mut Setup<'_>) -> Result<()> {

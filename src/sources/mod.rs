@@ -15,6 +15,7 @@ pub mod phc;
 mod pps;
 mod pulse_input;
 mod remote;
+mod running;
 pub mod serial;
 mod symmetric;
 mod upstream;
@@ -23,6 +24,7 @@ pub use builder::{SourceBuilder, devices};
 pub use context::SourceContext;
 pub use driver::{CheckAction, Driver, Mailbox, Opened};
 pub use feed::{Events, Task};
+pub use running::RunningSources;
 
 use crate::config::source::Kind;
 use crate::refclock::Timecode;

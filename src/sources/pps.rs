@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 
 use super::feed::{Feed, READ_TIMEOUT, Task};
 use crate::config::source::{Edge, Source};
@@ -93,6 +93,26 @@ fn wait_for_udev(opener: &Opener, path: &Path) {
     }
 }
 
+fn open_device(opener: &Opener, path: &Path, edges: Edges) -> Result<PpsDevice> {
+    let file = files::open(opener, path, Access::Read)?;
+    let device = PpsDevice::new(file).map_err(|error| {
+        anyhow!(
+            "{} is not a PPS device: {error}; name one such as /dev/pps0",
+            path.display()
+        )
+    })?;
+    ensure!(
+        !edges.requires_clear() || device.can_capture_both_edges()?,
+        "{} captures only one edge; for a GPIO, choose it with assert_falling_edge",
+        path.display()
+    );
+    Ok(device)
+}
+
+pub fn verify(path: &Path, edges: Edges) -> Result<()> {
+    open_device(&Opener::default(), path, edges).map(drop)
+}
+
 pub fn task(feed: Feed, location: PpsLocation, edges: Edges) -> Result<Task> {
     let open = move |feed: &Feed| PpsReader::open(feed, &location, edges);
     feed.device_task("pps", open, PpsReader::read)
@@ -108,13 +128,7 @@ impl PpsReader {
     fn open(feed: &Feed, location: &PpsLocation, edges: Edges) -> Result<Self> {
         let opener = feed.context.opener();
         let path = location.find_device(opener)?;
-        let file = files::open(opener, &path, Access::Read)?;
-        let device = PpsDevice::new(file).map_err(|error| {
-            anyhow!(
-                "{} is not a PPS device: {error}; name one such as /dev/pps0",
-                path.display()
-            )
-        })?;
+        let device = open_device(opener, &path, edges)?;
         if edges.requires_clear() {
             device.capture_both_edges().with_context(|| {
                 format!("cannot capture the falling edge on {}", path.display())

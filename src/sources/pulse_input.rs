@@ -9,6 +9,7 @@ use super::feed::Feed;
 use super::gpsd::{self, SockUse};
 use super::phc;
 use super::pps::{self, Edges, PpsLocation};
+use crate::config::Settings;
 use crate::config::source::{Pps, Source};
 use crate::sys::opener::Access;
 
@@ -21,6 +22,21 @@ pub fn device(input: &Pps) -> Option<Device> {
         Pps::Device(path) => Some((path.clone(), Access::Read)),
         Pps::Pin { clock, .. } => Some((clock.clone(), Access::ReadWrite)),
         Pps::Dcd | Pps::Sock(_) => None,
+    }
+}
+
+pub fn verify_pps_option(spec: &Source) -> Result<()> {
+    spec.pps
+        .as_ref()
+        .map_or(Ok(()), |input| verify(input, Edges::of(spec)))
+}
+
+fn verify(input: &Pps, edges: Edges) -> Result<()> {
+    match input {
+        Pps::Device(path) => pps::verify(path, edges),
+        Pps::Dcd => Ok(()),
+        Pps::Sock(path) => gpsd::verify_socket(path),
+        Pps::Pin { clock, pin } => phc::verify_pin(clock, *pin, edges),
     }
 }
 
@@ -57,6 +73,16 @@ pub struct PulseDriver<'a> {
     pub is_coded: bool,
 }
 
+impl PulseDriver<'_> {
+    fn edges(&self, spec: &Source) -> Edges {
+        if self.is_coded {
+            Edges::Both
+        } else {
+            Edges::of(spec)
+        }
+    }
+}
+
 impl Driver for PulseDriver<'_> {
     fn devices(&self, _: &Source) -> Vec<Device> {
         device(self.input).into_iter().collect()
@@ -66,12 +92,17 @@ impl Driver for PulseDriver<'_> {
         CheckAction::Nothing
     }
 
+    fn verify(&self, spec: &Source, _: &Settings) -> Result<()> {
+        verify(self.input, self.edges(spec))
+    }
+
     fn open(&self, spec: &Source, feed: Feed, setup: &mut Setup<'_>) -> Result<()> {
-        let edges = if self.is_coded {
-            Edges::Both
-        } else {
-            Edges::of(spec)
-        };
-        open(self.input, Path::new(NO_PORT), edges, feed, setup)
+        open(
+            self.input,
+            Path::new(NO_PORT),
+            self.edges(spec),
+            feed,
+            setup,
+        )
     }
 }

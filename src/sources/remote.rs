@@ -1,9 +1,9 @@
 //! What the drivers of all network sources share: keys, addresses, polling and retries.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 
 use super::feed::Feed;
 use crate::association::Association;
@@ -12,13 +12,18 @@ use crate::association::{Local, Rejection};
 use crate::client::{Probe, ProbeEvent, nonce};
 use crate::config::Settings;
 use crate::config::source::{Authentication, Source, SourceId};
+use crate::config::values::Host;
+use crate::host::addresses;
 use crate::sys::{clock, udp};
 use crate::time::Utc;
 use crate::time::sample::Sample;
 
 const REPLY_TIMEOUT: Duration = Duration::from_millis(1500);
-const FIRST_RETRY: Duration = Duration::from_secs(2);
-const LONGEST_RETRY: Duration = Duration::from_secs(1024);
+/// The seconds before a failed look-up is tried again, at first and at most.
+const FIRST_RETRY: f64 = 2.0;
+const LONGEST_RETRY: f64 = 1024.0;
+/// The most seconds that a waiting source goes without looking for news.
+pub const LONGEST_SLEEP: f64 = 0.5;
 
 /// A network source, whatever its association mode.
 #[derive(Clone)]
@@ -78,13 +83,23 @@ impl Remote {
         })
     }
 
+    /// Whether another source is polling this host.
+    pub fn is_host_taken(&self, host: IpAddr) -> bool {
+        let statuses = self.feed.context.drivers.lock();
+        SourceId::enumerate(statuses.iter()).any(|(id, status)| {
+            let is_there = status.address.is_some_and(|address| address.ip() == host);
+            id != self.feed.id && !status.is_removed && is_there
+        })
+    }
+
     /// Takes the first address that no other source has, so that no server votes twice.
     /// If that changes this source's address, its earlier samples are discarded.
     pub fn claim_address(&self, choices: &[SocketAddr]) -> Result<SocketAddr> {
         let mut statuses = self.feed.context.drivers.lock();
         let is_taken = |choice: SocketAddr| {
-            SourceId::enumerate(statuses.iter())
-                .any(|(id, status)| id != self.feed.id && status.address == Some(choice))
+            SourceId::enumerate(statuses.iter()).any(|(id, status)| {
+                id != self.feed.id && !status.is_removed && status.address == Some(choice)
+            })
         };
         let address = *choices
             .iter()
@@ -156,19 +171,62 @@ impl Remote {
         Ok((self.local_side(server)?, Probe::connect(server)?))
     }
 
-    /// Runs `work` again whenever it returns, with exponential backoff while it fails.
-    pub fn run_with_retries(&self, mut work: impl FnMut() -> Result<()>) -> ! {
+    /// Sleeps for this many seconds. Returns false, and early, if a reload has removed the source.
+    pub fn sleep(&self, mut seconds: f64) -> bool {
+        while seconds > 0.0 && !self.feed.is_removed() {
+            std::thread::sleep(Duration::from_secs_f64(seconds.min(LONGEST_SLEEP)));
+            seconds -= LONGEST_SLEEP;
+        }
+        !self.feed.is_removed()
+    }
+
+    /// Runs `work` again whenever it returns, with exponential backoff while it fails, until the
+    /// source is removed.
+    pub fn run_with_retries(&self, mut work: impl FnMut() -> Result<()>) -> Result<()> {
         let mut retry = FIRST_RETRY;
         loop {
             match work() {
+                _ if self.feed.is_removed() => return Ok(()),
                 Ok(()) => retry = FIRST_RETRY,
                 Err(error) => {
                     self.feed.show_and_log_problem(format!("{error:#}"));
-                    std::thread::sleep(retry);
-                    retry = (2 * retry).min(LONGEST_RETRY);
+                    if !self.sleep(retry) {
+                        return Ok(());
+                    }
+                    retry = (2.0 * retry).min(LONGEST_RETRY);
                 }
             }
         }
+    }
+}
+
+/// Looks a source's name up, and keeps to its last addresses while that fails.
+pub struct Resolver {
+    pub host: Host,
+    spec: Source,
+    last_found: Option<Vec<SocketAddr>>,
+}
+
+impl Resolver {
+    pub fn new(host: &Host, spec: &Source) -> Self {
+        Self {
+            host: host.clone(),
+            spec: spec.clone(),
+            last_found: None,
+        }
+    }
+
+    pub fn addresses(&mut self, default_port: u16) -> Result<Vec<SocketAddr>> {
+        let mut found = match addresses::resolve(&self.host, default_port) {
+            Ok(found) => found,
+            Err(error) => return self.last_found.clone().ok_or(error),
+        };
+        found.retain(|address| self.spec.may_use(address.ip()));
+        ensure!(
+            !found.is_empty(),
+            "it has no address of that family; remove ipv4 or ipv6"
+        );
+        Ok(self.last_found.insert(found).clone())
     }
 }
 

@@ -7,10 +7,12 @@ use std::path::Path;
 use anyhow::{Context, Result};
 
 use self::line::Chunk;
-pub use self::line::{SerialLine, open_unless_in_use};
+pub use self::line::SerialLine;
+use self::line::open_unless_in_use;
 use super::driver::{CheckAction, Device, Driver, Setup};
 use super::feed::{Feed, Task};
 use super::pulse_input;
+use crate::config::Settings;
 use crate::config::source::{Pps, Source};
 use crate::refclock::{Timecode, ubx};
 use crate::sys::clock;
@@ -41,6 +43,11 @@ impl Driver for SerialDriver<'_> {
             port: self.port,
             timecode: (self.timecode)(),
         }
+    }
+
+    fn verify(&self, spec: &Source, _: &Settings) -> Result<()> {
+        line::verify(self.port, spec.pps == Some(Pps::Dcd))?;
+        pulse_input::verify_pps_option(spec)
     }
 
     fn open(&self, spec: &Source, feed: Feed, setup: &mut Setup<'_>) -> Result<()> {

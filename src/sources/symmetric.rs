@@ -9,12 +9,12 @@ use crossbeam::channel::Receiver;
 
 use super::driver::{CheckAction, Device, Driver, Setup};
 use super::feed::{Feed, Task};
-use super::remote::{BoundAssociation, Remote};
+use super::remote::{BoundAssociation, Remote, Resolver};
 use crate::association::Association;
 use crate::client::nonce;
+use crate::config::Settings;
 use crate::config::source::{AssociationMode, Source};
 use crate::config::values::Host;
-use crate::host::addresses;
 use crate::protocol::ntp::{self, Header};
 use crate::protocol::trailer::Trailer;
 use crate::responder::inbox::ForwardedPacket;
@@ -41,11 +41,15 @@ impl Driver for ActivePeerDriver<'_> {
         CheckAction::Nothing
     }
 
+    fn verify(&self, _: &Source, _: &Settings) -> Result<()> {
+        Ok(())
+    }
+
     fn open(&self, spec: &Source, feed: Feed, setup: &mut Setup<'_>) -> Result<()> {
         let name = feed.thread_name("peer");
         let mut peer = Peer::new(AssociationMode::SymmetricActive, spec, feed, setup)?;
-        let host = self.host.clone();
-        setup.add_task(Task::new(name, move || peer.run_active(&host)));
+        let resolver = Resolver::new(self.host, spec);
+        setup.add_task(Task::new(name, move || peer.run_active(resolver)));
         Ok(())
     }
 }
@@ -59,6 +63,10 @@ impl Driver for PassivePeerDriver {
 
     fn check_action(&self) -> CheckAction<'_> {
         CheckAction::Nothing
+    }
+
+    fn verify(&self, _: &Source, _: &Settings) -> Result<()> {
+        Ok(())
     }
 
     fn open(&self, spec: &Source, feed: Feed, setup: &mut Setup<'_>) -> Result<()> {
@@ -89,12 +97,12 @@ impl Peer {
         })
     }
 
-    /// Keeps an association with `host`, which is looked up again whenever it stops answering.
-    fn run_active(&mut self, host: &Host) -> ! {
+    /// Keeps an association with a host, which is looked up again whenever it stops answering.
+    fn run_active(&mut self, mut resolver: Resolver) -> Result<()> {
         let remote = self.remote.clone();
         let mut current: Option<BoundAssociation> = None;
         remote.run_with_retries(|| {
-            let address = remote.claim_address(&addresses::resolve(host, ntp::PORT)?)?;
+            let address = remote.claim_address(&resolver.addresses(ntp::PORT)?)?;
             let old = current.take_if(|current| current.address != address);
             remote
                 .feed

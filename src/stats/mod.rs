@@ -4,6 +4,7 @@
 pub mod histogram;
 mod kinds;
 pub mod plot;
+pub mod senders;
 mod tally;
 
 pub use kinds::{Feature, Outcome, StampKind};

@@ -10,11 +10,12 @@
 use std::ffi::OsStr;
 use std::fs::{File, OpenOptions};
 use std::io::{self, IoSlice, IoSliceMut};
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
 
 use anyhow::Result;
 use caps::Capability;
@@ -60,6 +61,16 @@ impl Opener {
         let outcome = run_helper(&helper_end, account, allowed);
         // SAFETY: `_exit` takes no pointer. It ends the helper without the parent's destructors.
         unsafe { libc::_exit(outcome.is_err().into()) }
+    }
+
+    /// Whether there was a helper and it has ended. It never writes unasked, so a socket that is
+    /// readable between requests has been closed.
+    pub fn has_helper_ended(&self) -> bool {
+        let helper = self
+            .helper
+            .as_ref()
+            .and_then(|helper| helper.try_lock().ok());
+        helper.is_some_and(|helper| super::wait_readable(helper.as_fd(), Duration::ZERO))
     }
 
     /// Opens `path` in non-blocking mode. The helper is asked only if permission is denied.

@@ -83,19 +83,19 @@ impl PpsDevice {
         Ok(Self { file, previous })
     }
 
+    pub fn can_capture_both_edges(&self) -> io::Result<bool> {
+        let mut capabilities = 0;
+        // SAFETY: the pointer is to a live value of the type that the ioctl writes.
+        unsafe { pps_getcap(self.file.as_raw_fd(), &mut capabilities) }?;
+        Ok(capabilities & PPS_CAPTUREBOTH == PPS_CAPTUREBOTH)
+    }
+
     /// Has the device capture both edges. That needs CAP_SYS_TIME, unless it does so already.
     pub fn capture_both_edges(&self) -> io::Result<()> {
         let fd = self.file.as_raw_fd();
         let mut parameters = PpsKparams::default();
-        let mut capabilities = 0;
-        // SAFETY: each pointer is to a live value of the type that its ioctl writes.
-        unsafe {
-            pps_getparams(fd, &mut parameters)?;
-            pps_getcap(fd, &mut capabilities)?;
-        }
-        if capabilities & PPS_CAPTUREBOTH != PPS_CAPTUREBOTH {
-            return Err(io::Error::other("the device captures only one edge"));
-        }
+        // SAFETY: the pointer is to a live value of the type that the ioctl writes.
+        unsafe { pps_getparams(fd, &mut parameters) }?;
         if parameters.mode & PPS_CAPTUREBOTH != PPS_CAPTUREBOTH {
             parameters.mode |= PPS_CAPTUREBOTH;
             // SAFETY: the pointer is to a live value of the type that the ioctl reads.

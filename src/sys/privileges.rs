@@ -23,6 +23,11 @@ impl Account {
         Some(Self { user, groups })
     }
 
+    /// Whether unrelated programs commonly run as this user too.
+    pub fn is_shared(&self) -> bool {
+        ["nobody", "daemon", "www-data"].contains(&self.user.name.as_str())
+    }
+
     /// Switches the whole process to this user. The calling thread keeps its permitted
     /// capabilities, for `keep_only` to choose from.
     pub fn switch_to(&self) -> Result<()> {

@@ -60,6 +60,16 @@ impl Segment {
         Ok(Self { words })
     }
 
+    /// Checks that the segment, if it exists, could be attached. It makes none.
+    pub fn verify(unit: u8) -> io::Result<()> {
+        let key = FIRST_KEY + i32::from(unit);
+        // SAFETY: `shmget` takes no pointer.
+        match Errno::result(unsafe { libc::shmget(key, size_of::<ShmTime>(), OWNER_ONLY) }) {
+            Ok(_) | Err(Errno::ENOENT) => Ok(()),
+            Err(error) => Err(error.into()),
+        }
+    }
+
     fn count(&self) -> &AtomicU32 {
         &self.words[COUNT_WORD]
     }

@@ -31,8 +31,22 @@ struct SerialIcounter {
 }
 
 nix::ioctl_write_ptr_bad!(set_line_discipline, libc::TIOCSETD, i32);
+nix::ioctl_read_bad!(get_window_size, libc::TIOCGWINSZ, libc::winsize);
 nix::ioctl_read_bad!(get_exclusive, libc::TIOCGEXCL, i32);
 nix::ioctl_read_bad!(get_interrupt_counts, libc::TIOCGICOUNT, SerialIcounter);
+
+/// A terminal's columns and rows, if it knows them.
+pub fn size(terminal: &impl AsRawFd) -> Option<(usize, usize)> {
+    let mut size = libc::winsize {
+        ws_row: 0,
+        ws_col: 0,
+        ws_xpixel: 0,
+        ws_ypixel: 0,
+    };
+    // SAFETY: the pointer is to a live value of the type that the ioctl writes.
+    unsafe { get_window_size(terminal.as_raw_fd(), &mut size) }.ok()?;
+    (size.ws_col > 0 && size.ws_row > 0).then_some((size.ws_col.into(), size.ws_row.into()))
+}
 
 fn is_exclusive(file: &File) -> bool {
     let mut is_exclusive = 0;

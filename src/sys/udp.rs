@@ -63,8 +63,18 @@ pub fn bind(address: SocketAddr, is_shared: bool) -> io::Result<UdpSocket> {
         libc::SO_TIMESTAMPING,
         timestamping as i32,
     )?;
+    allow_absent_address(&socket, address)?;
     socket.bind(&address.into())?;
     Ok(socket.into())
+}
+
+/// Lets a socket be bound to a floating address that another host holds for now.
+pub fn allow_absent_address(socket: &Socket, address: SocketAddr) -> io::Result<()> {
+    match address {
+        _ if address.ip().is_unspecified() => Ok(()),
+        SocketAddr::V4(_) => socket.set_freebind_v4(true),
+        SocketAddr::V6(_) => socket.set_freebind_v6(true),
+    }
 }
 
 /// A socket on a fresh random port that hears only `remote`.

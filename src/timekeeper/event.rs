@@ -1,6 +1,6 @@
 //! The timekeeper's input (events) and its output for the log (notices).
 
-use crate::config::source::SourceId;
+use crate::config::source::{Source, SourceId};
 use crate::time::leap_file::LeapTable;
 use crate::time::sample::Sample;
 use crate::time::{Real, Stamp, Utc};
@@ -13,6 +13,11 @@ pub enum Event {
     Source(SourceId, SourceEvent),
     /// The leap file has been loaded or reloaded.
     Leaps(LeapTable),
+    /// A reload has switched the leap file off.
+    NoLeaps,
+    /// A reload has added a source, which gets the next number.
+    SourceAdded(Box<Source>),
+    SourceRemoved(SourceId),
     /// The oscillator's frequency correction, as the last run saved it.
     Frequency(f64),
     /// The machine has woken from suspension, during which the raw clock stood still.

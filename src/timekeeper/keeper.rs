@@ -48,8 +48,6 @@ pub struct Timekeeper {
     leaps: Leaps,
     /// The latest time that `tick` has been given.
     now: Stamp<Raw>,
-    /// When the sources were started, which is at the first `tick`.
-    started: Option<Stamp<Raw>>,
     logged: LoggedState,
     notices: Vec<Notice>,
     /// What is taken off the reference timestamp, in nanoseconds. Two servers with receivers would
@@ -62,7 +60,10 @@ impl Timekeeper {
     pub fn new(settings: &Settings, sources: Vec<config::source::Source>) -> Self {
         Self {
             settings: settings.clock.clone(),
-            sources: sources.into_iter().map(Source::new).collect(),
+            sources: sources
+                .into_iter()
+                .map(|spec| Source::new(spec, &settings.clock))
+                .collect(),
             selector: Selector::new(settings),
             numbering: Numbering::new(settings),
             outcome: Outcome::NoCandidates,
@@ -70,7 +71,6 @@ impl Timekeeper {
             clock: Clock::new(&settings.clock),
             leaps: Leaps::default(),
             now: Stamp::new(i64::MIN),
-            started: None,
             logged: LoggedState {
                 state: State::Acquiring,
                 system_peer: None,
@@ -106,8 +106,21 @@ impl Timekeeper {
                 .set_provisional_time(at, self.leaps.scale.steady(time.as_utc())),
             Event::Source(id, event) => self.handle_source_event(*id, at, event),
             Event::Leaps(table) => self.leaps.table = Some(table.clone()),
+            Event::NoLeaps => self.leaps.table = None,
+            Event::SourceAdded(spec) => self
+                .sources
+                .push(Source::new(*spec.clone(), &self.settings)),
+            Event::SourceRemoved(id) => self.remove_source(*id),
             Event::Frequency(frequency) => self.clock.warm_start(*frequency),
             Event::Resumed => self.restart_after_suspension(),
+        }
+    }
+
+    fn remove_source(&mut self, id: SourceId) {
+        if let Some(source) = self.sources.get_mut(id.index()) {
+            source.discard_samples();
+            source.is_removed = true;
+            self.last_selection = None;
         }
     }
 
@@ -130,7 +143,11 @@ impl Timekeeper {
             gps_utc: tai_offset.map_or(GPS_UTC_SINCE_2017, |tai| i64::from(tai) - TAI_GPS),
             other_sources: self.numbering.other_sources_at(at, &self.clock),
         };
-        let Some(source) = self.sources.get_mut(id.index()) else {
+        let Some(source) = self
+            .sources
+            .get_mut(id.index())
+            .filter(|one| !one.is_removed)
+        else {
             return;
         };
         for decoder_event in source.decode(at, event, &context) {
@@ -172,12 +189,11 @@ impl Timekeeper {
     }
 
     fn restart_after_suspension(&mut self) {
-        for source in &mut self.sources {
-            *source = Source::new(source.spec.clone());
+        for source in self.sources.iter_mut().filter(|source| !source.is_removed) {
+            *source = Source::new(source.spec.clone(), &self.settings);
         }
         self.clock.unsynchronise();
         self.numbering.forget();
-        self.started = None;
         self.last_selection = None;
         self.notices.push(Notice::Warning(
             "the machine was suspended; acquiring the time again".into(),
@@ -188,7 +204,9 @@ impl Timekeeper {
     pub fn tick(&mut self, now: Stamp<Raw>) -> Snapshot {
         self.now = self.now.max(now);
         let now = self.now;
-        self.started.get_or_insert(now);
+        for source in &mut self.sources {
+            source.started.get_or_insert(now);
+        }
         if self
             .last_selection
             .is_none_or(|last| now.since(last) >= SELECTION_INTERVAL)

@@ -103,7 +103,7 @@ impl Replay {
                 let reading = self.advance_to(at)?.tick(at).read(at);
                 return Ok(Some(Answer { at, reading }));
             }
-            TraceLine::Event(_, Event::Leaps(_)) if self.leap_table.is_some() => {}
+            TraceLine::Event(_, Event::Leaps(_) | Event::NoLeaps) if self.leap_table.is_some() => {}
             TraceLine::Event(at, event) => self.feed_event(at, &event)?,
             _ if self.keeper.is_some() => bail!("this line belongs before the first event"),
             TraceLine::Version(version) => ensure!(
@@ -132,6 +132,9 @@ impl Replay {
         let keeper = self.advance_to(at)?;
         keeper.handle(at, event);
         keeper.tick(at);
+        if let Event::SourceAdded(source) = event {
+            self.sources.push(*source.clone());
+        }
         Ok(())
     }
 

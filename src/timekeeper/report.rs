@@ -4,6 +4,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::alarm::Alarm;
+use crate::config::source::Source;
 use crate::refclock::health::Health;
 
 /// The state of the served clock.
@@ -123,6 +124,12 @@ pub struct ClockReport {
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct SourceReport {
     pub name: String,
+    /// It is for the server's own use, and `None` there means that a reload has removed the source.
+    #[serde(skip)]
+    pub spec: Option<Source>,
+    /// `key` or `nts`, if the source has either.
+    #[serde(default)]
+    pub authentication: Option<String>,
     pub address: Option<String>,
     #[serde(rename = "verdict")]
     pub status: SelectStatus,

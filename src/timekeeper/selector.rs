@@ -110,7 +110,9 @@ impl Selector {
     ) -> Tiers {
         let baseline = clock.baseline(now);
         let has_utc_source = sources.iter().any(|source| {
-            !source.spec.kind.is_undisciplined() && source.spec.role != Role::Watched
+            !source.spec.kind.is_undisciplined()
+                && source.spec.role != Role::Watched
+                && !source.is_removed
         });
         let clock_knows_utc = clock.state(now).is_synchronised()
             && clock
@@ -128,7 +130,8 @@ impl Selector {
             let role = source.spec.role;
             let is_last_resort = source.spec.kind.is_undisciplined() && has_utc_source;
             let is_backup = role == Role::Backup || is_last_resort;
-            let may_be_absent = is_bare_pulse || source.spec.kind.is_passive_peer();
+            let may_be_absent =
+                is_bare_pulse || source.spec.kind.is_passive_peer() || source.is_removed;
             if !is_backup && role != Role::Watched && !may_be_absent {
                 tiers.expected += 1;
                 tiers.expects_authenticated |= trust == Trust::Authenticated;

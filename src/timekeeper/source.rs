@@ -6,6 +6,7 @@ use super::filter::{Baseline, Estimate, Filter};
 use super::leaps::warned_leap;
 use super::report::SelectStatus;
 use super::smear::SmearWatch;
+use crate::config;
 use crate::config::source::{self as spec, LeapNotice};
 use crate::refclock::{self, CalendarContext, DEFAULT_BAUD, Decoder, DecoderEvent, DecoderStatus};
 use crate::time::sample::{PeerVariables, Sample};
@@ -14,6 +15,8 @@ use crate::time::{Raw, Stamp, Steady, Utc};
 
 /// A sample counts as missed in the reachability register once it is this many intervals late.
 const REACH_GRACE: f64 = 0.5;
+/// NTP.MAXDISPERSE of RFC 1305: a source this uncertain, in seconds, says nothing of the time.
+const MAX_DISPERSION: f64 = 16.0;
 /// The seconds of silence that never raise an alarm. A pulse can take as long to be renumbered.
 const MIN_PATIENCE: f64 = 20.0;
 
@@ -39,6 +42,10 @@ pub enum SteeringRole {
 pub struct Source {
     pub spec: spec::Source,
     decoder: Option<Box<dyn Decoder>>,
+    /// The root distance, in seconds, at which it is no longer followed.
+    max_distance: f64,
+    /// Whether a reload has taken it out. It keeps its place, so that the others keep their numbers.
+    pub is_removed: bool,
     pub filter: Filter,
     pub status: SelectStatus,
     pub steering_role: SteeringRole,
@@ -51,6 +58,8 @@ pub struct Source {
     last_arrival: Stamp<Raw>,
     /// That sample's interval, or `None` if there has never been one.
     last_interval: Option<f64>,
+    /// When the timekeeper first ticked with this source.
+    pub started: Option<Stamp<Raw>>,
     /// When the driver last sent anything.
     last_input: Option<Stamp<Raw>>,
     /// The reachability register as it stood when the newest sample arrived.
@@ -58,7 +67,12 @@ pub struct Source {
 }
 
 impl Source {
-    pub fn new(spec: spec::Source) -> Self {
+    pub fn new(spec: spec::Source, settings: &config::Clock) -> Self {
+        let max_distance = if spec.kind.is_network() {
+            settings.max_distance.0
+        } else {
+            MAX_DISPERSION
+        };
         let mut decoder = refclock::decoder_for(&spec);
         if let Some(decoder) = &mut decoder {
             decoder.set_baud(spec.baud.unwrap_or(DEFAULT_BAUD));
@@ -66,6 +80,8 @@ impl Source {
         Self {
             spec,
             decoder,
+            max_distance,
+            is_removed: false,
             filter: Filter::default(),
             status: SelectStatus::Waiting,
             steering_role: SteeringRole::None,
@@ -74,6 +90,7 @@ impl Source {
             dated_leap: LeapVote::Abstains,
             last_arrival: Stamp::new(0),
             last_interval: None,
+            started: None,
             last_input: None,
             reach_at_arrival: 0,
         }
@@ -173,7 +190,7 @@ impl Source {
         let estimate = self.filter.estimate(baseline, now)?;
         let is_fit = self.filter.samples_taken >= fitness.min_samples
             && self.silent_intervals(now) < MISSED_SAMPLES
-            && estimate.distance < fitness.max_distance;
+            && estimate.distance < self.max_distance;
         is_fit.then_some(estimate)
     }
 
@@ -203,8 +220,9 @@ impl Source {
         self.reach_at_arrival.unbounded_shl(missed)
     }
 
-    /// Whether the source has been silent for too long. `started` is when the timekeeper began.
-    pub fn is_overdue(&self, started: Stamp<Raw>, now: Stamp<Raw>) -> bool {
+    /// Whether the source has been silent for too long.
+    pub fn is_overdue(&self, now: Stamp<Raw>) -> bool {
+        let started = self.started.unwrap_or(now);
         let acquisition_time = self.spec.kind.row().fitness.acquisition_time;
         let is_heard_from = self
             .last_input
@@ -223,7 +241,7 @@ impl Source {
         let fitness = self.spec.kind.row().fitness;
         let estimate = self.filter.estimate(baseline, now);
         self.filter.samples_taken >= fitness.min_samples
-            && estimate.is_some_and(|estimate| estimate.radius >= fitness.max_distance)
+            && estimate.is_some_and(|estimate| estimate.radius >= self.max_distance)
     }
 
     pub fn decoder_status(&self, now: Stamp<Raw>) -> DecoderStatus {

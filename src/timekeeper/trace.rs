@@ -126,6 +126,12 @@ impl Fields<'_> {
             "usb" => Event::Source(self.source()?, SourceEvent::Usb),
             "lost" => Event::Source(self.source()?, SourceEvent::Lost),
             "leaps" => Event::Leaps(self.leap_table()?),
+            "no_leaps" => Event::NoLeaps,
+            "add" => {
+                let spec = self.0.by_ref().collect::<Vec<_>>().join(" ");
+                Event::SourceAdded(Box::new(spec.parse()?))
+            }
+            "remove" => Event::SourceRemoved(self.source()?),
             "frequency" => Event::Frequency(self.parse("the frequency")?),
             "resumed" => Event::Resumed,
             unknown => bail!(
@@ -190,6 +196,9 @@ impl fmt::Display for Event {
                 }
                 Ok(())
             }
+            Self::NoLeaps => write!(f, "no_leaps"),
+            Self::SourceAdded(source) => write!(f, "add {source}"),
+            Self::SourceRemoved(id) => write!(f, "remove {id}"),
             Self::Frequency(frequency) => write!(f, "frequency {frequency:e}"),
             Self::Resumed => write!(f, "resumed"),
         }
@@ -226,6 +235,9 @@ mod tests {
             "5 lost 1",
             "5 frequency -1.25e-5",
             "5 resumed",
+            "5 add ntp:a.example,name=a b",
+            "5 remove 1",
+            "5 no_leaps",
             "5 sample 1 4 1900000000000000001 1.5e-2 1e-6 64 -1 2 c0000201 3e-3 0e0 true",
             "5 leaps 1782604800 1435708800 36 1483228800 37",
             "5 query",

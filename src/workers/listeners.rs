@@ -25,6 +25,18 @@ pub fn listen_addresses(settings: &Settings) -> Vec<SocketAddr> {
     addresses
 }
 
+/// A warning, if this host does not hold the address at present.
+pub fn absence_of(mut address: SocketAddr) -> Option<String> {
+    address.set_port(0);
+    let error = UdpSocket::bind(address).err()?;
+    (error.kind() == io::ErrorKind::AddrNotAvailable).then(|| {
+        format!(
+            "this host has no address {} yet; it is served once it comes",
+            address.ip()
+        )
+    })
+}
+
 /// Turns a failure to bind `address` into an error that says what to do about it. `flag` is the
 /// flag or setting with which the operator can choose another address.
 pub fn explain_bind_error(error: &io::Error, address: SocketAddr, flag: &str) -> Error {

@@ -23,6 +23,12 @@ use crate::stats::histogram::interval_log;
 
 pub fn run(options: &Options) -> Result<()> {
     options.validate()?;
+    for path in [&options.report, &options.histogram_log]
+        .into_iter()
+        .flatten()
+    {
+        crate::host::files::require_writable(path)?;
+    }
     let local = addresses::local()?;
     // The server is checked before the key exchange, and again after it, since the key exchange may
     // name another server.

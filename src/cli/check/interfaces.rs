@@ -57,10 +57,13 @@ pub fn check(settings: &Settings, findings: &mut Findings) -> Vec<String> {
         describe_mode(&facts, &choice, settings, findings);
         describe_timestamps(&nic, &facts, choice.mode, settings, findings);
         if may_use_xdp && choice.mode.is_native() {
-            useful.push(name);
+            useful.push((name, facts.driver == "veth"));
         }
     }
-    useful
+    // Beside a real NIC, a veth is only a container's link.
+    let has_real_nic = useful.iter().any(|(_, is_veth)| !is_veth);
+    useful.retain(|(_, is_veth)| !(has_real_nic && *is_veth));
+    useful.into_iter().map(|(name, _)| name).collect()
 }
 
 /// Those in the settings, or else every one that has an address.

@@ -119,6 +119,7 @@ static GPS: Row = Row {
         Opt::SentenceDelay,
         Opt::Error,
         Opt::RefId,
+        Opt::Stratum,
         Opt::UbxPoll,
         Opt::PassiveAntenna,
     ],
@@ -149,6 +150,7 @@ static SPECTRACOM: Row = Row {
         Opt::SentenceDelay,
         Opt::Error,
         Opt::RefId,
+        Opt::Stratum,
         Opt::Year,
     ],
     class: Class::ReferenceClock(Identity::primary(b"SPEC")),
@@ -192,7 +194,14 @@ static PPS: Row = Row {
         example: "/dev/pps0",
         parse: |input| Ok(Kind::Pps(input_without_port(input)?)),
     },
-    options: &[Opt::Edge, Opt::Width, Opt::Delay, Opt::Error, Opt::RefId],
+    options: &[
+        Opt::Edge,
+        Opt::Width,
+        Opt::Delay,
+        Opt::Error,
+        Opt::RefId,
+        Opt::Stratum,
+    ],
     class: Class::BarePulse(Identity::primary(b"PPS\0")),
     timing: Timing::NO_TIMECODE,
     fitness: Fitness::REFERENCE_CLOCK,
@@ -208,6 +217,7 @@ const WRITER_OPTIONS: &[Opt] = &[
     Opt::SentenceDelay,
     Opt::Error,
     Opt::RefId,
+    Opt::Stratum,
 ];
 
 static SHM: Row = Row {
@@ -265,6 +275,9 @@ static NTP: Row = Row {
         Opt::MaxPoll,
         Opt::Iburst,
         Opt::Pool,
+        Opt::Trust,
+        Opt::Ipv4,
+        Opt::Ipv6,
     ],
     class: Class::Network(AssociationMode::Client),
     timing: Timing::NO_TIMECODE,
@@ -290,7 +303,7 @@ static PEER: Row = Row {
         example: "192.0.2.2",
         parse: |host| Ok(Kind::Peer(host.parse()?)),
     },
-    options: &[Opt::Key, Opt::MinPoll, Opt::MaxPoll],
+    options: &[Opt::Key, Opt::MinPoll, Opt::MaxPoll, Opt::Ipv4, Opt::Ipv6],
     class: Class::Network(AssociationMode::SymmetricActive),
     timing: Timing::NO_TIMECODE,
     fitness: Fitness {

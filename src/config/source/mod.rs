@@ -9,6 +9,7 @@ mod properties;
 
 use std::fmt;
 use std::net::IpAddr;
+use std::path::PathBuf;
 
 pub use kinds::Kind;
 pub use options::{Authentication, Edge, Pps, Role};
@@ -84,6 +85,11 @@ pub struct Source {
     /// TAI-UTC, for a PTP clock that runs on TAI.
     pub tai_offset: Option<i32>,
     pub authentication: Authentication,
+    /// The certificates that an NTS server is checked against, in place of the usual ones.
+    pub trust: Option<PathBuf>,
+    /// Whether only the IPv4 addresses of the server's name are used, or only its IPv6 ones.
+    pub only_ipv4: bool,
+    pub only_ipv6: bool,
     /// The shortest poll interval, as log2 of seconds.
     pub min_poll: i8,
     /// The longest poll interval, as log2 of seconds.
@@ -117,6 +123,9 @@ impl Source {
             year: None,
             tai_offset: None,
             authentication: Authentication::None,
+            trust: None,
+            only_ipv4: false,
+            only_ipv6: false,
             min_poll: DEFAULT_MIN_POLL,
             max_poll: DEFAULT_MAX_POLL,
             burst: true,
@@ -136,6 +145,14 @@ impl Source {
             .as_deref()
             .or(self.text.split(',').next())
             .unwrap_or_default()
+    }
+
+    pub fn may_use(&self, address: IpAddr) -> bool {
+        !if address.is_ipv4() {
+            self.only_ipv6
+        } else {
+            self.only_ipv4
+        }
     }
 
     /// Whether the source's time comes from a PPS signal.

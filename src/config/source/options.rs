@@ -17,6 +17,8 @@ pub enum OptionName {
     Error,
     Group,
     Iburst,
+    Ipv4,
+    Ipv6,
     Key,
     MaxPoll,
     MinPoll,
@@ -30,6 +32,7 @@ pub enum OptionName {
     SentenceDelay,
     Stratum,
     Tai,
+    Trust,
     UbxPoll,
     Unauthenticated,
     Watch,
@@ -50,6 +53,8 @@ impl OptionName {
             Self::Error => "error",
             Self::Group => "group",
             Self::Iburst => "iburst",
+            Self::Ipv4 => "ipv4",
+            Self::Ipv6 => "ipv6",
             Self::Key => "key",
             Self::MaxPoll => "maxpoll",
             Self::MinPoll => "minpoll",
@@ -63,6 +68,7 @@ impl OptionName {
             Self::SentenceDelay => "sentence_delay",
             Self::Stratum => "stratum",
             Self::Tai => "tai",
+            Self::Trust => "trust",
             Self::UbxPoll => "ubx_poll",
             Self::Unauthenticated => "unauthenticated",
             Self::Watch => "watch",
@@ -139,6 +145,16 @@ pub enum Authentication {
     /// By a MAC with the symmetric key of this id.
     Key(u32),
     Nts,
+}
+
+impl Authentication {
+    pub fn name(self) -> Option<&'static str> {
+        match self {
+            Self::None => None,
+            Self::Key(_) => Some("key"),
+            Self::Nts => Some("nts"),
+        }
+    }
 }
 
 pub(super) fn number_within<T>(text: &str, range: RangeInclusive<T>) -> Result<T>

@@ -105,6 +105,9 @@ impl Source {
             OptionName::Tai => self.tai_offset = Some(number_within(option.text()?, 0..=1000)?),
             OptionName::MinPoll => self.min_poll = number_within(option.text()?, 0..=17)?,
             OptionName::MaxPoll => self.max_poll = number_within(option.text()?, 0..=17)?,
+            OptionName::Trust => self.trust = Some(option.text()?.into()),
+            OptionName::Ipv4 => self.only_ipv4 = option.is_on()?,
+            OptionName::Ipv6 => self.only_ipv6 = option.is_on()?,
             OptionName::Iburst => self.burst = option.is_on()?,
             OptionName::Pool => self.pool_size = pool_size(option)?,
             OptionName::Group => self.group = Some(multicast_group(option.text()?)?),
@@ -188,8 +191,12 @@ impl Source {
             );
         }
         ensure!(
-            self.pool_size == 1 || self.authentication != Authentication::Nts,
-            "a pool cannot use nts; name each server"
+            self.trust.is_none() || self.authentication == Authentication::Nts,
+            "trust is for an NTS server; add nts"
+        );
+        ensure!(
+            !(self.only_ipv4 && self.only_ipv6),
+            "give only one of ipv4 and ipv6"
         );
         Ok(())
     }

@@ -92,15 +92,11 @@ impl Timing {
 pub struct Fitness {
     /// The fewest samples that its clock filter must have had.
     pub min_samples: usize,
-    /// The root distance at which it is no longer followed.
-    pub max_distance: f64,
     /// How long it may take over its first sample before that raises an alarm.
     pub acquisition_time: f64,
 }
 
 impl Fitness {
-    /// NTP.MAXDISPERSE of RFC 1305: a source this uncertain says nothing of the time.
-    const MAX_DISPERSION: f64 = 16.0;
     /// This is enough to find a receiver's baud rate and number its pulses.
     const USUAL_ACQUISITION_TIME: f64 = 30.0;
 
@@ -108,17 +104,14 @@ impl Fitness {
     pub(super) const REFERENCE_CLOCK: Self = Self {
         min_samples: 4,
         acquisition_time: Self::USUAL_ACQUISITION_TIME,
-        max_distance: Self::MAX_DISPERSION,
     };
     pub(super) const HOST_CLOCK: Self = Self {
         min_samples: 1,
         acquisition_time: Self::USUAL_ACQUISITION_TIME,
-        max_distance: Self::MAX_DISPERSION,
     };
     pub(super) const NETWORK: Self = Self {
         min_samples: 3,
         acquisition_time: Self::USUAL_ACQUISITION_TIME,
-        max_distance: 3.0,
     };
 }
 

@@ -7,6 +7,7 @@ use aes::{Aes128, Aes256};
 use cmac::{Cmac, KeyInit, Mac as _};
 use sha2::Digest;
 use subtle::ConstantTimeEq;
+use zeroize::Zeroize;
 
 use crate::protocol::trailer::Mac;
 
@@ -35,6 +36,12 @@ pub struct Key {
     pub(super) algorithm: Algorithm,
     /// The key itself. For AES-CMAC its length, 16 or 32 bytes, chooses AES-128 or AES-256.
     pub(super) secret: Vec<u8>,
+}
+
+impl Drop for Key {
+    fn drop(&mut self) {
+        self.secret.zeroize();
+    }
 }
 
 /// Written by hand, so that the secret cannot reach a log.

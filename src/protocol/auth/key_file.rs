@@ -11,6 +11,12 @@ use super::key::{Algorithm, Key, Keys};
 const NTPD_MAX_TEXT_LEN: usize = 20;
 /// ntpd ignores the bytes of a key beyond this many.
 const NTPD_MAX_SECRET_LEN: usize = 32;
+/// Types that the other daemons have. Such a key must not keep the rest of its file from use.
+#[rustfmt::skip]
+const UNSUPPORTED_TYPES: [&str; 18] = [
+    "AES192", "AES192CMAC", "MD2", "MD4", "MDC2", "RIPEMD160", "RMD160", "SHA", "SHA224", "SHA384",
+    "SHA512", "SHA3224", "SHA3256", "SHA3384", "SHA3512", "SHAKE128", "TIGER", "WHIRLPOOL",
+];
 
 // The variants have no doc comments, since clap would show them in `--help`.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, clap::ValueEnum)]
@@ -43,7 +49,7 @@ fn parse_as(text: &str, format: KeyFormat) -> Result<Keys> {
     for (line, number) in text.lines().zip(1..) {
         let line = without_comment(line.trim(), format);
         let fields: Vec<_> = line.split_whitespace().collect();
-        if fields.is_empty() {
+        if fields.is_empty() || has_unsupported_type(line) {
             continue;
         }
         let key = parse_key(&fields, format).with_context(|| format!("line {number}"))?;
@@ -53,6 +59,21 @@ fn parse_as(text: &str, format: KeyFormat) -> Result<Keys> {
         }
     }
     Ok(keys)
+}
+
+/// The numbers of the lines whose keys are left out, because tockd lacks their type.
+pub fn unsupported_lines(text: &str) -> Vec<usize> {
+    let lines = text.lines().zip(1..);
+    let unsupported = lines.filter(|(line, _)| has_unsupported_type(line));
+    unsupported.map(|(_, number)| number).collect()
+}
+
+fn has_unsupported_type(line: &str) -> bool {
+    let [id, key_type, _, ..] = line.split_whitespace().collect::<Vec<_>>()[..] else {
+        return false;
+    };
+    let key_type = key_type.to_ascii_uppercase().replace('-', "");
+    id.parse::<u32>().is_ok() && UNSUPPORTED_TYPES.contains(&key_type.as_str())
 }
 
 /// chrony's comments take whole lines, whereas ntpd's can start anywhere.
@@ -190,6 +211,19 @@ mod tests {
         let error = parse_keys(&text, None).unwrap_err();
         assert!(error.to_string().contains("keys.format"));
         assert_eq!(parse_keys("1 MD5 short", None).unwrap().len(), 1);
+    }
+
+    #[test]
+    fn a_key_of_a_type_that_is_lacking_is_left_out_alone() {
+        let text = "1 SHA384 a\n2 MD5 b\n3 aes-192 c";
+        assert_eq!(
+            parse_keys(text, None)
+                .unwrap()
+                .into_keys()
+                .collect::<Vec<_>>(),
+            [2]
+        );
+        assert_eq!(unsupported_lines(text), [1, 3]);
     }
 
     #[test]

@@ -4,4 +4,4 @@ mod key;
 mod key_file;
 
 pub use key::{Key, Keys};
-pub use key_file::{KeyFormat, parse_keys};
+pub use key_file::{KeyFormat, parse_keys, unsupported_lines};

@@ -5,6 +5,7 @@
 //! server ([`cookie`]). Each NTP request then carries a cookie and an authenticator, and each reply
 //! carries fresh cookies ([`client`], [`server`]).
 
+pub mod certificate;
 pub mod client;
 pub mod cookie;
 mod fields;

@@ -9,11 +9,12 @@ use std::path::Path;
 
 use anyhow::Result;
 
-pub use self::tracking::{Phc, entry, open};
+pub use self::tracking::{Phc, entry, open, verify_pin};
 use super::driver::{CheckAction, Device, Driver, Setup};
 use super::feed::Feed;
+use crate::config::Settings;
 use crate::config::source::Source;
-use crate::sys::opener::Access;
+use crate::sys::opener::{Access, Opener};
 
 pub(super) struct PhcDriver<'a> {
     pub path: &'a Path,
@@ -26,6 +27,10 @@ impl Driver for PhcDriver<'_> {
 
     fn check_action(&self) -> CheckAction<'_> {
         CheckAction::Nothing
+    }
+
+    fn verify(&self, _: &Source, _: &Settings) -> Result<()> {
+        open(&Opener::default(), self.path, Access::Read).map(drop)
     }
 
     fn open(&self, spec: &Source, feed: Feed, setup: &mut Setup<'_>) -> Result<()> {

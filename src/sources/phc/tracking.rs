@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 
 use super::edges::{self, Attempt};
 use super::schedule::{self, ReadSchedule};
@@ -77,6 +77,24 @@ pub fn open(opener: &Opener, path: &Path, access: Access) -> Result<PtpClock> {
             path.display()
         )
     })
+}
+
+/// Checks what can be known of a pin without enabling it.
+pub fn verify_pin(path: &Path, pin: u32, wanted: Edges) -> Result<()> {
+    let device = open(&Opener::default(), path, Access::ReadWrite)?;
+    let inputs = if device.pins > 0 {
+        device.pins
+    } else {
+        device.channels
+    };
+    ensure!(
+        device.channels > 0 && pin < inputs,
+        "{} cannot stamp pin {pin} (it has {} pins, numbered from 0)",
+        path.display(),
+        device.pins
+    );
+    edges::attempts(wanted, &clock_name(path)).with_context(|| path.display().to_string())?;
+    Ok(())
 }
 
 /// Finds or adds the one entry for a clock, however its path is spelled.

@@ -7,7 +7,7 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use serialport::{SerialPort, TTYPort};
 
 use crate::host::files::{self, Unavailable};
@@ -46,6 +46,21 @@ pub fn open_unless_in_use(opener: &Opener, path: &Path) -> Result<File> {
     )))
 }
 
+/// Checks that the device is free and is a line, without changing its settings.
+pub fn verify(path: &Path, needs_tty: bool) -> Result<()> {
+    let file = open_unless_in_use(&Opener::default(), path)?;
+    ensure!(
+        file.is_terminal() || (!needs_tty && has_no_speed(&file, path)),
+        "{} is not a serial port; `tockd decode` reads a capture",
+        path.display()
+    );
+    Ok(())
+}
+
+fn has_no_speed(file: &File, path: &Path) -> bool {
+    is_fifo(file) || sysfs::is_device_of(path, "gnss")
+}
+
 fn is_fifo(file: &File) -> bool {
     file.metadata()
         .is_ok_and(|metadata| metadata.file_type().is_fifo())
@@ -81,7 +96,7 @@ impl SerialLine {
     ) -> Result<Self> {
         let search = BaudSearch::new(timecode, clock::raw());
         let baud = fixed_baud.unwrap_or(search.rate());
-        let (port, file) = if is_fifo(&file) || sysfs::is_device_of(path, "gnss") {
+        let (port, file) = if has_no_speed(&file, path) {
             discard_waiting_bytes(&file);
             (None, file)
         } else {

@@ -78,14 +78,13 @@ impl Timekeeper {
         let decoder = source.decoder_status(self.now);
         let is_too_uncertain = source.is_too_uncertain(&self.clock.baseline(self.now), self.now);
         let own_problem = is_too_uncertain
-            .then_some("its own error bound is too wide for it to be used; mend it or remove it")
+            .then_some("its root distance is too great for it to be used; mend it, or raise clock.max_distance")
             .or(source.smear_problem());
-        let is_overdue = self
-            .started
-            .is_some_and(|started| source.is_overdue(started, self.now));
         SourceReport {
             name: source.spec.name().into(),
             // Only the driver knows the address and the edges, and the monitor fills them in.
+            spec: (!source.is_removed).then(|| source.spec.clone()),
+            authentication: source.spec.authentication.name().map(Into::into),
             address: None,
             pulse_edges: None,
             status: source.status,
@@ -93,7 +92,7 @@ impl Timekeeper {
             last: self.last_sample(source),
             pulse_width: decoder.pulse_width,
             problem: own_problem.map(Into::into).or(decoder.problem),
-            failing: is_overdue || is_too_uncertain || decoder.is_degraded,
+            failing: source.is_overdue(self.now) || is_too_uncertain || decoder.is_degraded,
             receiver: decoder.health,
         }
     }

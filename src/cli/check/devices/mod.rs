@@ -12,8 +12,8 @@ use anyhow::Result;
 use self::listen::FoundReceiver;
 use super::findings::Findings;
 use crate::config::Settings;
-use crate::config::source::{EXAMPLES, Source};
-use crate::host::{files, holders};
+use crate::config::source::EXAMPLES;
+use crate::host::holders;
 use crate::sources::{self, CheckAction, phc};
 use crate::sys::opener::{Access, Opener};
 
@@ -33,9 +33,6 @@ impl Port {
 /// Checks the configured devices and the `named` ports, or every port if there are neither.
 /// Gives a source specification for each receiver that it finds.
 pub fn check(settings: &Settings, named: &[PathBuf], findings: &mut Findings) -> Vec<String> {
-    for source in &settings.source {
-        report_missing_devices(source, findings);
-    }
     let mut ports = ports_to_check(settings, named);
     drop_busy_ports(&mut ports, named, findings);
     let pps_devices = discover::device_files(&["pps"]);
@@ -71,15 +68,6 @@ fn join_all<T>(threads: Vec<ScopedJoinHandle<'_, T>>) -> Vec<T> {
         .into_iter()
         .filter_map(|thread| thread.join().ok())
         .collect()
-}
-
-/// Opening a device can disturb it, so only a missing one is opened, to get the error's text.
-fn report_missing_devices(source: &Source, findings: &mut Findings) {
-    for (path, access) in sources::devices(source) {
-        if !path.exists() {
-            findings.value_or_problem(files::open(&Opener::default(), &path, access));
-        }
-    }
 }
 
 fn ports_to_check(settings: &Settings, named: &[PathBuf]) -> Vec<Port> {
