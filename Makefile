@@ -8,8 +8,9 @@ NEWER_PEERS = chronyd=chrony chronyc=chrony gpsdecode=gpsd-clients
 # Cargo runs as the user; only the programs that make test hosts run as root.
 AS_ROOT = $(if $(filter 0,$(shell id -u)),,--config "target.'cfg(all())'.runner = ['sudo', '--preserve-env']")
 BENCH = cargo bench --locked --features internals $(AS_ROOT)
+BUILT = $(or $(CARGO_TARGET_DIR),target)
 
-.PHONY: build demo test test-guest test-package lint bench soak fuzz deb peers peers-extra tools
+.PHONY: build demo test test-guest test-package test-arm64 lint bench soak fuzz deb deb-arm64 peers peers-extra tools
 
 build: tools
 	cargo build --locked --release
@@ -29,6 +30,10 @@ test-guest: tools peers
 
 test-package: deb
 	tests/package/run target/deb/*.deb
+	tests/package/cargo-install
+
+test-arm64: deb-arm64
+	tests/arm64/run target/arm64/deb/*.deb
 
 lint: tools
 	scripts/lint
@@ -46,7 +51,13 @@ fuzz: tools
 
 deb: build
 	@scripts/install-packages dpkg-dev
-	deploy/debian/build target/release target/deb
+	deploy/debian/build $(BUILT)/release target/deb
+
+# QEMU runs the arm64 program, which writes its own man pages.
+deb-arm64: tools
+	@scripts/install-packages dpkg-dev qemu-user
+	scripts/build-arm64 target/arm64/libraries
+	deploy/debian/build $(BUILT)/aarch64-unknown-linux-gnu/release target/arm64/deb target/arm64/libraries
 
 tools:
 	@command -v cargo >/dev/null || { echo "Rust 1.88 or later is needed: https://rustup.rs installs it" >&2; exit 1; }
