@@ -6,6 +6,11 @@
 
 #define HAND_TO_WORKER -1
 #define TIME_MASK ((1ULL << 48) - 1)
+/* Requests that are closer than this many nanoseconds count as back to back. */
+#define BUSY_GAP 2000
+#define FORECASTS_PER_READING 32
+/* The most nanoseconds by which one reading raises the estimate, so that a stall hardly moves it. */
+#define RESIDENCE_STEP 4
 
 /*
  * The board is a variable, so that the program reaches it without a lookup. Rust maps its section.
@@ -127,6 +132,25 @@ INLINE void count_latency(struct Counts *tally, __u64 nanos)
 	tally->latency_sum += nanos;
 }
 
+/*
+ * The monotonic time at which a reply is ready. Reading the clock is a sixth of a request's cost, so
+ * while requests come back to back most get a forecast: their arrival, plus a low estimate of the
+ * time that this program has lately taken. An early timestamp only looks like path delay.
+ */
+INLINE __u64 departure(struct Counts *tally, __u64 arrival)
+{
+	bool is_busy = arrival - tally->last_arrival < BUSY_GAP;
+
+	tally->last_arrival = arrival;
+	if (is_busy && ++tally->forecasts % FORECASTS_PER_READING)
+		return arrival + tally->residence;
+	__u64 now = bpf_ktime_get_ns();
+	__u64 ceiling = tally->residence + RESIDENCE_STEP;
+
+	tally->residence = now - arrival < ceiling ? now - arrival : ceiling;
+	return now;
+}
+
 /* Rewrites the request as its reply. Gives XDP_TX, XDP_DROP or HAND_TO_WORKER. */
 INLINE int answer(struct packet *packet, struct Arrival *arrival)
 {
@@ -185,7 +209,7 @@ INLINE int answer(struct packet *packet, struct Arrival *arrival)
 	}
 
 	struct ntp reply;
-	__s64 leaving = bpf_ktime_get_ns() - plan->start;
+	__s64 leaving = departure(tally, arrival->monotonic) - plan->start;
 
 	__builtin_memcpy(&reply, __builtin_assume_aligned(plan->header, 8), sizeof(plan->header));
 	reply.flags |= version << 3 | MODE_SERVER;

@@ -8,6 +8,8 @@
  * work.
  */
 #define TIMED_SHARE 64
+/* One in this many replies to prepared requests is passed on, to be verified. It is prime. */
+#define VERIFIED_SHARE 509
 #define GOLDEN_RATIO 0x9e3779b97f4a7c15ULL
 
 MAP(loop, BPF_MAP_TYPE_ARRAY, __u32, struct Loop, 1, BPF_F_MMAPABLE);
@@ -16,6 +18,11 @@ struct {
 	__uint(type, BPF_MAP_TYPE_RINGBUF);
 	__uint(max_entries, 1 << 20);
 } timings SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_RINGBUF);
+	__uint(max_entries, 1 << 18);
+} samples SEC(".maps");
 
 INLINE bool is_from_server(const struct packet *packet, const struct Loop *state)
 {
@@ -45,17 +52,54 @@ INLINE __u64 token(const struct Loop *state, __u32 client)
 	return ((client ^ state->salt) * GOLDEN_RATIO >> 32 | 1) << 32;
 }
 
-INLINE bool is_valid(struct xdp_md *context, const struct packet *packet, const struct Loop *state)
+/* The checks that need no knowledge of the request. */
+INLINE bool is_well_formed(struct xdp_md *context, const struct packet *packet)
 {
-	const struct ntp *ntp = packet->ntp, *request = (void *)state->request;
+	const struct ntp *ntp = packet->ntp;
 	__u64 held = bpf_be64_to_cpu(ntp->transmit) - bpf_be64_to_cpu(ntp->receive);
 
-	if ((ntp->flags & 0x3f) != (4 << 3 | MODE_SERVER) || ntp_length(packet) != state->request_length ||
-	    !ntp->transmit || held >> 32 || !has_good_checksum(context, packet))
-		return false;
-	if (state->request_length > sizeof(*ntp))
-		return ntp->origin == request->transmit;
-	return bpf_be64_to_cpu(ntp->origin) >> 32 << 32 == token(state, bpf_ntohl(packet->destination[3]));
+	return (ntp->flags & 7) == MODE_SERVER && ntp->transmit && !(held >> 32) &&
+	       has_good_checksum(context, packet);
+}
+
+INLINE __u32 *client_word(struct packet *packet)
+{
+	return packet->is_ipv6 ? &packet->destination[1] : &packet->destination[3];
+}
+
+INLINE bool answers_plain_request(struct packet *packet, const struct Loop *state)
+{
+	return (packet->ntp->flags >> 3 & 7) == 4 && ntp_length(packet) == sizeof(struct ntp) &&
+	       bpf_be64_to_cpu(packet->ntp->origin) >> 32 << 32 == token(state, bpf_ntohl(*client_word(packet)));
+}
+
+INLINE __u32 index_of_request(const struct packet *packet)
+{
+	return bpf_be64_to_cpu(packet->ntp->origin) % LOOP_REQUESTS;
+}
+
+INLINE bool answers_prepared_request(const struct packet *packet, const struct Loop *state)
+{
+	const struct LoopRequest *request = &state->requests[index_of_request(packet)];
+	const struct ntp *asked = (void *)request->bytes;
+
+	return packet->ntp->origin == asked->transmit && !((packet->ntp->flags ^ asked->flags) >> 3 & 7) &&
+	       ntp_length(packet) == request->reply_length;
+}
+
+INLINE void record_sample(struct xdp_md *context, const struct packet *packet)
+{
+	struct SampledReply *sample = bpf_ringbuf_reserve(&samples, sizeof(*sample), 0);
+	__u64 length = ntp_length(packet);
+
+	if (!sample)
+		return;
+	sample->index = index_of_request(packet);
+	sample->length = length;
+	barrier_var(length);
+	if (length >= sizeof(struct ntp) && length <= LOOP_MAX_REQUEST)
+		bpf_xdp_load_bytes(context, (void *)packet->ntp - (void *)packet->ethernet, sample->bytes, length);
+	bpf_ringbuf_submit(sample, BPF_RB_NO_WAKEUP);
 }
 
 INLINE void record_timing(const struct ntp *ntp)
@@ -70,45 +114,76 @@ INLINE void record_timing(const struct ntp *ntp)
 	bpf_ringbuf_output(&timings, &timing, sizeof(timing), BPF_RB_NO_WAKEUP);
 }
 
-SEC("xdp")
-int reflect(struct xdp_md *context)
+INLINE int send_prepared(struct xdp_md *context, struct packet *packet, const struct LoopRequest *request)
 {
-	struct packet packet = {};
+	__u32 offset = (void *)packet->ntp - (void *)packet->ethernet;
+	__u64 length = request->length, frame_length = packet->end - (void *)packet->ethernet;
+
+	packet->udp->len = bpf_htons(sizeof(struct udphdr) + length);
+	if (packet->is_ipv6)
+		((struct ipv6hdr *)packet->ip)->payload_len = packet->udp->len;
+	else
+		((struct iphdr *)packet->ip)->tot_len = bpf_htons(sizeof(struct iphdr) + sizeof(struct udphdr) + length);
+	turn_around(packet, request->sum);
+	barrier_var(length);
+	barrier_var(frame_length);
+	if (length < sizeof(struct ntp) || length > LOOP_MAX_REQUEST)
+		return XDP_DROP;
+	if (offset + length != frame_length && bpf_xdp_adjust_tail(context, offset + length - frame_length))
+		return XDP_DROP;
+	return bpf_xdp_store_bytes(context, offset, (void *)request->bytes, length) ? XDP_DROP : XDP_TX;
+}
+
+INLINE int reflect_reply(struct xdp_md *context, struct packet *packet, __u16 type)
+{
 	struct Loop *state = element(&loop, 0);
 
-	if (!state || !parse(context, &packet) || packet.is_ipv6 || !is_from_server(&packet, state))
+	if (!state || !parse_datagram(packet, type) || !is_from_server(packet, state))
 		return XDP_PASS;
-	struct ntp *ntp = packet.ntp;
-	__u64 length = state->request_length;
+	__u32 queue = context->rx_queue_index % LOOP_QUEUES, request_count = state->request_count;
+	struct LoopCounts *counts = &state->counts[queue];
+	struct ntp *ntp = packet->ntp;
 
-	if (!is_valid(context, &packet, state)) {
-		__sync_fetch_and_add(&state->invalid, 1);
+	if (!is_well_formed(context, packet) ||
+	    !(request_count ? answers_prepared_request(packet, state) : answers_plain_request(packet, state))) {
+		__sync_fetch_and_add(&counts->invalid, 1);
 		return XDP_DROP;
 	}
 	bool has_time = ntp->flags >> 6 != 3 && ntp->stratum && ntp->stratum < 16;
 
-	__sync_fetch_and_add(has_time ? &state->valid : &state->unsynchronised, 1);
-	if (has_time && length == sizeof(*ntp))
+	__sync_fetch_and_add(has_time ? &counts->valid : &counts->unsynchronised, 1);
+	if (has_time && !request_count)
 		record_timing(ntp);
 	if (!state->is_running)
 		return XDP_DROP;
 
-	/* An odd stride visits every address once before it repeats. */
-	__u64 count = __sync_fetch_and_add(&state->next_client, 1);
+	/* An odd stride visits every address once before it repeats. Each queue starts elsewhere. */
+	__u64 count = __sync_fetch_and_add(&counts->sent, 1) + queue * (GOLDEN_RATIO >> 40);
 	__u32 client = state->first_client + (count * GOLDEN_RATIO & state->client_mask);
 
-	packet.destination[3] = bpf_htonl(client);
-	if (length == sizeof(*ntp)) {
-		__u32 sent = count % TIMED_SHARE ? 0 : bpf_ktime_get_ns() | 1;
+	*client_word(packet) = bpf_htonl(client);
+	if (request_count) {
+		__u64 index = count & (request_count - 1);
 
-		*ntp = (struct ntp){ .flags = 4 << 3 | MODE_CLIENT, .transmit = bpf_cpu_to_be64(token(state, client) | sent) };
-		turn_around(&packet, sum_words(ntp, 12));
-		return XDP_TX;
+		if (count % VERIFIED_SHARE == 0)
+			record_sample(context, packet);
+		barrier_var(index);
+		return index < LOOP_REQUESTS ? send_prepared(context, packet, &state->requests[index]) : XDP_DROP;
 	}
-	turn_around(&packet, state->request_sum);
-	barrier_var(length);
-	if (length < sizeof(*ntp) || length > LOOP_MAX_REQUEST ||
-	    bpf_xdp_store_bytes(context, (void *)ntp - (void *)packet.ethernet, state->request, length))
-		return XDP_DROP;
+	__u32 sent = count % TIMED_SHARE ? 0 : bpf_ktime_get_ns() | 1;
+
+	*ntp = (struct ntp){ .flags = 4 << 3 | MODE_CLIENT, .transmit = bpf_cpu_to_be64(token(state, client) | sent) };
+	turn_around(packet, sum_words(ntp, 12));
 	return XDP_TX;
+}
+
+SEC("xdp")
+int reflect(struct xdp_md *context)
+{
+	struct packet packet = {};
+	__u16 type = parse_ethernet(context, &packet);
+
+	if (type == bpf_htons(ETH_P_IP))
+		return reflect_reply(context, &packet, bpf_htons(ETH_P_IP));
+	return type == bpf_htons(ETH_P_IPV6) ? reflect_reply(context, &packet, bpf_htons(ETH_P_IPV6)) : XDP_PASS;
 }

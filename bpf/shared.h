@@ -156,11 +156,16 @@ struct Senders {
 /* One CPU's or one worker's counts. Its size is a whole number of cache-line pairs. */
 struct Counts {
 	__u64 until_sample;
-	__u64 outcomes[14];
+	__u64 outcomes[13];
 	__u64 versions[8];
 	__u64 stamps[4];
-	__u64 features[4];
+	__u64 features[5];
 	__u64 latency_sum;
+	/* For the XDP program alone: see `departure` in answer.h. */
+	__u64 last_arrival;
+	__u64 residence;
+	__u64 forecasts;
+	__u64 padding[13];
 	__u64 latency[LATENCY_BUCKETS];
 	__u64 sketch[1 << SKETCH_BITS];
 	struct Senders senders;
@@ -168,22 +173,46 @@ struct Counts {
 
 /* The load generator's closed loop. Addresses and ports are in network order. */
 #define LOOP_MAX_REQUEST 256
+#define LOOP_REQUESTS 256
+#define LOOP_QUEUES 64
+
+/* One queue's counts, in a cache-line pair of their own. */
+struct LoopCounts {
+	__u64 sent;
+	__u64 valid;
+	__u64 invalid;
+	__u64 unsynchronised;
+	__u64 padding[12];
+};
+
+/* A request that goes out unchanged. The low bits of its transmit field are its index. */
+struct LoopRequest {
+	__u32 length;
+	__u32 reply_length;
+	__u64 sum;
+	__u8 bytes[LOOP_MAX_REQUEST];
+};
 
 struct Loop {
 	__u64 is_running;
 	__u64 salt;
-	__u64 next_client;
-	__u64 valid;
-	__u64 invalid;
-	__u64 unsynchronised;
-	__u32 first_client; /* in host order */
+	/* Clients differ in an IPv4 address, or in the second 32 bits of an IPv6 one. In host order. */
+	__u32 first_client;
 	__u32 client_mask;
 	__u8 server[16];
 	__u16 server_port;
 	__u16 client_port;
-	__u32 request_length; /* above 48, `request` is signed and goes out unchanged */
-	__u64 request_sum;
-	__u8 request[LOOP_MAX_REQUEST];
+	__u32 request_count; /* a power of two; or zero, to send plain requests that are timed */
+	__u64 padding[10];
+	struct LoopCounts counts[LOOP_QUEUES];
+	struct LoopRequest requests[LOOP_REQUESTS];
+};
+
+/* A reply to one of those requests, whose signature is to be verified. */
+struct SampledReply {
+	__u32 index;
+	__u32 length;
+	__u8 bytes[LOOP_MAX_REQUEST];
 };
 
 /* One timed exchange. The local times are monotonic, and `sent` keeps only its low half. */

@@ -1,20 +1,14 @@
 //! Replies a second on one core, in the closed loop.
 
 use crate::contenders::{
-    CHRONY, Contender, ECHO, Kind, Running, TOCKD_KERNEL, TOCKD_MODES, TOCKD_SOCKETS, TOCKD_XDP,
-    bad_replies, peak_megabytes,
+    CHRONY, CHRONY_NTS, Contender, ECHO, KERNEL_ECHO, Kind, Load, Running, TOCKD_KERNEL,
+    TOCKD_MODES, TOCKD_NTS, TOCKD_SOCKETS, TOCKD_XDP, bad_replies, peak_megabytes,
 };
 use crate::median;
 use crate::support::host::{CLIENT, SERVER};
 
 const ROUNDS: usize = 5;
 const CLOSED_LOOP: &str = "--interface eth0 --closed-loop 64 --duration 3";
-const CHRONY_NTS: Contender = Contender {
-    name: "chrony, NTS",
-    uses_nts: true,
-    ..CHRONY
-};
-
 #[derive(Default)]
 struct Tally {
     rates: Vec<f64>,
@@ -31,13 +25,9 @@ pub fn run(only: &str) {
         TOCKD_XDP,
         ECHO,
         TOCKD_KERNEL,
-        Contender::new("bare XDP_TX echo", Kind::Echo("kernel")),
+        KERNEL_ECHO,
         CHRONY_NTS,
-        Contender {
-            name: "tockd, AF_XDP, NTS",
-            uses_nts: true,
-            ..TOCKD_XDP
-        },
+        TOCKD_NTS,
     ];
     let mut tallies: Vec<_> = all
         .into_iter()
@@ -73,7 +63,7 @@ pub fn run(only: &str) {
     println!("|---|--:|--:|--:|--:|");
     for (contender, tally) in &tallies {
         let rate = rate_of(*contender);
-        let chrony = if contender.uses_nts {
+        let chrony = if contender.load != Load::Plain {
             CHRONY_NTS
         } else {
             CHRONY

@@ -1,8 +1,8 @@
-//! The servers under test, each on core 0 of a fresh pair of test hosts.
+//! The servers under test, each on a fresh pair of test hosts.
 
 use serde_json::Value;
 
-use crate::support::host::{CROWD, Host, SERVER};
+use crate::support::host::{CROWD, CROWD_V6, Host, SERVER, SERVER_V6};
 use crate::support::process::Process;
 use crate::support::server::Server;
 use crate::support::{peers, wait_until};
@@ -24,7 +24,21 @@ pub enum Kind {
 pub struct Contender {
     pub name: &'static str,
     pub kind: Kind,
-    pub uses_nts: bool,
+    pub load: Load,
+    /// The cores that it may use, as `taskset` lists them. It gets a queue for each.
+    pub cores: &'static str,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Load {
+    Plain,
+    Ipv6,
+    /// NTS, with the AEAD algorithm of this id.
+    Nts(u16),
+    /// Several versions and lengths, with some NTS.
+    Mix,
+    /// Every request is from one address.
+    OneAddress,
 }
 
 impl Contender {
@@ -32,8 +46,13 @@ impl Contender {
         Self {
             name,
             kind,
-            uses_nts: false,
+            load: Load::Plain,
+            cores: "0",
         }
+    }
+
+    pub const fn under(self, name: &'static str, load: Load) -> Self {
+        Self { name, load, ..self }
     }
 
     /// Whether its name contains one of `names`, which are separated by `|`.
@@ -50,6 +69,9 @@ pub const TOCKD_KERNEL: Contender = Contender::new(
     "tockd, in the kernel",
     Kind::Tockd("--interface eth0 --set xdp.answer_in_kernel=true"),
 );
+pub const KERNEL_ECHO: Contender = Contender::new("bare XDP_TX echo", Kind::Echo("kernel"));
+pub const CHRONY_NTS: Contender = CHRONY.under("chrony, NTS", Load::Nts(15));
+pub const TOCKD_NTS: Contender = TOCKD_XDP.under("tockd, AF_XDP, NTS", Load::Nts(15));
 pub const TOCKD_MODES: [Contender; 3] = [TOCKD_SOCKETS, TOCKD_XDP, TOCKD_KERNEL];
 
 /// A contender that is answering, and the host from which to load it.
@@ -63,10 +85,11 @@ pub struct Running {
 impl Running {
     /// Starts the server and waits until it answers. `None` if it is not installed.
     pub fn start(contender: Contender) -> Option<Self> {
-        let (host, client) = Host::pair(1);
+        let (host, client) = Host::pair(contender.cores.split(',').count() as u32);
+        let pinned = format!("taskset -c {}", contender.cores);
         let [cert, key] = host.certificate(1);
         let with_nts = |text: String| {
-            if contender.uses_nts {
+            if matches!(contender.load, Load::Nts(_) | Load::Mix) {
                 text
             } else {
                 String::new()
@@ -75,9 +98,9 @@ impl Running {
         let process = match contender.kind {
             Kind::Chrony => peers::chronyd(
                 &host,
-                ON_CORE_0,
+                &pinned,
                 &format!(
-                    "local stratum 1\nallow\n{}",
+                    "local stratum 1\nallow\nntsprocesses 0\n{}",
                     with_nts(format!("ntsservercert {cert}\nntsserverkey {key}"))
                 ),
             ),
@@ -95,17 +118,24 @@ impl Running {
                     "--source local {flags} {}",
                     with_nts(format!("--set nts.cert={cert} --set nts.key={key}"))
                 ));
-                Server::launch(&host, &format!("{ON_CORE_0} {line}")).process
+                Server::launch(&host, &format!("{pinned} {line}")).process
             }
             Kind::Echo(place) => Process::start(host.command(&format!(
-                "{ON_CORE_0} {} echo {place}",
+                "{pinned} {} echo {place}",
                 std::env::current_exe().unwrap().display()
             ))),
         };
-        let load_flags = with_nts(format!("--nts --trust {cert}"));
+        let nts = with_nts(format!("--nts --trust {cert}"));
+        let load_flags = match contender.load {
+            Load::Plain => format!("{SERVER} --from {CROWD}"),
+            Load::Ipv6 => format!("{SERVER_V6} --from {CROWD_V6}"),
+            Load::Nts(aead) => format!("{SERVER} --from {CROWD} {nts} --aead {aead}"),
+            Load::Mix => format!("{SERVER} --from {CROWD} {nts} --aead 15 --mix"),
+            Load::OneAddress => SERVER.into(),
+        };
         wait_until(contender.name, 90, || {
             client
-                .run(&format!("tockd query {SERVER} --timeout 0.2 {load_flags}"))
+                .run(&format!("tockd query {SERVER} --timeout 0.2 {nts}"))
                 .is_success
         });
         Some(Self {
@@ -120,7 +150,7 @@ impl Running {
     pub fn load(&self, core: u32, flags: &str) -> Value {
         self.client
             .run(&format!(
-                "taskset -c {core} tockd-load {SERVER} --json --from {CROWD} {} {flags}",
+                "taskset -c {core} tockd-load --json {} {flags}",
                 self.load_flags
             ))
             .json()

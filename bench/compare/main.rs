@@ -8,6 +8,8 @@ mod accuracy;
 mod capacity;
 mod contenders;
 mod echo;
+mod key_exchange;
+mod loads;
 mod noise_models;
 mod random;
 mod replay;
@@ -30,19 +32,23 @@ fn main() {
         [] => {
             capacity::run("");
             side_by_side::run("");
+            loads::run("");
+            key_exchange::run();
             accuracy::run("");
             timekeeping::run();
         }
         ["capacity", ref only @ ..] => capacity::run(&only.join("|")),
         ["side-by-side", ref only @ ..] => side_by_side::run(&only.join("|")),
         ["accuracy", ref only @ ..] => accuracy::run(&only.join("|")),
+        ["loads", ref only @ ..] => loads::run(&only.join("|")),
+        ["key-exchange"] => key_exchange::run(),
         ["timekeeping"] => timekeeping::run(),
         ["soak", seconds] => soak::run(seconds.parse().expect("a number of seconds")),
         // The benchmark runs itself as the bare echo servers.
         ["echo", place] => echo::run(place == "kernel"),
         _ => panic!(
             "give nothing, `capacity [NAME...]`, `side-by-side [NAME...]`, `accuracy [NAME...]`, \
-             `timekeeping` or `soak SECONDS`"
+             `loads [NAME...]`, `key-exchange`, `timekeeping` or `soak SECONDS`"
         ),
     }
 }

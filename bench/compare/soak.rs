@@ -1,4 +1,4 @@
-//! Each mode at full load for a long time, locked to a simulated receiver on the same core.
+//! Each mode at a full, mixed load for a long time, locked to a simulated receiver on the same core.
 
 use std::time::Duration;
 
@@ -25,11 +25,13 @@ pub fn run(seconds: u32) {
 fn soak(name: &str, flags: &str, seconds: u32) {
     let (host, client) = Host::pair(1);
     let (_receiver, source) = simulator(&host, "--pps pps.sock --jitter 1us");
-    let serve = Server::command_line(&format!("--source {source} {flags}"));
+    let [cert, key] = host.certificate(1);
+    let nts = format!("--set nts.cert={cert} --set nts.key={key}");
+    let serve = Server::command_line(&format!("--source {source} {flags} {nts}"));
     let server = Server::launch(&host, &format!("{ON_CORE_0} {serve}")).synchronised(20);
     let load = format!(
         "{ON_CORE_0} tockd-load {SERVER} --json --interface eth0 --closed-loop 64 \
-         --from {CROWD} --duration {seconds}"
+         --mix --nts --trust {cert} --from {CROWD} --duration {seconds}"
     );
 
     let mut memory = Vec::new();

@@ -145,3 +145,14 @@ tests:
           - exp_labels: { severity: "warning", kind: "receiver" }
             exp_annotations:
               summary: A receiver reports a bad antenna, jamming or spoofing. See `tockd status`.
+  - interval: 1m
+    input_series:
+      - { series: 'tockd_alarm{kind="reload"}', values: 0 1+0x30 }
+    alert_rule_test:
+      - { alertname: TockdReloadRefused, eval_time: 1m }
+      - alertname: TockdReloadRefused
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: "warning", kind: "reload" }
+            exp_annotations:
+              summary: The server runs on its old settings, and a restart would fail. `tockd check` says what to mend.

@@ -37,6 +37,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: A receiver reports a bad antenna, jamming or spoofing. See `tockd status`.
+      - alert: TockdReloadRefused
+        expr: tockd_alarm{kind="reload"} == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The server runs on its old settings, and a restart would fail. `tockd check` says what to mend.
       - alert: TockdRingDrops
         expr: rate(tockd_xdp_dropped_total[5m]) > 0
         for: 5m

@@ -15,7 +15,7 @@ pub enum Credentials {
     /// A symmetric key, for a MAC on each packet.
     Key(Key),
     Nts(Session),
-    /// NTS with one cookie used over and over, for load tests.
+    /// NTS that never runs out of cookies, for load tests.
     ReusedNts(Session),
 }
 

@@ -107,7 +107,7 @@ fn print_guide(clock: &ServedClock, server: SocketAddr, metrics: SocketAddr) -> 
         sleep(LOCK_POLL_INTERVAL);
     }
     sleep(SETTLING_TIME);
-    let answer = query::ask(server, &mut Credentials::None, false, QUERY_TIMEOUT)?;
+    let answer = query::ask(server, None, &mut Credentials::None, false, QUERY_TIMEOUT)?;
     let address_flag = if metrics == Settings::default().metrics {
         String::new()
     } else {

@@ -12,7 +12,8 @@ use crate::association::exchange::Exchange;
 use crate::association::{Credentials, Rejection, RoundTrip};
 use crate::client::{ClientOptions, Probe, ProbeEvent, nonce};
 use crate::config::values::seconds;
-use crate::protocol::ntp::{LeapIndicator, STRATUM_MAX, STRATUM_PRIMARY, reference_name};
+use crate::protocol::ntp::{self, LeapIndicator, STRATUM_MAX, STRATUM_PRIMARY, reference_name};
+use crate::protocol::ptp::{self, Wrapping};
 use crate::sys::clock;
 use crate::text::duration;
 use crate::time::Real;
@@ -31,6 +32,9 @@ pub struct Query {
     /// How long to wait for each reply
     #[arg(long, value_name = "SECONDS", default_value = "2", value_parser = seconds)]
     timeout: f64,
+    /// Send NTP over PTP, to port 319: in the form of RFC 10030, and then in that of chrony 4.2 to 4.8
+    #[arg(long)]
+    ptp: bool,
 }
 
 impl Query {
@@ -52,13 +56,33 @@ impl Query {
 
     /// The first answer from any of the server's addresses, or else the last address's error.
     fn ask_each_address(&self) -> Result<Answer> {
-        let (servers, mut credentials) = self.client.prepare()?;
+        let (port, wrappings) = if self.ptp {
+            (
+                ptp::PORT,
+                &[Some(Wrapping::STANDARD), Some(Wrapping::EXPERIMENTAL)][..],
+            )
+        } else {
+            (ntp::PORT, &[None][..])
+        };
+        let (servers, mut credentials) = self.client.prepare(port)?;
         let timeout = Duration::from_secs_f64(self.timeout);
         let mut last_error = anyhow!("the name has no address");
-        for server in servers {
-            match ask(server, &mut credentials, self.client.interleaved, timeout) {
-                Ok(answer) => return Ok(answer),
-                Err(error) => last_error = error,
+        for mut server in servers {
+            // A key exchange names only the port for NTP over UDP.
+            if self.ptp && self.client.nts {
+                server.set_port(ptp::PORT);
+            }
+            for &wrapping in wrappings {
+                match ask(
+                    server,
+                    wrapping,
+                    &mut credentials,
+                    self.client.interleaved,
+                    timeout,
+                ) {
+                    Ok(answer) => return Ok(answer),
+                    Err(error) => last_error = error,
+                }
             }
         }
         Err(last_error)
@@ -69,12 +93,15 @@ impl Query {
 /// again until a reply is interleaved, but settles for a basic one in the end.
 pub fn ask(
     server: SocketAddr,
+    wrapping: Option<Wrapping>,
     credentials: &mut Credentials,
     interleave: bool,
     timeout: Duration,
 ) -> Result<Answer> {
+    let mut probe = Probe::connect(server)?;
+    probe.wrapping = wrapping;
     let mut client = Client {
-        probe: Probe::connect(server)?,
+        probe,
         exchange: Exchange::default(),
         credentials,
         interleave,
@@ -88,7 +115,7 @@ pub fn ask(
         std::thread::sleep(INTERLEAVED_PAUSE);
         trip = client.round_trip()?;
     }
-    Ok(Answer::new(server, &trip, Authentication::of(credentials)))
+    Ok(Answer::new(server, &trip, credentials))
 }
 
 /// The state of a query to one address.
@@ -172,6 +199,8 @@ pub struct Answer {
     /// How far `offset` can be from the host's true error.
     bound: f64,
     authentication: Authentication,
+    /// The id of the algorithm that NTS used.
+    aead: Option<u16>,
     interleaved: bool,
 }
 
@@ -180,7 +209,7 @@ fn leap_as_number<S: Serializer>(leap: &LeapIndicator, serializer: S) -> Result<
 }
 
 impl Answer {
-    fn new(server: SocketAddr, trip: &RoundTrip<Real>, authentication: Authentication) -> Self {
+    fn new(server: SocketAddr, trip: &RoundTrip<Real>, credentials: &Credentials) -> Self {
         let header = &trip.header;
         let leap = header.flags.leap();
         let server_time = trip.returned.plus(trip.offset());
@@ -197,7 +226,11 @@ impl Answer {
             root_distance: header.root_distance(),
             // At worst, the whole delay was in one direction (RFC 1305 appendix H).
             bound: header.root_distance() + trip.delay().abs() / 2.0,
-            authentication,
+            authentication: Authentication::of(credentials),
+            aead: match credentials {
+                Credentials::Nts(session) => Some(session.keys.aead().id()),
+                _ => None,
+            },
             interleaved: trip.is_interleaved,
         }
     }

@@ -15,8 +15,8 @@ use crate::config::values::Host;
 use crate::host::addresses;
 use crate::protocol::ntp;
 use crate::protocol::nts::client::Session;
-use crate::protocol::nts::records::{self, Grant};
-use crate::protocol::nts::{self, SessionKeys};
+use crate::protocol::nts::grant::Grant;
+use crate::protocol::nts::{self, Aead, SessionKeys, records, request};
 
 /// The time allowed for connecting to one address, and for each read or write.
 const IO_TIMEOUT: Duration = Duration::from_secs(5);
@@ -49,21 +49,25 @@ pub fn at_any_address<T>(
     Err(first_error.context("the name has no address")?)
 }
 
-/// Runs a key exchange with `host` at one of its addresses.
+/// Runs a key exchange with `host` at one of its addresses, offering these algorithms.
 pub fn exchange_keys(
     host: &Host,
     key_server: SocketAddr,
     trust: &Arc<Trust>,
     date: Date,
+    algorithms: &[Aead],
 ) -> Result<Exchanged> {
     let verifier = Verifier::new(trust, date);
     let tls = tls_client(host, verifier.clone())?;
     let tcp = TcpStream::connect_timeout(&key_server, IO_TIMEOUT).with_context(|| {
         format!("cannot connect to {key_server} for NTS; check that it offers it")
     })?;
-    let (grant, keys) = negotiate(StreamOwned::new(tls, tcp))
+    let (grant, keys) = negotiate(StreamOwned::new(tls, tcp), algorithms)
         .map_err(with_certificate_advice)
         .with_context(|| format!("the key exchange with {key_server} failed"))?;
+    if grant.has_doubtful_keys() && algorithms.contains(&Aead::AesSivCmac256) {
+        return exchange_keys(host, key_server, trust, date, &[Aead::AesSivCmac256]);
+    }
 
     // The response can name another host and port for NTP (RFC 8915 sections 4.1.7 and 4.1.8).
     let mut servers = match grant.host {
@@ -106,12 +110,12 @@ fn tls_client(host: &Host, verifier: Arc<Verifier>) -> Result<ClientConnection> 
 }
 
 /// Sends our request, and reads the server's response.
-fn negotiate(mut stream: TlsStream) -> Result<(Grant, SessionKeys)> {
+fn negotiate(mut stream: TlsStream, algorithms: &[Aead]) -> Result<(Grant, SessionKeys)> {
     stream.sock.set_read_timeout(Some(IO_TIMEOUT))?;
     stream.sock.set_write_timeout(Some(IO_TIMEOUT))?;
     let started = Instant::now();
     // The first write runs the TLS handshake.
-    stream.write_all(&records::request())?;
+    stream.write_all(&request::offering(algorithms))?;
     ensure!(
         stream.conn.alpn_protocol() == Some(nts::ALPN),
         "the server speaks TLS but not NTS"
@@ -120,8 +124,8 @@ fn negotiate(mut stream: TlsStream) -> Result<(Grant, SessionKeys)> {
     let mut chunk = [0; 2048];
     loop {
         if let Some(records) = records::parse(&response) {
-            let grant = Grant::from_response(&records)?;
-            let keys = SessionKeys::export(&stream.conn)?;
+            let grant = Grant::from_response(&records, algorithms)?;
+            let keys = SessionKeys::export(&stream.conn, grant.aead).context("TLS gave no keys")?;
             return Ok((grant, keys));
         }
         let length = stream.read(&mut chunk)?;

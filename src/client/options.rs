@@ -11,7 +11,7 @@ use crate::association::Credentials;
 use crate::config::values::Host;
 use crate::host::{addresses, files};
 use crate::protocol::auth::{Key, KeyFormat, parse_keys};
-use crate::protocol::{ntp, nts};
+use crate::protocol::nts::{self, Aead};
 use crate::sys::clock;
 use crate::sys::opener::Opener;
 
@@ -26,6 +26,9 @@ pub struct ClientOptions {
     /// Trust the certificates in this PEM file, in place of the system's
     #[arg(long, value_name = "FILE", requires = "nts")]
     trust: Option<PathBuf>,
+    /// Offer only this AEAD algorithm: 15 is AES-SIV-CMAC-256, and 30 is AES-128-GCM-SIV
+    #[arg(long, value_name = "ID", requires = "nts")]
+    aead: Option<Aead>,
     /// Authenticate with this symmetric key
     #[arg(long, value_name = "ID", requires = "key_file")]
     key: Option<u32>,
@@ -46,13 +49,15 @@ pub struct ClientOptions {
 impl ClientOptions {
     /// Resolves the server's name, and reads the key or runs the NTS key exchange. Returns the
     /// addresses to try, and the credentials to use with them.
-    pub fn prepare(&self) -> Result<(Vec<SocketAddr>, Credentials)> {
+    pub fn prepare(&self, default_port: u16) -> Result<(Vec<SocketAddr>, Credentials)> {
         let opener = Opener::default();
         if self.nts {
             let trust = Trust::load(&opener, self.trust.as_deref(), &[])?;
             let date = Date::Known(clock::real().whole_seconds());
             let key_servers = addresses::resolve(&self.server, nts::KEY_EXCHANGE_PORT)?;
-            let exchange = |address| exchange_keys(&self.server, address, &trust, date);
+            let algorithms = self.aead.map_or(Aead::ALL.into(), |aead| vec![aead]);
+            let exchange =
+                |address| exchange_keys(&self.server, address, &trust, date, &algorithms);
             let exchanged = at_any_address(&key_servers, exchange)?;
             return Ok((exchanged.servers, Credentials::Nts(exchanged.session)));
         }
@@ -60,7 +65,7 @@ impl ClientOptions {
             (Some(id), Some(path)) => Credentials::Key(self.read_key(&opener, path, id)?),
             _ => Credentials::None,
         };
-        let servers = addresses::resolve(&self.server, ntp::PORT)?;
+        let servers = addresses::resolve(&self.server, default_port)?;
         Ok((servers, credentials))
     }
 

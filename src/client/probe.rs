@@ -13,6 +13,7 @@ use crate::protocol::Endpoints;
 use crate::protocol::frame::{Layout, MacAddress};
 use crate::protocol::headers::MacAddresses;
 use crate::protocol::ntp::Header;
+use crate::protocol::ptp::{Transport, Wrapping};
 use crate::sys::datagrams::{Datagrams, Route, TxTimestamps};
 use crate::sys::{self, clock, udp};
 use crate::time::{Real, Stamp};
@@ -56,6 +57,8 @@ pub struct Probe {
     pub socket: UdpSocket,
     pub datagrams: Datagrams,
     server: SocketAddr,
+    /// How requests are put into PTP messages, if they are.
+    pub wrapping: Option<Wrapping>,
 }
 
 impl Probe {
@@ -72,7 +75,12 @@ impl Probe {
             socket,
             datagrams: Datagrams::new(batch),
             server,
+            wrapping: None,
         }
+    }
+
+    fn transport(&self) -> Transport {
+        self.wrapping.map_or(Transport::Udp, |_| Transport::Ptp)
     }
 
     /// Sends `packet`, asking the kernel for a software timestamp of its departure.
@@ -81,7 +89,9 @@ impl Probe {
             departure: TxTimestamps::Software,
             ..Route::to(self.server)
         };
-        self.datagrams.send_one(&self.socket, packet, &route)
+        let wrapped = self.wrapping.and_then(|wrapping| wrapping.wrap(packet, 0));
+        let payload = wrapped.as_deref().unwrap_or(packet);
+        self.datagrams.send_one(&self.socket, payload, &route)
     }
 
     /// Passes to `hear` every waiting departure and then one batch of replies, without blocking.
@@ -91,9 +101,12 @@ impl Probe {
         for index in 0..self.datagrams.receive(&self.socket)? {
             let envelope = self.datagrams.envelope(index);
             let sender = envelope.peer;
-            if sender.ip() == self.server.ip() && sender.port() == self.server.port() {
+            if sender.ip() == self.server.ip()
+                && sender.port() == self.server.port()
+                && let Some(packet) = self.transport().packet_in(self.datagrams.payload(index))
+            {
                 hear(ProbeEvent::Reply {
-                    packet: self.datagrams.payload(index),
+                    packet,
                     at: envelope.software.unwrap_or_else(clock::real),
                     to: envelope.local,
                 });
@@ -103,10 +116,12 @@ impl Probe {
     }
 
     fn drain_departures(&mut self, hear: &mut dyn FnMut(ProbeEvent<'_>)) {
+        let transport = self.transport();
         while let count @ 1.. = self.datagrams.receive_tx_timestamps(&self.socket) {
             for index in 0..count {
                 if let Some(at) = self.datagrams.envelope(index).software
-                    && let Some(departure) = parse_departure(self.datagrams.payload(index), at)
+                    && let Some(departure) =
+                        parse_departure(self.datagrams.payload(index), at, transport)
                 {
                     hear(departure);
                 }
@@ -145,9 +160,13 @@ impl Probe {
 
 /// Identifies the request that left `at`. The socket's error queue returns each transmit timestamp
 /// with a copy of the whole frame (Documentation/networking/timestamping.rst, section 2.1.1).
-fn parse_departure(frame: &[u8], at: Stamp<Real>) -> Option<ProbeEvent<'static>> {
+fn parse_departure(
+    frame: &[u8],
+    at: Stamp<Real>,
+    transport: Transport,
+) -> Option<ProbeEvent<'static>> {
     let layout = Layout::parse(frame)?;
-    let header = Header::parse(&frame[layout.payload()])?;
+    let header = Header::parse(transport.packet_in(&frame[layout.payload()])?)?;
     let (macs, _) = MacAddresses::ref_from_prefix(frame).ok()?;
     Some(ProbeEvent::Departure {
         transmit: header.transmit.to_bits(),

@@ -14,3 +14,4 @@ mod timekeeping;
 mod timestamping;
 
 pub use startup::Daemon;
+pub use timestamping::ONLY_PTP_IS_STAMPED;

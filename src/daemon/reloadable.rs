@@ -12,6 +12,7 @@ use crate::config::{DEFAULT_LEAP_FILE, Settings};
 use crate::host::files;
 use crate::protocol::auth::{Keys, parse_keys, unsupported_lines};
 use crate::protocol::nts::cookie::Secret;
+use crate::protocol::nts::pool::PoolTokens;
 use crate::responder::Policy;
 use crate::shared::nts::Certificate;
 use crate::sys::opener::Opener;
@@ -46,8 +47,12 @@ impl Reloadable {
         let secret = shared_secret
             .or(own_secret)
             .filter(|_| certificate.is_some());
+        let mut policy = Policy::new(settings, load_keys(opener, settings)?, secret);
+        if let Some(path) = &settings.nts.pool_tokens {
+            policy.pool_tokens = files::parse(opener, path, PoolTokens::parse)?;
+        }
         Ok(Self {
-            policy: Policy::new(settings, load_keys(opener, settings)?, secret),
+            policy,
             certificate,
             leap_table,
         })
@@ -55,7 +60,12 @@ impl Reloadable {
 }
 
 fn warn_of_readable_secrets(settings: &Settings) {
-    let secret_files = [&settings.keys.file, &settings.nts.key, &settings.nts.secret];
+    let secret_files = [
+        &settings.keys.file,
+        &settings.nts.key,
+        &settings.nts.secret,
+        &settings.nts.pool_tokens,
+    ];
     for path in secret_files.into_iter().flatten() {
         if let Ok(metadata) = path.metadata()
             && metadata.permissions().mode() & libc::S_IROTH != 0

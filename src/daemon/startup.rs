@@ -178,8 +178,14 @@ impl Daemon {
         self.supervisor.xdp_manager.start()?;
         // Where XDP does the work, the socket workers leave the spinning to it.
         let spins = settings.workers.busy_poll && settings.interface.is_empty();
-        for (&core, sockets) in self.cores.workers.iter().zip(self.ports.ntp.sockets) {
-            socket_worker::spawn(&handles.for_worker(), core, sockets, spins)?;
+        let sockets = self
+            .ports
+            .ntp
+            .sockets
+            .into_iter()
+            .zip(self.ports.ptp.sockets);
+        for (&core, (ntp, ptp)) in self.cores.workers.iter().zip(sockets) {
+            socket_worker::spawn(&handles.for_worker(), core, ntp, ptp, spins)?;
         }
         if !self.ports.key_exchange.is_empty() {
             let context = handles.for_key_exchange();
@@ -259,6 +265,7 @@ fn raise_open_file_limit() {
 /// Every socket on which the server listens.
 struct Ports {
     ntp: Listeners,
+    ptp: Listeners,
     monitor: TcpListener,
     key_exchange: Vec<KeyExchangeListener>,
 }
@@ -266,11 +273,13 @@ struct Ports {
 impl Ports {
     fn bind(settings: &Settings, cores: &Cores) -> Result<Self> {
         let ntp = Listeners::bind(&listeners::listen_addresses(settings), cores.workers.len())?;
+        let ptp = Listeners::bind(&listeners::ptp_addresses(settings), cores.workers.len())?;
         let monitor = tcp::listen(settings.metrics)
             .map_err(|error| explain_bind_error(&error, settings.metrics, "--metrics"))?;
         let key_exchange = bind_key_exchange(settings, &ntp)?;
         Ok(Self {
             ntp,
+            ptp,
             monitor,
             key_exchange,
         })

@@ -4,7 +4,7 @@ use std::io;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 
 use crate::config::{Hardware, Settings};
 use crate::host::logging::WarnOnce;
@@ -12,7 +12,7 @@ use crate::responder::arrival::WireCorrection;
 use crate::shared::timestamping::TimestampingNic;
 use crate::sources::phc::{self, Phc};
 use crate::sys::netlink;
-use crate::sys::nic::{Nic, TimestampConfig};
+use crate::sys::nic::{NTP_FILTERS, Nic, PTP_FILTERS, TimestampConfig};
 use crate::sys::opener::{Access, Opener};
 use crate::workers::ServedInterface;
 
@@ -22,6 +22,9 @@ const FIRST_WAIT: Duration = Duration::from_secs(2);
 const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 /// A change of link this soon after we have programmed a NIC is taken to be our own doing.
 const OWN_RESET: Duration = Duration::from_secs(15);
+
+pub const ONLY_PTP_IS_STAMPED: &str =
+    "the card stamps nothing but PTP; ptp.enabled = true lets clients send NTP over PTP";
 
 /// A NIC that is to give hardware timestamps.
 pub struct Candidate {
@@ -42,18 +45,25 @@ pub fn candidates(settings: &Settings) -> Result<Vec<Candidate>> {
 }
 
 /// Whether a NIC with these settings timestamps our requests, and our replies when asked to.
-fn is_sufficient(config: TimestampConfig) -> bool {
-    let wide_filters = [libc::HWTSTAMP_FILTER_ALL, libc::HWTSTAMP_FILTER_NTP_ALL];
-    wide_filters.contains(&config.rx_filter) && config.tx_type != libc::HWTSTAMP_TX_OFF
+fn is_sufficient(config: TimestampConfig, is_ptp_only: bool) -> bool {
+    let filters = if is_ptp_only {
+        PTP_FILTERS
+    } else {
+        NTP_FILTERS
+    };
+    filters.contains(&config.rx_filter) && config.tx_type != libc::HWTSTAMP_TX_OFF
 }
 
-/// Widens the NIC's settings to timestamp every packet, and takes nothing that ptp4l asked for.
+/// Widens the NIC's settings to timestamp all that it can, and takes nothing that ptp4l asked for.
 fn widen(nic: &Nic, current: TimestampConfig) -> io::Result<()> {
     let with_filter = |rx_filter| TimestampConfig {
         tx_type: current.tx_type.max(libc::HWTSTAMP_TX_ON),
         rx_filter,
         ..current
     };
+    if let Some(filter) = nic.ptp_only_filter() {
+        return nic.set_timestamp_config(with_filter(filter));
+    }
     let result = nic.set_timestamp_config(with_filter(libc::HWTSTAMP_FILTER_ALL));
     // The NTP filter would shut out PTP, so it is only for a NIC that nobody else is using.
     if result.is_err() && current.rx_filter == libc::HWTSTAMP_FILTER_NONE {
@@ -71,15 +81,17 @@ struct Programming {
     last: Instant,
     wait: Duration,
     carrier_changes: Option<u32>,
+    is_ptp_only: bool,
 }
 
 impl Programming {
-    fn new(accepted: Option<TimestampConfig>, now: Instant) -> Self {
+    fn new(accepted: Option<TimestampConfig>, is_ptp_only: bool, now: Instant) -> Self {
         Self {
             accepted: accepted.filter(|config| config.rx_filter != libc::HWTSTAMP_FILTER_NONE),
             last: now,
             wait: FIRST_WAIT,
             carrier_changes: None,
+            is_ptp_only,
         }
     }
 
@@ -94,7 +106,9 @@ impl Programming {
             self.carrier_changes = Some(carrier_changes);
         }
         let is_lost = match current {
-            Some(config) => !is_sufficient(config) && Some(config) != self.accepted,
+            Some(config) => {
+                !is_sufficient(config, self.is_ptp_only) && Some(config) != self.accepted
+            }
             None => self.carrier_changes != Some(carrier_changes),
         };
         is_lost && now - self.last >= self.wait
@@ -109,7 +123,7 @@ impl Programming {
         };
         *self = Self {
             wait,
-            ..Self::new(accepted, now)
+            ..Self::new(accepted, self.is_ptp_only, now)
         };
     }
 }
@@ -137,10 +151,19 @@ impl Timestamping {
             match switch_on(&nic, clock, settings, opener) {
                 Ok(path) => {
                     log::info!("{name}: asked for hardware stamps, by {}", path.display());
-                    warn_if_hidden_from_xdp(&nic, interfaces);
+                    let is_ptp_only = nic.ptp_only_filter().is_some();
+                    if is_ptp_only {
+                        log::info!("{name}: the card stamps only NTP over PTP");
+                    } else {
+                        warn_if_hidden_from_xdp(&nic, interfaces);
+                    }
+                    let accepted = nic.timestamp_config();
+                    let mut shared =
+                        TimestampingNic::new(nic, phc::entry(clocks, &path).map.clone());
+                    shared.is_ptp_only = is_ptp_only;
                     managed.push(Managed {
-                        programming: Programming::new(nic.timestamp_config(), Instant::now()),
-                        shared: TimestampingNic::new(nic, phc::entry(clocks, &path).map.clone()),
+                        programming: Programming::new(accepted, is_ptp_only, Instant::now()),
+                        shared,
                         warning: WarnOnce::default(),
                     });
                 }
@@ -206,8 +229,10 @@ fn switch_on(
 ) -> Result<PathBuf> {
     let path = clock.context("the card has no PTP clock")?;
     phc::open(opener, &path, Access::Read)?;
+    let is_ptp_only = nic.ptp_only_filter().is_some();
+    ensure!(!is_ptp_only || settings.ptp.enabled, ONLY_PTP_IS_STAMPED);
     let current = nic.timestamp_config().unwrap_or_default();
-    if is_sufficient(current) {
+    if is_sufficient(current, is_ptp_only) {
         return Ok(path);
     }
     let Err(error) = widen(nic, current) else {
@@ -253,7 +278,7 @@ mod tests {
         reported: Option<TimestampConfig>,
     ) -> u32 {
         let start = Instant::now();
-        let mut programming = Programming::new(accepted, start);
+        let mut programming = Programming::new(accepted, false, start);
         let mut count = 0;
         for second in 0..86_400 {
             let now = start + Duration::from_secs(second);

@@ -1,6 +1,7 @@
 //! Finds the other programs that have a device open, as far as `/proc` shows them to this user.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 pub struct Holder {
@@ -23,12 +24,23 @@ pub fn of(device: &Path) -> Vec<Holder> {
         .collect()
 }
 
+/// Each container has ptys of its own, whose names and numbers are also those of others.
+fn is_namesake(descriptor: &Path, device: &Path) -> bool {
+    let file_system = |path: &Path| fs::metadata(path).ok().map(|metadata| metadata.dev());
+    device.starts_with("/dev/pts") && file_system(descriptor) != file_system(device)
+}
+
 fn holder(pid: u32, device: &Path) -> Option<Holder> {
     let descriptors = fs::read_dir(format!("/proc/{pid}/fd")).ok()?.flatten();
-    let files: Vec<PathBuf> = descriptors
-        .filter_map(|descriptor| fs::read_link(descriptor.path()).ok())
-        .collect();
-    if !files.iter().any(|file| file == device) {
+    let mut files: Vec<PathBuf> = Vec::new();
+    let mut has_device = false;
+    for descriptor in descriptors.map(|entry| entry.path()) {
+        if let Ok(file) = fs::read_link(&descriptor) {
+            has_device |= file == device && !is_namesake(&descriptor, device);
+            files.push(file);
+        }
+    }
+    if !has_device {
         return None;
     }
     let name = fs::read_to_string(format!("/proc/{pid}/comm")).ok()?;

@@ -21,8 +21,13 @@ use crate::protocol::control;
 use crate::protocol::frame::Layout;
 use crate::protocol::headers::Ipv4;
 use crate::protocol::nts::client::Session;
-use crate::protocol::nts::{SessionKeys, records};
+use crate::protocol::nts::grant::Grant;
+use crate::protocol::nts::pool::PoolTokens;
+use crate::protocol::nts::request::Decision;
+use crate::protocol::nts::{Aead, SessionKeys, records};
 use crate::protocol::plain::PlainFrame;
+use crate::protocol::ptp;
+use crate::protocol::trailer::Trailer;
 use crate::refclock::gpsd::{ShmRecord, SockSample};
 use crate::refclock::ubx;
 use crate::simulator::encode;
@@ -62,7 +67,8 @@ pub fn frames(data: &[u8]) {
     check_reply(data);
 }
 
-/// Takes the input as a request, a control message, a reply, a peer's packet and a broadcast.
+/// Takes the input as a request, a control message, a reply, a peer's packet, a broadcast and a
+/// PTP message.
 pub fn ntp(data: &[u8]) {
     // Padding lets a short packet reach the responder, as it would through a socket.
     let mut frame = FramePath::frame(data);
@@ -71,22 +77,36 @@ pub fn ntp(data: &[u8]) {
     if let Some(request) = control::Request::parse(data) {
         request.answer(0, request.data);
     }
+    check_over_ptp(data);
 
     let local = Local {
         snapshot: Snapshot::example(1_900_000_000, None, false),
         earliest: 1_800_000_000,
         address: [192, 0, 2, 1].into(),
     };
-    let session = Session {
-        keys: SessionKeys::EXAMPLE,
-        cookies: [vec![0; 100]].into(),
-    };
     receive_as_reply(data, &local, "ntp:a", Credentials::None);
-    receive_as_reply(data, &local, "ntp:a", Credentials::Nts(session));
+    for aead in Aead::ALL {
+        let session = Session {
+            keys: SessionKeys::example(aead),
+            cookies: [vec![0; 100]].into(),
+        };
+        receive_as_reply(data, &local, "ntp:a", Credentials::Nts(session));
+    }
     receive_as_reply(data, &local, "peer:a", Credentials::None);
     if let Ok(header) = authenticate(data, &mut Credentials::None) {
         let mut listener = Listener::new(local.address, &Sample::default());
         let _ = listener.hear(&local, &header, Stamp::new(0));
+    }
+}
+
+/// Takes the input as a PTP message, and as the NTP packet in one.
+fn check_over_ptp(data: &[u8]) {
+    if let Some(message) = ptp::Message::parse(data) {
+        let packet = ptp::Transport::Ptp.packet_in(data).unwrap();
+        assert_eq!(message.wrapping.wrap(packet, 0).unwrap().len(), data.len());
+    }
+    if let Some(trailer) = Trailer::of_packet(data) {
+        ptp::correction_field(&trailer, i64::MAX >> 16);
     }
 }
 
@@ -105,11 +125,12 @@ fn receive_as_reply(data: &[u8], local: &Local, spec: &str, credentials: Credent
     assert!(association.seconds_until_due(Stamp::new(NANOS)).is_finite());
 }
 
-/// Takes the input as an NTS key exchange request, and as a response.
+/// Takes the input as an NTS key exchange request, as a response, and as a file of pool tokens.
 pub fn nts_records(data: &[u8]) {
+    let _ = PoolTokens::parse(&String::from_utf8_lossy(data));
+    Decision::on(data, &PoolTokens::parse("a").unwrap());
     if let Some(records) = records::parse(data) {
-        let _ = records::refusal(&records);
-        let _ = records::Grant::from_response(&records);
+        let _ = Grant::from_response(&records, &Aead::ALL);
     }
 }
 

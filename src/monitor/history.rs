@@ -10,9 +10,12 @@ use crate::protocol::kernel::LATENCY_BUCKETS;
 use crate::shared::counters::ReplyPath;
 use crate::stats::histogram::Interval;
 use crate::stats::{Outcome, Totals, latency_histogram};
+use crate::timekeeper::report::SourceReport;
 
 /// How many points each series keeps.
 const POINTS: usize = 360;
+/// How many sources have their offsets kept.
+const SOURCES: usize = 16;
 /// How many seconds early a point may be taken. The status is sampled about once a second, so
 /// without this a sample that came just too soon would put the point off by a whole second.
 const SPACING_TOLERANCE: f64 = 0.5;
@@ -126,6 +129,8 @@ struct Point {
     offset: Option<f64>,
     bound: Option<f64>,
     frequency_ppm: Option<f64>,
+    /// In the order of `Series::sources`, and null without a recent sample.
+    source_offsets: [Option<f32>; SOURCES],
     outcomes: Rates<{ Outcome::NAMES.len() }>,
     versions: Rates<{ VERSIONS.len() }>,
     paths: Rates<{ ReplyPath::NAMES.len() }>,
@@ -136,6 +141,8 @@ struct Point {
 pub struct Series {
     /// The seconds between points.
     spacing: f64,
+    /// What the sources are called.
+    sources: Vec<String>,
     points: Recent<Point>,
     /// The status at the latest point, from which the next rates are measured.
     #[serde(skip)]
@@ -146,13 +153,42 @@ impl Series {
     pub fn new(spacing: f64) -> Self {
         Self {
             spacing,
+            sources: Vec::new(),
             points: Recent::new(POINTS, Point::default()),
             last: None,
         }
     }
 
+    /// Each source's offset in its place. A new source takes the place of one that has gone.
+    fn source_offsets(&mut self, sources: &[SourceReport]) -> [Option<f32>; SOURCES] {
+        let titles: Vec<_> = sources.iter().map(SourceReport::title).collect();
+        let mut offsets = [None; SOURCES];
+        for (source, title) in sources.iter().zip(&titles) {
+            let place = self.sources.iter().position(|known| known == title);
+            if let Some(place) = place.or_else(|| self.make_place(title, &titles)) {
+                let recent = source.last.as_ref().filter(|_| !source.failing);
+                offsets[place] = recent.map(|last| last.offset as f32);
+            }
+        }
+        offsets
+    }
+
+    fn make_place(&mut self, title: &str, present: &[String]) -> Option<usize> {
+        if self.sources.len() < SOURCES {
+            self.sources.push(title.into());
+            return Some(self.sources.len() - 1);
+        }
+        let place = self.sources.iter().position(|old| !present.contains(old))?;
+        self.sources[place] = title.into();
+        for point in &mut self.points.slots {
+            point.source_offsets[place] = None;
+        }
+        Some(place)
+    }
+
     /// Adds a point for the status `now`, if one is due.
     pub fn add(&mut self, now: &Status) {
+        let source_offsets = self.source_offsets(&now.report.sources);
         let last = self.last.get_or_insert_with(|| now.clone());
         let elapsed = now.uptime - last.uptime;
         if elapsed < self.spacing - SPACING_TOLERANCE {
@@ -164,6 +200,7 @@ impl Series {
             offset: clock.map(|clock| clock.offset),
             bound: clock.map(|clock| clock.bound),
             frequency_ppm: clock.map(|clock| clock.frequency_ppm),
+            source_offsets,
             outcomes: Rates::between(
                 Outcome::NAMES,
                 &now.traffic.outcomes,

@@ -45,7 +45,12 @@ pub fn spawn(context: MonitorContext, listener: TcpListener) -> Result<()> {
         let listener = listener.try_into()?;
         let shared = observer.clone();
         let serve = move |stream, _| serve_connection(stream, shared.clone());
-        tokio::spawn(tcp::accept(listener, MAX_CONNECTIONS, DEADLINE, serve));
+        let limits = tcp::Limits {
+            max_connections: MAX_CONNECTIONS,
+            deadline: DEADLINE,
+            spared: tcp::Spared::default(),
+        };
+        tokio::spawn(tcp::accept(listener, limits, serve));
         loop {
             tokio::time::sleep(SAMPLE_INTERVAL).await;
             heartbeat.beat();
@@ -64,7 +69,7 @@ async fn serve_connection(stream: TcpStream, observer: Arc<Mutex<Observer>>) -> 
     };
     let service = hyper::service::service_fn(move |request| {
         std::future::ready(
-            route(&lock(&observer), &request, is_from_this_host).and_then(Page::into_response),
+            route(&mut lock(&observer), &request, is_from_this_host).and_then(Page::into_response),
         )
     });
     hyper::server::conn::http1::Builder::new()
@@ -76,7 +81,7 @@ async fn serve_connection(stream: TcpStream, observer: Arc<Mutex<Observer>>) -> 
 }
 
 fn route<Body>(
-    observer: &Observer,
+    observer: &mut Observer,
     request: &Request<Body>,
     is_from_this_host: bool,
 ) -> Result<Page> {

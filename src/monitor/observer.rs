@@ -159,9 +159,6 @@ impl Observer {
         let status = self.status();
         self.recent_history.add(&status);
         self.day_history.add(&status);
-        if status.uptime > SETTLING {
-            self.log_new_alarms(status.report.alarms);
-        }
     }
 
     fn log_new_alarms(&mut self, mut alarms: Vec<Alarm>) {
@@ -199,7 +196,8 @@ impl Observer {
         self.context.trouble().or(dropping)
     }
 
-    pub fn status(&self) -> Status {
+    /// It logs any new alarm, so that whoever sees one also finds it in the log.
+    pub fn status(&mut self) -> Status {
         let context = &self.context;
         let mut report = context.reporter.report();
         // A place for an unconfigured peer is shown only while one has it.
@@ -238,6 +236,9 @@ impl Observer {
         };
         let alarms = self.serving_alarms(&status);
         status.report.alarms.extend(alarms);
+        if status.uptime > SETTLING {
+            self.log_new_alarms(status.report.alarms.clone());
+        }
         status
     }
 

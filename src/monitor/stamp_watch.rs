@@ -17,7 +17,7 @@ const RECENT: Duration = Duration::from_secs(10);
 pub fn counts_of(nic: &TimestampingNic, counters: &CounterRegistry) -> StampCounts {
     let mut counts = nic.counts();
     for entry in counters.all() {
-        if entry.path == ReplyPath::Kernel && entry.worker == nic.nic.name {
+        if entry.path == ReplyPath::Kernel && entry.worker == nic.nic.name && !nic.is_ptp_only {
             for tally in entry.tallies() {
                 counts.add(StampCounts::of(tally));
             }
@@ -75,7 +75,10 @@ mod tests {
             for _ in 0..MISSED_IN_A_ROW {
                 tally.count_reply(Outcome::Time, 4, stamp, 1000);
             }
-            nic.add_counts(StampCounts::of(tally.words()));
+            nic.add_counts(
+                StampCounts::of(tally.words()),
+                crate::protocol::ptp::Transport::Udp,
+            );
             let mut watch = StampWatch::default();
             watch.observe(counts_of(&nic, &counters), now);
             assert!(!watch.is_missing_now(now + RECENT));

@@ -56,6 +56,7 @@ impl Status {
             .allan_deviation
             .iter()
             .step_by(2)
+            .take(3)
             .map(|(tau, deviation)| format!("{deviation:.1e} at {tau} s"))
             .collect();
         lines.push(format!(
@@ -147,39 +148,46 @@ fn listing(counts: &Counts) -> Option<String> {
     (!parts.is_empty()).then(|| parts.join(", "))
 }
 
+/// Seconds in four characters at most.
+fn brief(seconds: f64) -> String {
+    match seconds {
+        ..9999.5 => format!("{seconds:.0}"),
+        _ => format!("{:.0}h", seconds / 3600.0),
+    }
+}
+
+/// Each source has its title on one line and its figures on the next, which fills 80 columns.
 fn source_table(sources: &[SourceReport]) -> Vec<String> {
-    let title = |source: &SourceReport| match &source.address {
-        Some(address) if !source.name.contains(address.trim_end_matches(":123")) => {
-            format!("{} ({address})", source.name)
-        }
-        _ => source.name.clone(),
+    let row = |verdict: &str, reach: &str, figures: [&str; 7]| {
+        let [stratum, poll, age, offset, delay, jitter, bound] = figures;
+        format!(
+            "  {verdict:11} {reach:>5} {stratum:>3} {poll:>5} {age:>5} \
+             {offset:>10} {delay:>10} {jitter:>10} {bound:>10}"
+        )
     };
-    let width = sources
-        .iter()
-        .map(|source| title(source).chars().count())
-        .max()
-        .unwrap_or(0)
-        .clamp(6, 80);
-    let row = |[name, verdict, reach, offset, jitter, bound]: [&str; 6]| {
-        format!("{name:width$}  {verdict:11}  {reach:>5}  {offset:>10}  {jitter:>10}  {bound:>10}")
-    };
-    let mut lines = vec![row([
-        "source", "verdict", "reach", "offset", "jitter", "bound",
-    ])];
+    let headings = ["st", "poll", "age", "offset", "delay", "jitter", "bound"];
+    let mut lines = vec![row("verdict", "reach", headings)];
     for source in sources {
-        let [offset, jitter, bound] = source
-            .last
-            .as_ref()
-            .map(|last| [last.offset, last.jitter, last.bound].map(duration))
-            .unwrap_or_default();
-        lines.push(row([
-            &title(source),
+        lines.push(match &source.authentication {
+            Some(method) => format!("{}, secured by {method}", source.title()),
+            None => source.title(),
+        });
+        let figures = source.last.as_ref().map(|last| {
+            [
+                last.stratum.to_string(),
+                brief(last.interval),
+                brief(last.age),
+                duration(last.offset),
+                duration(last.delay),
+                duration(last.jitter),
+                duration(last.bound),
+            ]
+        });
+        lines.push(row(
             &name_of(source.status),
             &format!("{}/8", source.reach.count_ones()),
-            &offset,
-            &jitter,
-            &bound,
-        ]));
+            figures.unwrap_or_default().each_ref().map(String::as_str),
+        ));
         if let Some(width) = source.pulse_width {
             let width = duration(width);
             lines.push(format!("  both edges are seen; the pulse is {width} wide"));

@@ -10,6 +10,7 @@ pub mod kernel;
 pub mod ntp;
 pub mod nts;
 pub mod plain;
+pub mod ptp;
 pub mod steered;
 pub mod trailer;
 

@@ -120,6 +120,7 @@ impl FullReply {
             is_over_limit: steered::is_over_limit(&arrival),
             age_nanos: age.nanos,
             stamp_kind: age.stamp,
+            ptp_correction: None,
         };
         let packet = frame.get_mut(layout.payload()).ok_or(Outcome::Malformed)?;
         let reply = responder.respond(context.policy, &context.template, &incoming, packet)?;

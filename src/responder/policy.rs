@@ -7,6 +7,7 @@ use crate::protocol::auth::Keys;
 use crate::protocol::frame::MacAddress;
 use crate::protocol::kernel::Limits;
 use crate::protocol::nts::cookie::Secret;
+use crate::protocol::nts::pool::PoolTokens;
 use crate::time::nanos;
 
 #[derive(Clone)]
@@ -20,6 +21,10 @@ pub struct Policy {
     pub peer_keys: Vec<u32>,
     /// The secret that seals NTS cookies, or `None` if NTS is off.
     pub cookie_secret: Option<Secret>,
+    pub pool_tokens: PoolTokens,
+    /// Where the key exchange sends clients, if not to its own address and that one's NTP port.
+    pub nts_server: Option<String>,
+    pub nts_ntp_port: Option<u16>,
     pub hears_broadcasts: bool,
     pub answers_control: bool,
     pub client_list: ClientList,
@@ -42,6 +47,9 @@ impl Policy {
             keys,
             peer_keys: settings.keys.peers.clone(),
             cookie_secret,
+            pool_tokens: PoolTokens::default(),
+            nts_server: settings.nts.server.clone(),
+            nts_ntp_port: settings.nts.ntp_port,
             hears_broadcasts: settings
                 .source
                 .iter()

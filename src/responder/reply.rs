@@ -78,6 +78,8 @@ pub struct Incoming {
     pub age_nanos: i64,
     /// Where the timestamp of its arrival was taken.
     pub stamp_kind: StampKind,
+    /// For a request that came over PTP, the network correction to report, in nanoseconds.
+    pub ptp_correction: Option<i64>,
 }
 
 /// A reply that lacks only its transmit timestamp and its signature.

@@ -2,12 +2,13 @@
 
 mod authentication;
 mod limits;
+mod over_ptp;
 mod replies;
 
 use std::sync::Arc;
 
 use proptest::prelude::*;
-use proptest::sample::Index;
+use proptest::sample::{Index, select};
 use zerocopy::IntoBytes;
 
 use super::{Incoming, Policy, ReplyTemplate, Responder, ResponderShared};
@@ -15,9 +16,9 @@ use crate::config::{Layers, Settings};
 use crate::protocol::auth::{KeyFormat, Keys, parse_keys};
 use crate::protocol::frame::address_bits;
 use crate::protocol::ntp::{Flags, Header, Mode, Version};
-use crate::protocol::nts::SessionKeys;
 use crate::protocol::nts::client::{Session, UniqueId};
 use crate::protocol::nts::cookie::{CookieJar, Nonces, Secret};
+use crate::protocol::nts::{Aead, SessionKeys};
 use crate::stats::{Outcome, StampKind, Tally};
 use crate::time::snapshot::Snapshot;
 use crate::time::{Raw, Stamp};
@@ -71,6 +72,7 @@ impl TestServer {
             is_over_limit: false,
             age_nanos: 20_000,
             stamp_kind: StampKind::Socket,
+            ptp_correction: None,
         };
         let responder = Responder::new(shared.clone(), Tally::default(), random, Nonces(0));
         Self {
@@ -138,12 +140,13 @@ fn request_with_mac(flags: Flags, key_id: u32) -> Vec<u8> {
 }
 
 /// An NTS client that holds this many cookies, made at `NOW`.
-fn nts_session(cookies_held: usize) -> Session {
+fn nts_session(aead: Aead, cookies_held: usize) -> Session {
     let mut jar = CookieJar::new(COOKIE_SECRET, Nonces(9));
-    let cookie = jar.seal(&SessionKeys::EXAMPLE, Stamp::from_parts(NOW, 0));
+    let keys = SessionKeys::example(aead);
+    let cookie = jar.seal(&keys, Stamp::from_parts(NOW, 0));
     Session {
-        keys: SessionKeys::EXAMPLE,
-        cookies: vec![cookie.unwrap().as_bytes().to_vec(); cookies_held].into(),
+        keys,
+        cookies: vec![cookie.unwrap(); cookies_held].into(),
     }
 }
 
@@ -159,7 +162,8 @@ pub fn any_request() -> impl Strategy<Value = Vec<u8>> {
         any::<u8>().prop_map(|flags| bare_request(Flags(flags))),
         Just(bare_request(V4_CLIENT)),
         (1u32..=4).prop_map(|key_id| request_with_mac(V4_CLIENT, key_id)),
-        (1usize..9).prop_map(|cookies_held| nts_request(&mut nts_session(cookies_held))),
+        (select(&Aead::ALL), 1usize..9)
+            .prop_map(|(aead, cookies_held)| nts_request(&mut nts_session(aead, cookies_held))),
         prop::collection::vec(any::<u8>(), 0..200)
     ];
     let overwrites = prop::collection::vec((any::<Index>(), any::<u8>()), 0..3);

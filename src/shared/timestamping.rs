@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 
 use crossbeam::utils::CachePadded;
 
+use crate::protocol::ptp::Transport;
 use crate::responder::Policy;
 use crate::responder::arrival::{NicTimestamps, StampCounts, WireCorrection};
 use crate::sys::nic::Nic;
@@ -29,6 +30,8 @@ struct SharedCounts {
 pub struct TimestampingNic {
     pub nic: Nic,
     pub map: Reader<NicMap>,
+    /// Whether it timestamps nothing but PTP event messages.
+    pub is_ptp_only: bool,
     correction: Arc<CachePadded<SharedCorrection>>,
     counts: Arc<CachePadded<SharedCounts>>,
 }
@@ -38,6 +41,7 @@ impl TimestampingNic {
         Self {
             nic,
             map,
+            is_ptp_only: false,
             correction: Arc::default(),
             counts: Arc::default(),
         }
@@ -72,8 +76,10 @@ impl TimestampingNic {
         self.map.current().is_current(now)
     }
 
-    pub fn add_counts(&self, counts: StampCounts) {
-        if counts != StampCounts::default() {
+    /// A request that the NIC could never have timestamped is no miss.
+    pub fn add_counts(&self, counts: StampCounts, transport: Transport) {
+        let is_expected = transport == Transport::Ptp || !self.is_ptp_only;
+        if counts != StampCounts::default() && is_expected {
             self.counts.hardware.fetch_add(counts.hardware, Relaxed);
             self.counts.missed.fetch_add(counts.missed, Relaxed);
         }

@@ -57,6 +57,8 @@ kinds! {
         Interleaved: "interleaved",
         /// The NIC reported the reply's transmit timestamp.
         HardwareDeparture: "hardware_departure",
+        /// The request came inside a PTP message.
+        Ptp: "ptp",
     }
 }
 

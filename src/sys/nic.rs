@@ -27,6 +27,14 @@ nix::ioctl_readwrite_bad!(siocshwtstamp, libc::SIOCSHWTSTAMP, libc::ifreq);
 
 type Ioctl = unsafe fn(i32, *mut libc::ifreq) -> nix::Result<i32>;
 
+/// The receive filters that let NTP's own packets be timestamped.
+pub const NTP_FILTERS: [u32; 2] = [libc::HWTSTAMP_FILTER_ALL, libc::HWTSTAMP_FILTER_NTP_ALL];
+/// Those for PTP's event messages over UDP. The first also leaves PTP over Ethernet to ptp4l.
+pub const PTP_FILTERS: [u32; 2] = [
+    libc::HWTSTAMP_FILTER_PTP_V2_EVENT,
+    libc::HWTSTAMP_FILTER_PTP_V2_L4_EVENT,
+];
+
 /// A number for each direction: of queues, or of the descriptors in a queue's ring.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct RxTx {
@@ -161,13 +169,28 @@ impl Nic {
             .addr()
     }
 
-    /// The PTP hardware clock that timestamps this NIC's packets.
-    pub fn clock_device(&self) -> Option<PathBuf> {
+    fn timestamping_info(&self) -> Option<ethtool_ts_info> {
         let request = ethtool_ts_info {
             cmd: ethtool::ETHTOOL_GET_TS_INFO,
             ..Default::default()
         };
-        let info = self.call(siocethtool, request).ok()?;
+        self.call(siocethtool, request).ok()
+    }
+
+    /// The filter for PTP event messages over UDP, if the NIC has one and cannot timestamp NTP.
+    pub fn ptp_only_filter(&self) -> Option<u32> {
+        let filters = self.timestamping_info()?.rx_filters;
+        let is_offered = |filter: &u32| filters & (1 << filter) != 0;
+        let has_ntp_filter = NTP_FILTERS.iter().any(is_offered);
+        PTP_FILTERS
+            .into_iter()
+            .find(is_offered)
+            .filter(|_| !has_ntp_filter)
+    }
+
+    /// The PTP hardware clock that timestamps this NIC's packets.
+    pub fn clock_device(&self) -> Option<PathBuf> {
+        let info = self.timestamping_info()?;
         let has_timestamps = info.so_timestamping & libc::SOF_TIMESTAMPING_RX_HARDWARE != 0;
         (has_timestamps && info.phc_index >= 0)
             .then(|| format!("/dev/ptp{}", info.phc_index).into())

@@ -148,6 +148,18 @@ pub struct SourceReport {
     pub receiver: Option<Health>,
 }
 
+impl SourceReport {
+    /// Its name, with its address if the name does not tell that.
+    pub fn title(&self) -> String {
+        match &self.address {
+            Some(address) if !self.name.contains(address.trim_end_matches(":123")) => {
+                format!("{} ({address})", self.name)
+            }
+            _ => self.name.clone(),
+        }
+    }
+}
+
 /// The sample that a source's clock filter has chosen.
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
 pub struct LastSample {

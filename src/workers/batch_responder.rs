@@ -2,6 +2,7 @@
 
 use arc_swap::ArcSwap;
 
+use crate::protocol::ptp::Transport;
 use crate::responder::arrival::{NicTimestamps, StampCounts};
 use crate::responder::batch_context::BatchContext;
 use crate::responder::departure::{Forecast, Forecaster, Pending, time_seen_waiting};
@@ -129,7 +130,7 @@ impl QueueState {
 
     pub fn publish_stamp_counts(&mut self) {
         if let Some(nic) = &self.nic {
-            nic.add_counts(std::mem::take(&mut self.stamp_counts));
+            nic.add_counts(std::mem::take(&mut self.stamp_counts), Transport::Udp);
         }
     }
 

@@ -7,20 +7,20 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::Result;
-use rustls::ServerConnection;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
-use zerocopy::IntoBytes;
 
 use crate::config;
+use crate::host::tcp::{self, Limits, Spared};
+use crate::host::threads;
 use crate::host::threads::Watchdog;
-use crate::host::{tcp, threads};
 use crate::protocol::frame::address_bits;
 use crate::protocol::kernel::RULE_DENY;
 use crate::protocol::nts::cookie::{CookieJar, Nonces};
-use crate::protocol::nts::records::{self, Grant};
-use crate::protocol::nts::{self, SessionKeys};
+use crate::protocol::nts::grant::Grant;
+use crate::protocol::nts::request::Decision;
+use crate::protocol::nts::{self, SessionKeys, records};
 use crate::responder::Policy;
 use crate::shared::SharedPolicy;
 use crate::shared::nts::{KeyExchangeCounts, SharedCertificate};
@@ -64,9 +64,16 @@ pub fn spawn(
         for KeyExchangeListener { socket, ntp_port } in listeners {
             let context = context.clone();
             let listener = socket.try_into()?;
-            let serve =
-                move |stream, peer| serve_connection(context.clone(), stream, peer, ntp_port);
-            tokio::spawn(tcp::accept(listener, max_connections, deadline, serve));
+            let pools = Spared::default();
+            let limits = Limits {
+                max_connections,
+                deadline,
+                spared: pools.clone(),
+            };
+            let serve = move |stream, peer| {
+                serve_connection(context.clone(), pools.clone(), stream, peer, ntp_port)
+            };
+            tokio::spawn(tcp::accept(listener, limits, serve));
         }
         loop {
             heartbeat.beat();
@@ -84,6 +91,7 @@ pub fn spawn(
 /// shows only as a connection that is counted without a grant.
 async fn serve_connection(
     context: Arc<KeyExchangeContext>,
+    pools: Spared,
     stream: TcpStream,
     peer: SocketAddr,
     ntp_port: u16,
@@ -105,12 +113,22 @@ async fn serve_connection(
     }
 
     let request = read_request(&mut stream).await?;
-    let response = match refusal_of(&request) {
-        Some(refusal) => refusal,
-        None => {
+    let decision = Decision::on(&request, &policy.pool_tokens);
+    if decision.is_for_pool() {
+        // All of a pool's clients come through its few addresses.
+        pools.add(peer.ip());
+    }
+    let response = match decision {
+        Decision::Refuse(response) | Decision::Describe(response) => response,
+        Decision::GrantKeys(keys) => make_grant(&context, &policy, &keys, ntp_port)?.encode(),
+        Decision::Grant {
+            aead,
+            confirms_export,
+        } => {
             let (_, tls) = stream.get_ref();
-            let grant = make_grant(&context, &policy, tls, ntp_port)?;
-            context.counts.grants.fetch_add(1, Relaxed);
+            let keys = SessionKeys::export(tls, aead)?;
+            let mut grant = make_grant(&context, &policy, &keys, ntp_port)?;
+            grant.confirms_export = confirms_export;
             grant.encode()
         }
     };
@@ -131,31 +149,25 @@ async fn read_request(stream: &mut (impl AsyncRead + Unpin)) -> Option<Vec<u8>> 
     Some(request)
 }
 
-/// The response that turns `request` down, or `None` if it should get cookies.
-fn refusal_of(request: &[u8]) -> Option<Vec<u8>> {
-    match records::parse(request) {
-        Some(records) => records::refusal(&records),
-        None => Some(records::bad_request()),
-    }
-}
-
-/// A full set of cookies that hold the keys of this TLS session.
+/// A full set of cookies that hold `keys`, and where to use them.
 fn make_grant(
     context: &KeyExchangeContext,
     policy: &Policy,
-    tls: &ServerConnection,
+    keys: &SessionKeys,
     ntp_port: u16,
 ) -> Option<Grant> {
-    let keys = SessionKeys::export(tls).ok()?;
     let now = context.clock.reading().time;
     let mut jar = CookieJar::new(policy.cookie_secret?, Nonces(sys::random().ok()?));
     let mut cookies = Vec::new();
     for _ in 0..nts::MAX_COOKIES {
-        cookies.push(jar.seal(&keys, now)?.as_bytes().to_vec());
+        cookies.push(jar.seal(keys, now)?);
     }
+    context.counts.grants.fetch_add(1, Relaxed);
     Some(Grant {
+        aead: keys.aead(),
+        confirms_export: false,
         cookies,
-        host: None,
-        port: Some(ntp_port),
+        host: policy.nts_server.clone(),
+        port: Some(policy.nts_ntp_port.unwrap_or(ntp_port)),
     })
 }

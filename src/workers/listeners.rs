@@ -1,13 +1,14 @@
 //! The server's UDP sockets: one for each worker on each address, sharing the port through
 //! `SO_REUSEPORT`. Other threads send from the same ports through an [`Outbox`].
 
+use std::collections::BTreeSet;
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
 use anyhow::{Error, Result, anyhow, bail};
 
 use crate::config::Settings;
-use crate::protocol::ntp;
+use crate::protocol::{ntp, ptp};
 use crate::sys::datagrams::{Datagrams, Route};
 use crate::sys::udp;
 
@@ -23,6 +24,22 @@ pub fn listen_addresses(settings: &Settings) -> Vec<SocketAddr> {
         addresses.push(SocketAddr::from((Ipv6Addr::UNSPECIFIED, ntp::PORT)));
     }
     addresses
+}
+
+/// PTP's event port on each IP address on which NTP is served, or nothing unless `ptp.enabled`.
+pub fn ptp_addresses(settings: &Settings) -> Vec<SocketAddr> {
+    let mut addresses = BTreeSet::new();
+    for mut address in listen_addresses(settings) {
+        address.set_port(ptp::PORT);
+        addresses.extend(settings.ptp.enabled.then_some(address));
+    }
+    // A wildcard covers the rest of its family, and cannot be bound beside them.
+    let is_covered = |address: &SocketAddr| {
+        let wildcard = SocketAddr::new(udp::wildcard_for(*address).ip(), ptp::PORT);
+        *address != wildcard && addresses.contains(&wildcard)
+    };
+    let needed = addresses.iter().filter(|address| !is_covered(address));
+    needed.copied().collect()
 }
 
 /// A warning, if this host does not hold the address at present.
@@ -41,6 +58,11 @@ pub fn absence_of(mut address: SocketAddr) -> Option<String> {
 /// flag or setting with which the operator can choose another address.
 pub fn explain_bind_error(error: &io::Error, address: SocketAddr, flag: &str) -> Error {
     let cause = match error.kind() {
+        io::ErrorKind::AddrInUse if address.port() == ptp::PORT => {
+            "the port is in use; stop the PTP daemon, run it over Ethernet (`ptp4l -2`), or switch \
+             ptp.enabled off"
+                .into()
+        }
         io::ErrorKind::AddrInUse if address.port() == ntp::PORT => format!(
             "the port is in use; stop the other time daemon (`ss -ulpn` names it), or change \
              {flag}"

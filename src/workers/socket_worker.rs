@@ -1,6 +1,7 @@
 //! Answers what reaches the UDP sockets, and learns when its replies really left
 //! (the kernel's Documentation/networking/timestamping.rst, section 2).
 
+mod over_ptp;
 mod survey;
 
 use std::net::{IpAddr, UdpSocket};
@@ -17,6 +18,7 @@ use crate::host::threads::Heartbeat;
 use crate::host::{cores, threads};
 use crate::protocol::frame::{Layout, address_bits};
 use crate::protocol::ntp::Header;
+use crate::protocol::ptp::Transport;
 use crate::responder::arrival::{Age, NicTimestamps, StampCounts};
 use crate::responder::departure::{Forecaster, Pending};
 use crate::responder::{
@@ -54,6 +56,8 @@ struct Outgoing {
     slot: usize,
     reply: Reply,
     route: Route,
+    /// Where the NTP packet begins in the slot: after a PTP header, or else at 0.
+    start: usize,
 }
 
 struct Worker {
@@ -71,12 +75,14 @@ struct Worker {
     last_hardware_departure: Stamp<Raw>,
     /// For each socket, the clocks when it was last found empty.
     drained: Vec<Clocks>,
+    ptp_sequence: u16,
 }
 
 pub fn spawn(
     context: &WorkerContext,
     core: usize,
     sockets: Vec<UdpSocket>,
+    ptp_sockets: Vec<UdpSocket>,
     busy_polls: bool,
 ) -> Result<()> {
     let name = format!("socket-{core}");
@@ -87,6 +93,11 @@ pub fn spawn(
         // Pinned first, so that its buffers come from its own NUMA node.
         cores::pin(core);
         let timeout = if busy_polls { 0 } else { IDLE_MILLIS };
+        let ntp = sockets.into_iter().map(|socket| (socket, Transport::Udp));
+        let ptp = ptp_sockets
+            .into_iter()
+            .map(|socket| (socket, Transport::Ptp));
+        let sockets: Vec<_> = ntp.chain(ptp).collect();
         Worker::new(context, responder, sockets.len()).run(&sockets, &heartbeat, timeout)
     })?;
     Ok(())
@@ -112,27 +123,33 @@ impl Worker {
             unbroken_run: 0,
             last_hardware_departure: Stamp::default(),
             drained: vec![clock::read(); sockets],
+            ptp_sequence: 0,
         }
     }
 
-    fn run(&mut self, sockets: &[UdpSocket], heartbeat: &Heartbeat, timeout_millis: u16) -> ! {
+    fn run(
+        &mut self,
+        sockets: &[(UdpSocket, Transport)],
+        heartbeat: &Heartbeat,
+        timeout_millis: u16,
+    ) -> ! {
         let mut waits: Vec<_> = sockets
             .iter()
-            .map(|socket| PollFd::new(socket.as_fd(), PollFlags::POLLIN))
+            .map(|(socket, _)| PollFd::new(socket.as_fd(), PollFlags::POLLIN))
             .collect();
         loop {
             heartbeat.beat();
             // An idle worker's copy of the snapshot must stay fresh, in case a later read is torn.
             self.snapshot.latest();
             let _ = poll(&mut waits, timeout_millis);
-            for (index, (socket, wait)) in sockets.iter().zip(&waits).enumerate() {
+            for (index, ((socket, transport), wait)) in sockets.iter().zip(&waits).enumerate() {
                 let events = wait.revents().unwrap_or(PollFlags::empty());
                 // Transmit timestamps come by the socket's error queue.
                 if events.contains(PollFlags::POLLERR) {
-                    self.collect_departures(socket);
+                    self.collect_departures(socket, *transport);
                 }
                 if events.contains(PollFlags::POLLIN) {
-                    self.serve(index, socket);
+                    self.serve(index, socket, *transport);
                 }
             }
         }
@@ -158,7 +175,7 @@ impl Worker {
         }
     }
 
-    fn serve(&mut self, socket_index: usize, socket: &UdpSocket) {
+    fn serve(&mut self, socket_index: usize, socket: &UdpSocket, transport: Transport) {
         let count = self.datagrams.receive(socket).unwrap_or(0);
         let clocks = clock::read();
         // After a step of the host's clock, earlier software timestamps cannot be told from later.
@@ -181,17 +198,33 @@ impl Worker {
         let mut outgoing = std::mem::take(&mut self.outgoing);
         for slot in 0..count {
             let envelope = self.datagrams.envelope(slot);
+            // Port 319 also hears real PTP, whose frames are no concern of ours.
+            let payload = self.datagrams.payload(slot);
+            if transport.packet_in(payload).is_none() {
+                self.responder.tally.count_outcome(Outcome::Ignored);
+                continue;
+            }
             let age = self.age_of(slot, &envelope, &clocks, trusts_software);
-            let reply = age.and_then(|age| {
-                let packet = self.datagrams.payload(slot);
-                let incoming = incoming(&envelope, age);
-                self.responder
-                    .respond(&policy, &template, &incoming, packet)
+            let reply = age.and_then(|age| match transport {
+                Transport::Udp => {
+                    let packet = self.datagrams.payload(slot);
+                    let incoming = incoming(&envelope, age);
+                    let reply = self
+                        .responder
+                        .respond(&policy, &template, &incoming, packet)?;
+                    Ok((reply, 0))
+                }
+                Transport::Ptp => self.respond_over_ptp(slot, &envelope, age, &policy, &template),
             });
             match reply {
-                Ok(reply) => {
+                Ok((reply, start)) => {
                     let route = self.route(&envelope, &reply, clocks.raw);
-                    outgoing.push(Outgoing { slot, reply, route });
+                    outgoing.push(Outgoing {
+                        slot,
+                        reply,
+                        route,
+                        start,
+                    });
                 }
                 Err(outcome) => self.responder.tally.count_outcome(outcome),
             }
@@ -203,7 +236,8 @@ impl Worker {
         outgoing.clear();
         self.outgoing = outgoing;
         for one in &mut self.nics {
-            one.nic.add_counts(std::mem::take(&mut one.counts));
+            one.nic
+                .add_counts(std::mem::take(&mut one.counts), transport);
         }
     }
 
@@ -220,12 +254,7 @@ impl Worker {
             nanos: clocks.real.nanos_since(stamp),
             stamp: StampKind::Socket,
         });
-        let headers = if envelope.peer.is_ipv4() {
-            IPV4_HEADERS
-        } else {
-            IPV6_HEADERS
-        };
-        let frame_length = headers + self.datagrams.payload(slot).len();
+        let frame_length = frame_length(envelope, self.datagrams.payload(slot));
         let timestamps = self.timestamps_for(envelope.interface);
         let age = timestamps.age(software, envelope.hardware, frame_length, clocks.raw);
         let mut nics = self.nics.iter_mut();
@@ -275,8 +304,11 @@ impl Worker {
             self.survey.begin(group.len(), first, last);
         }
         for one in group.iter() {
-            self.datagrams
-                .queue(one.slot, one.reply.length.into(), &one.route);
+            self.datagrams.queue(
+                one.slot,
+                one.start + usize::from(one.reply.length),
+                &one.route,
+            );
         }
         let pending = Pending {
             replies: group.len(),
@@ -288,7 +320,7 @@ impl Worker {
         let first_lead = now.nanos_since(template.raw) + forecast.first;
         let lead = |place: usize| first_lead + place as i64 * forecast.step;
         for (place, one) in group.iter().enumerate() {
-            let packet = self.datagrams.payload(one.slot);
+            let packet = &mut self.datagrams.payload(one.slot)[one.start..];
             self.responder
                 .finish(policy, template, &one.reply, packet, lead(place));
         }
@@ -314,7 +346,7 @@ impl Worker {
     /// Asks for a reply's transmit timestamp on the survey's behalf.
     fn mark(&mut self, one: &mut Outgoing) -> Option<Marked> {
         one.route.departure = one.route.departure.max(TxTimestamps::Software);
-        let header = Header::parse(self.datagrams.payload(one.slot))?;
+        let header = Header::parse(&self.datagrams.payload(one.slot)[one.start..])?;
         Some(Marked {
             receive: header.receive.to_bits(),
             is_wanted_by_client: one.reply.wants_departure,
@@ -323,7 +355,7 @@ impl Worker {
 
     /// Reads back sent frames with their transmit timestamps, for the survey and for interleaved
     /// clients (RFC 9769, section 2).
-    fn collect_departures(&mut self, socket: &UdpSocket) {
+    fn collect_departures(&mut self, socket: &UdpSocket, transport: Transport) {
         let count = self.datagrams.receive_tx_timestamps(socket);
         let clocks = clock::read();
         self.refresh_nics(&self.policy.load(), clocks.raw);
@@ -339,7 +371,8 @@ impl Worker {
             let Some(layout) = Layout::parse(frame) else {
                 continue;
             };
-            let Some(header) = Header::parse(&frame[layout.payload()]) else {
+            let packet = transport.packet_in(&frame[layout.payload()]);
+            let Some(header) = packet.and_then(Header::parse) else {
                 continue;
             };
             let receive = header.receive;
@@ -360,6 +393,15 @@ impl Worker {
     }
 }
 
+fn frame_length(envelope: &Envelope, payload: &[u8]) -> usize {
+    let headers = if envelope.peer.is_ipv4() {
+        IPV4_HEADERS
+    } else {
+        IPV6_HEADERS
+    };
+    headers + payload.len()
+}
+
 fn incoming(envelope: &Envelope, age: Age) -> Incoming {
     Incoming {
         source: address_bits(envelope.peer.ip()),
@@ -370,5 +412,6 @@ fn incoming(envelope: &Envelope, age: Age) -> Incoming {
         is_over_limit: false,
         age_nanos: age.nanos,
         stamp_kind: age.stamp,
+        ptp_correction: None,
     }
 }

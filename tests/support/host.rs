@@ -17,6 +17,8 @@ pub const SERVER_V6: &str = "2001:db8::1";
 pub const CLIENT_V6: &str = "2001:db8::2";
 /// Four million addresses, routed to the client.
 pub const CROWD: &str = "10.64.0.0/10";
+/// As many /64s, likewise.
+pub const CROWD_V6: &str = "fd64::/42";
 
 pub struct Host {
     net_namespace: File,
@@ -52,6 +54,7 @@ impl Host {
             host.ip(&format!("address add {v6}/64 dev eth0"));
         }
         server.ip(&format!("route add {CROWD} via {CLIENT}"));
+        server.ip(&format!("route add {CROWD_V6} via {CLIENT_V6}"));
         client.ip(&format!("route add local {CROWD} dev lo"));
         (server, client)
     }

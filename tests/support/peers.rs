@@ -21,8 +21,17 @@ pub fn chrony_file(host: &Host, name: &str, directives: &str) -> String {
 
 /// Starts chronyd, without control of the clock. `prefix` is what it runs under, such as `taskset`.
 pub fn chronyd(host: &Host, prefix: &str, directives: &str) -> Process {
+    start_chronyd(host, &format!("{prefix} chronyd"), directives)
+}
+
+/// Starts Debian 13's chronyd likewise, which has AES-128-GCM-SIV.
+pub fn newer_chronyd(host: &Host, directives: &str) -> Process {
+    start_chronyd(host, "chronyd-13", directives)
+}
+
+fn start_chronyd(host: &Host, command: &str, directives: &str) -> Process {
     let process = Process::start(host.command(&format!(
-        "{prefix} chronyd -d -x -u root -f {}",
+        "{command} -d -x -u root -f {}",
         chrony_file(host, "chrony", directives)
     )));
     process.await_log("Disabled control of system clock", 10);

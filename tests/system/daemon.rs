@@ -75,26 +75,24 @@ fn the_unit_verifies_and_its_capabilities_and_notifications_are_enough() {
         "{verdict:?}"
     );
 
-    let granted = UNIT
-        .lines()
-        .find_map(|line| line.strip_prefix("AmbientCapabilities="))
-        .unwrap();
     // No test host may have the right to set the clock.
-    let granted = granted
-        .replace(" CAP_SYS_TIME", "")
-        .to_lowercase()
-        .replace("cap_", "+")
-        .replace(' ', ",");
+    let granted: Vec<_> = UNIT
+        .lines()
+        .filter_map(|line| line.strip_prefix("CapabilityBoundingSet="))
+        .flat_map(str::split_whitespace)
+        .filter(|name| *name != "CAP_SYS_TIME")
+        .map(|name| name.to_lowercase().replace("cap_", "+"))
+        .collect();
+    let granted = granted.join(",");
     let manager = UnixDatagram::bind(host.folder().join("notify")).unwrap();
     manager
         .set_read_timeout(Some(Duration::from_secs(5)))
         .unwrap();
-    host.run("chown -R nobody .").success();
+    host.run("chmod 777 . notify").success();
     let mut server = Server::launch(
         &host,
         &format!(
-            "env NOTIFY_SOCKET=notify setpriv --reuid nobody --regid nogroup --clear-groups \
-             --no-new-privs --inh-caps -all,{granted} --ambient-caps {granted} \
+            "env NOTIFY_SOCKET=notify setpriv --no-new-privs \
              --bounding-set -all,{granted} ./{} --source local \
              --interface eth0 --set xdp.answer_in_kernel=true --set drain=2",
             Server::command_line("")

@@ -42,6 +42,7 @@ fn the_page_draws_itself_and_a_hostile_name_stays_text() {
     assert!(
         body.matches("<svg").count() == 9
             && body.matches("class=\"satellite").count() == 10
+            && body.contains("<td class=\"\">10.")
             && !body.contains("NaN")
             && body.contains("AF_XDP in copy mode"),
         "{body}"

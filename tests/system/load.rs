@@ -7,7 +7,7 @@ use std::time::Duration;
 use hdrhistogram::serialization::interval_log::IntervalLogIterator;
 
 use crate::clients::query;
-use crate::support::host::{CROWD, Host, SERVER, SERVER_V6};
+use crate::support::host::{CROWD, CROWD_V6, Host, SERVER, SERVER_V6};
 use crate::support::server::{Server, number_at};
 use crate::support::{eventually, peers};
 
@@ -46,6 +46,16 @@ fn every_mode_gets_only_valid_replies_from_both_servers() {
             ),
             (
                 format!("{SERVER} --closed-loop --interface eth0 --from {CROWD}"),
+                200,
+            ),
+            (
+                format!("{SERVER_V6} --closed-loop --interface eth0 --from {CROWD_V6}"),
+                200,
+            ),
+            (
+                format!(
+                    "{SERVER} --closed-loop --interface eth0 --from {CROWD} --mix --nts --aead 15 --trust {cert}"
+                ),
                 200,
             ),
             (

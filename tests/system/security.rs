@@ -19,10 +19,10 @@ pub const CHRONY_KEYS: &str = "1 MD5 ASCII:tulip\n\
     3 SHA256 a-long-phrase-of-plain-text\n4 AES128 HEX:000102030405060708090a0b0c0d0e0f\n\
     5 AES256 HEX:000102030405060708090a0b0c0d0e0f101112131415161718191a1b1c1d1e1f\n";
 const NTS_KE_PORT: u16 = 4460;
-const FAST: &str = "iburst minpoll -2 maxpoll -2";
+pub const FAST: &str = "iburst minpoll -2 maxpoll -2";
 
 /// Starts a synchronised NTS server. Returns it, and the path of its certificate.
-fn nts_server<'a>(host: &'a Host, flags: &str) -> (Server<'a>, String) {
+pub fn nts_server<'a>(host: &'a Host, flags: &str) -> (Server<'a>, String) {
     let [cert, key] = host.certificate(30);
     let flags = format!("--source local --set nts.cert={cert} --set nts.key={key} {flags}");
     (Server::start(host, &flags).synchronised(5), cert)
@@ -192,16 +192,17 @@ fn cookies_outlive_a_restart_and_stale_ones_get_no_time() {
 }
 
 /// Sends an NTS-KE `request` in TLS records of `piece` bytes, and returns the whole response.
-fn key_exchange(client: &Host, cert: &str, request: &[u8], piece: usize) -> Vec<u8> {
+pub fn key_exchange(client: &Host, cert: &str, request: &[u8], piece: usize) -> Vec<u8> {
     let mut roots = rustls::RootCertStore::empty();
     roots
         .add(CertificateDer::from_pem_file(cert).unwrap())
         .unwrap();
-    #[allow(
-        deprecated,
-        reason = "ring is the provider that the server is built with"
-    )]
-    let mut config = rustls::ClientConfig::builder()
+    // The client has no other group, so each exchange also shows that the server has this one.
+    let mut provider = rustls::crypto::aws_lc_rs::default_provider();
+    provider.kx_groups = vec![rustls::crypto::aws_lc_rs::kx_group::X25519MLKEM768];
+    let mut config = rustls::ClientConfig::builder_with_provider(provider.into())
+        .with_safe_default_protocol_versions()
+        .unwrap()
         .with_root_certificates(roots)
         .with_no_client_auth();
     config.alpn_protocols = vec![b"ntske/1".into()];

@@ -4,6 +4,7 @@ mod closed_loop;
 mod link;
 mod open_loop;
 mod options;
+mod prepared;
 mod report;
 mod score;
 mod transport;
@@ -19,6 +20,7 @@ use self::link::Link;
 use self::score::Score;
 use crate::association::Credentials;
 use crate::host::addresses;
+use crate::protocol::ntp;
 use crate::stats::histogram::interval_log;
 
 pub fn run(options: &Options) -> Result<()> {
@@ -36,7 +38,7 @@ pub fn run(options: &Options) -> Result<()> {
         addresses::resolve(&options.client.server, 0)?[0].ip(),
         &local,
     )?;
-    let (servers, credentials) = options.client.prepare()?;
+    let (servers, credentials) = options.client.prepare(ntp::PORT)?;
     let server: SocketAddr = servers[0];
     options.permit(server.ip(), &local)?;
     let credentials = match credentials {

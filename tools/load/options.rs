@@ -40,7 +40,7 @@ pub struct Options {
     /// Move evenly from --rate to this rate
     #[arg(long, value_name = "RATE")]
     pub ramp_to: Option<u32>,
-    /// Keep this many requests in flight, turning each reply into the next inside XDP (IPv4)
+    /// Keep this many requests in flight, turning each reply into the next inside XDP
     #[arg(
         long,
         value_name = "IN_FLIGHT",
@@ -51,6 +51,9 @@ pub struct Options {
         value_parser = clap::value_parser!(u32).range(1..=65_536)
     )]
     pub closed_loop: Option<u32>,
+    /// Mix versions and lengths as a public server sees them; --nts or --key then signs one in 16
+    #[arg(long, requires = "closed_loop")]
+    pub mix: bool,
     /// How long to run, up to a day
     #[arg(long, value_name = "SECONDS", default_value = "10", value_parser = seconds)]
     pub duration: f64,

@@ -7,6 +7,7 @@ use anyhow::{Context, anyhow};
 
 use super::findings::Findings;
 use crate::config::{Hardware, Settings};
+use crate::daemon::ONLY_PTP_IS_STAMPED;
 use crate::sys::bpf;
 use crate::sys::nic::Nic;
 use crate::workers::interface_plan::{HostNetwork, InterfacePlan, require_forced_zero_copy};
@@ -129,6 +130,18 @@ fn describe_timestamps(
         }
         return;
     };
+    if nic.ptp_only_filter().is_some() {
+        if settings.ptp.enabled {
+            findings.good(format!(
+                "{name}: the card offers hardware stamps, for NTP over PTP alone"
+            ));
+        } else if settings.timestamps.hardware == Hardware::Required {
+            findings.value_or_problem::<()>(Err(anyhow!("{name}: {ONLY_PTP_IS_STAMPED}")));
+        } else {
+            findings.note(format!("{name}: {ONLY_PTP_IS_STAMPED}"));
+        }
+        return;
+    }
     findings.good(format!(
         "{name}: the card offers hardware stamps, by {}; `tockd status` will show whether they \
          come",

@@ -10,7 +10,7 @@ use crate::config::Settings;
 use crate::host::tcp;
 use crate::protocol::ntp;
 use crate::sys::udp;
-use crate::workers::listeners::{absence_of, explain_bind_error, listen_addresses};
+use crate::workers::listeners::{absence_of, explain_bind_error, listen_addresses, ptp_addresses};
 
 /// The kernel cuts a process's name to 15 characters, and so that of systemd-timesyncd.
 const TIME_DAEMONS: &[&str] = &[
@@ -36,6 +36,10 @@ pub fn check(settings: &Settings, findings: &mut Findings) {
                 findings,
             );
         }
+    }
+    for address in ptp_addresses(settings) {
+        let bound = udp::bind(address, false).map(drop);
+        describe(address, "ptp.enabled", bound, findings);
     }
     let bound = tcp::listen(settings.metrics).map(drop);
     describe(settings.metrics, "--metrics", bound, findings);

@@ -268,6 +268,9 @@ fn reference_clock(line: &Line, words: &mut Words<'_>) -> Result<Refclock> {
     let mut parameters = words.next()?.split(':');
     let address = parameters.next().unwrap_or_default();
     let parameters: Vec<_> = parameters.collect();
+    // The ids are taken first, since one is often PPS, which is also the name of an option.
+    let stated_refid = words.value("refid");
+    let lock = words.value("lock");
     let is_pulse = words.flag("pps");
     let keeps_tai = words.flag("tai");
     ensure!(
@@ -304,7 +307,6 @@ fn reference_clock(line: &Line, words: &mut Words<'_>) -> Result<Refclock> {
     if let Some(width) = words.value("width").filter(|_| signal == Signal::Pulse) {
         spec += &format!(",width={width}");
     }
-    let stated_refid = words.value("refid");
     let precision: Option<f64> = words.number("precision")?;
     let round_trip: Option<f64> = words.number("delay")?;
     words.ignore(&[], &REFCLOCK_TUNING);
@@ -323,7 +325,7 @@ fn reference_clock(line: &Line, words: &mut Words<'_>) -> Result<Refclock> {
         delay: words.number("offset")?,
         error: Some(precision.unwrap_or(0.0) + round_trip.unwrap_or(0.0) / 2.0),
         stratum: words.number("stratum")?.unwrap_or(0),
-        lock: words.value("lock").map(Into::into),
+        lock: lock.map(Into::into),
         role: server::role(words),
     })
 }

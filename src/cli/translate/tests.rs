@@ -62,6 +62,7 @@ fn sources_keep_their_meaning() {
             "server a.example nts certset 1\nntstrustedcerts 1 /a.crt",
             "ntp:a.example,nts,trust=/a.crt",
         ),
+        ("refclock SHM 1:perm=0666 refid PPS", "shm:1,refid=PPS"),
         ("local stratum 8", "local,stratum=8"),
         (
             "server -4 a.example\nrestrict default",

@@ -1,10 +1,10 @@
-// Line, band and bar charts in SVG.
+// Line and bar charts in SVG.
 
 import { element } from "./format.js";
 
 /**
  * @typedef {[number, number]} Point
- * @typedef {{name?: string, shape?: "band" | "bars", points: Point[]}} Series
+ * @typedef {{name?: string, shape?: "bars", points: Point[]}} Series
  * @typedef {{label: (value: number) => string, log?: boolean, zero?: boolean, steps?: number[]}} Axis
  */
 
@@ -58,8 +58,7 @@ function outline({ shape: kind, points }, x, y) {
     // Each bin is a quarter of a doubling wide.
     return points.map(([top, height]) => `M${x(top / 1.16)},${y(0)}V${y(height)}H${x(top)}V${y(0)}Z`).join("");
   }
-  const mirrored = kind === "band" ? points.map(([at, value]) => [at, -value]).reverse() : [];
-  return `M${[...points, ...mirrored].map(([at, value]) => `${x(at)},${y(value)}`).join("L")}h0`;
+  return `M${points.map(([at, value]) => `${x(at)},${y(value)}`).join("L")}h0`;
 }
 
 /**
@@ -73,9 +72,8 @@ export function chart(figure, series, xAxis, yAxis) {
   if (drawn.length === 0) return figure.replaceChildren(element("p", "empty", "Nothing yet"));
   const width = figure.clientWidth;
   const points = drawn.flatMap((one) => one.points);
-  const below = drawn.filter((one) => one.shape === "band").flatMap((one) => one.points.map(([, value]) => -value));
   const x = scale(xAxis, points.map(([at]) => at), MARGIN.left, width - MARGIN.right);
-  const y = scale(yAxis, [...points.map(([, value]) => value), ...below], HEIGHT - MARGIN.bottom, MARGIN.top);
+  const y = scale(yAxis, points.map(([, value]) => value), HEIGHT - MARGIN.bottom, MARGIN.top);
   const title = figure.previousElementSibling?.textContent ?? "";
   const svg = shape("svg", { viewBox: `0 0 ${width} ${HEIGHT}`, role: "img", "aria-label": title });
   for (const tick of y.ticks) {

@@ -8,7 +8,8 @@ import { receiverPanel } from "./receiver.js";
  * @typedef {Record<string, number>} Counts
  * @typedef {{name: string, address: ?string, verdict: string, reach: number, problem: ?string,
  *   pulse_edges: ?string, receiver: ?import("./receiver.js").Health,
- *   last: ?{offset: number, jitter: number, bound: number}}} Source
+ *   authentication: ?string, last: ?{stratum: number, interval: number, age: number, offset: number, delay: number,
+ *   jitter: number, bound: number}}} Source
  * @typedef {{state: string, summary: string, synchronised: boolean, unix_time: number, stratum: number,
  *   reference_id: string, offset: number, bound: number, likely_error: ?number,
  *   allan_deviation: [number, number][]}} Clock
@@ -18,10 +19,13 @@ import { receiverPanel } from "./receiver.js";
  * @typedef {{version: string, uptime: number, clock: Clock, sources: Source[], alarms: {text: string}[], traffic: Traffic,
  *   interfaces: Interface[], nts: ?{certificate_expires: number}}} Status
  * @typedef {{uptime: number, offset: ?number, bound: ?number, frequency_ppm: ?number,
- *   outcomes: Counts, versions: Counts, paths: Counts}} Moment
+ *   outcomes: Counts, versions: Counts, paths: Counts, source_offsets: (?number)[]}} Moment
+ * @typedef {{sources: string[], points: Moment[]}} History
+ * @typedef {{address: string, requests: number, limited: number, denied: number}} Client
  */
 
 const REFRESH_MS = 2000;
+const CLIENTS_SHOWN = 6;
 const TIME_AXIS = { label: ago, zero: true, steps: [5, 10, 30, 60, 120, 300, 900, 1800, 3600, 10800, 21600] };
 /** @type {Record<string, string>} */
 const VERDICT_COLOURS = { selected: "good", combined: "good", falseticker: "bad", waiting: "warn" };
@@ -66,17 +70,18 @@ function showClock({ version, clock, alarms, traffic }) {
 }
 
 /** @param {Source} source */
-function sourceRow({ name, address, verdict, reach, last, problem, pulse_edges }) {
+function sourceRow({ name, address, verdict, reach, last, problem, pulse_edges, authentication }) {
   const notes = [address, pulse_edges, problem].filter((note) => note !== null).map((note) => element("small", "", note));
-  const figures = last ? [last.offset, last.jitter, last.bound].map(duration) : ["–", "–", "–"];
+  const times = last ? [last.interval, Math.round(last.age), last.offset, last.delay, last.jitter, last.bound].map(duration) : Array(6).fill("–");
   const arrived = reach.toString(2).replaceAll("0", "").length;
-  return element(
-    "tr",
-    "",
+  const cells = [
     element("td", "", name, ...notes),
     element("td", VERDICT_COLOURS[verdict] ?? "", verdict),
-    ...[`${arrived}/8`, ...figures].map((text) => element("td", "", text)),
-  );
+    ...[`${arrived}/8`, String(last?.stratum ?? "–"), ...times, authentication ?? "–"].map((text) => element("td", "", text)),
+  ];
+  // On a narrow screen the headings are hidden, and each cell shows its own.
+  part("source-table").querySelectorAll("th").forEach((heading, index) => (cells[index].dataset.heading = heading.textContent ?? ""));
+  return element("tr", "", ...cells);
 }
 
 /**
@@ -106,20 +111,25 @@ function showServing({ interfaces, traffic, nts }) {
 
 /**
  * @param {Status} status
- * @param {Moment[]} history
+ * @param {History} history
  */
-function showCharts({ uptime, clock, traffic }, history) {
+function showCharts({ uptime, clock, traffic }, { sources, points: history }) {
   /** @type {(value: (moment: Moment) => ?number) => [number, number][]} */
   const over = (value) => history.filter((moment) => value(moment) !== null).map((moment) => [moment.uptime - uptime, Number(value(moment))]);
-  const bound = { name: "error bound", shape: /** @type {const} */ ("band"), points: over((moment) => moment.bound) };
-  chart(part("offset"), [bound, { name: "offset", points: over((moment) => moment.offset) }], TIME_AXIS, { label: duration });
+  chart(part("offset"), [{ points: over((moment) => moment.offset) }], TIME_AXIS, { label: duration, zero: true });
+  chart(part("bound"), [{ points: over((moment) => moment.bound || null) }], TIME_AXIS, { label: duration, log: true });
+  const offsets = sources.map((name, place) => ({ name, points: over((moment) => moment.source_offsets[place]) }));
+  chart(part("source-offsets"), offsets, TIME_AXIS, { label: duration, zero: true });
   chart(part("frequency"), [{ points: over((moment) => moment.frequency_ppm) }], TIME_AXIS, { label: (ppm) => String(Number(ppm.toFixed(4))) });
   const allan = clock.allan_deviation.filter(([, deviation]) => deviation > 0);
   chart(part("allan"), [{ points: allan }], { label: duration, log: true }, { label: (value) => value.toExponential(0), log: true });
   for (const group of /** @type {const} */ (["outcomes", "versions", "paths"])) {
     const names = [...new Set(history.flatMap((moment) => Object.keys(moment[group])))];
     const series = names.map((name) => ({ name: words(name), points: over((moment) => moment[group][name] ?? 0) }));
-    chart(part(group), series, TIME_AXIS, { label: count, zero: true });
+    // With one version or one path, that chart would only repeat the chart of outcomes.
+    const section = /** @type {HTMLElement} */ (part(group).parentElement);
+    section.hidden = group !== "outcomes" && names.length < 2;
+    chart(part(group), section.hidden ? [] : series, TIME_AXIS, { label: count, zero: true });
   }
   const { bins, percentiles } = traffic.recent_latency;
   chart(part("histogram"), [{ shape: "bars", points: bins }], { label: duration, log: true }, { label: count, zero: true });
@@ -134,16 +144,27 @@ async function load(route) {
   return response.json();
 }
 
+async function showClients() {
+  const response = await fetch("clients.json", { signal: AbortSignal.timeout(2 * REFRESH_MS) });
+  /** @type {Client[]} */
+  const clients = response.ok ? (await response.json()).clients : [];
+  const row = (/** @type {Client} */ { address, requests, limited, denied }) =>
+    element("tr", "", ...[address, count(requests), count(limited + denied)].map((text) => element("td", "", text)));
+  part("clients").replaceChildren(...clients.slice(0, CLIENTS_SHOWN).map(row));
+  part("clients-note").textContent = response.ok ? "" : await response.text();
+}
+
 async function refresh() {
   const answers = await Promise.all([load("status.json"), load(`history.json${span.value}`)]).catch(() => null);
   document.body.classList.toggle("stale", answers === null);
   if (answers === null) return headline("The server does not answer; what follows is out of date", "bad");
-  const [status, history] = /** @type {[Status, {points: Moment[]}]} */ (answers);
+  const [status, history] = /** @type {[Status, History]} */ (answers);
   showClock(status);
   part("sources").replaceChildren(...status.sources.map(sourceRow));
   part("receivers").replaceChildren(...status.sources.flatMap(({ name, receiver }) => (receiver ? [receiverPanel(name, receiver)] : [])));
   showServing(status);
-  showCharts(status, history.points);
+  showCharts(status, history);
+  await showClients();
 }
 
 span.addEventListener("change", refresh);

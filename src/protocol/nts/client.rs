@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::fields::{self, AUTHENTICATOR, AUTHENTICATOR_HEAD_LEN, COOKIE, PLACEHOLDER, UNIQUE_ID};
+use super::fields::{self, AUTHENTICATOR, COOKIE, PLACEHOLDER, UNIQUE_ID};
 use super::{MAX_COOKIES, SessionKeys};
 use crate::protocol::ntp::HEADER_LEN;
 use crate::protocol::trailer::{self, push_field};
@@ -28,8 +28,11 @@ impl Session {
         self.append_fields(packet, id, &cookie, placeholders)
     }
 
-    /// Like `protect`, but keeps the cookie to send again, which suits only a load test.
-    pub fn protect_reusing(&self, packet: &mut Vec<u8>, id: &UniqueId) -> Option<()> {
+    /// Like `protect`, but keeps the last cookie to send again, which suits only a load test.
+    pub fn protect_reusing(&mut self, packet: &mut Vec<u8>, id: &UniqueId) -> Option<()> {
+        if self.cookies.len() > 1 {
+            self.cookies.pop_front();
+        }
         self.append_fields(packet, id, self.cookies.front()?, 0)
     }
 
@@ -46,8 +49,9 @@ impl Session {
             push_field(packet, PLACEHOLDER, &vec![0; cookie.len()]);
         }
         let authenticator_start = packet.len();
-        packet.resize(authenticator_start + AUTHENTICATOR_HEAD_LEN, 0);
-        // The unique id is random and never reused, so its first half serves as the nonce.
+        let authenticator_len = fields::authenticator_overhead(self.keys.aead());
+        packet.resize(authenticator_start + authenticator_len, 0);
+        // The unique id is random and never reused, so its start serves as the nonce.
         let nonce = id.first_chunk()?;
         fields::seal(packet, authenticator_start, &self.keys.to_server, nonce)
     }

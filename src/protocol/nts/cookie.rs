@@ -2,17 +2,18 @@
 //!
 //! The format follows the suggestion of RFC 8915 section 6, with the day's number as the id of the
 //! master key. Each day's master key is derived from one long-lived secret with HKDF, so servers
-//! that share the secret accept each other's cookies and need to share nothing else.
+//! that share the secret accept each other's cookies and need to share nothing else. A cookie is
+//! always sealed with AES-SIV, and its length tells the algorithm of the keys that it holds.
 
 use anyhow::{Context, Result};
 use hkdf::Hkdf;
 use sha2::Sha256;
 use zerocopy::big_endian::U32;
-use zerocopy::{FromBytes, Immutable, IntoBytes};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use super::fields::{NONCE_LEN, TAG_LEN};
+use super::aead::{MAX_NONCE_LEN, TAG_LEN};
 use super::siv::Siv;
-use super::{AeadKey, KEY_LEN, SessionKeys};
+use super::{Aead, SessionKeys};
 use crate::time::calendar::DAY;
 use crate::time::{Stamp, Utc};
 
@@ -26,15 +27,21 @@ const DAYS_KEPT: u32 = 7;
 /// tomorrow.
 const CACHED_DAYS: usize = 16;
 
-/// A cookie as it is on the wire.
-#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+/// The most bytes that a cookie's two keys take.
+const MAX_KEYS_LEN: usize = 2 * Aead::AesSivCmac256.key_len();
+
+/// The start of a cookie. The encrypted keys follow: the client-to-server key, and then the other.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
-pub struct Cookie {
+struct CookieHead {
     version_and_day: U32,
-    nonce: [u8; NONCE_LEN],
+    nonce: [u8; MAX_NONCE_LEN],
     tag: [u8; TAG_LEN],
-    /// The client-to-server key and then the server-to-client key.
-    encrypted_keys: [AeadKey; 2],
+}
+
+/// The length of a cookie that holds keys for `aead`.
+pub const fn cookie_len(aead: Aead) -> usize {
+    size_of::<CookieHead>() + 2 * aead.key_len()
 }
 
 /// The secret from which every day's master key is derived.
@@ -57,20 +64,20 @@ impl Secret {
         format!("{SECRET_PREFIX} {}\n", hex::encode(self.0))
     }
 
-    fn master_key(&self, day: u32) -> Option<AeadKey> {
-        let mut key = [0; KEY_LEN];
+    fn master_key(&self, day: u32) -> Option<[u8; 32]> {
+        let mut key = [0; 32];
         let hkdf = Hkdf::<Sha256>::new(Some(SECRET_PREFIX.as_bytes()), &self.0);
         hkdf.expand(&day.to_be_bytes(), &mut key).ok()?;
         Some(key)
     }
 }
 
-/// A counter that yields nonces, which the caller starts at a random value. AES-SIV needs its
-/// nonces only to differ, not to be unpredictable.
+/// A counter that yields nonces, which the caller starts at a random value. Both algorithms need
+/// their nonces only to differ, not to be unpredictable.
 pub struct Nonces(pub u128);
 
 impl Nonces {
-    pub fn next(&mut self) -> [u8; NONCE_LEN] {
+    pub fn next(&mut self) -> [u8; MAX_NONCE_LEN] {
         self.0 = self.0.wrapping_add(1);
         self.0.to_le_bytes()
     }
@@ -118,24 +125,34 @@ impl CookieJar {
     }
 
     /// Makes a fresh cookie that holds `keys`, under today's master key.
-    pub fn seal(&mut self, keys: &SessionKeys, now: Stamp<Utc>) -> Option<Cookie> {
+    pub fn seal(&mut self, keys: &SessionKeys, now: Stamp<Utc>) -> Option<Vec<u8>> {
+        let mut cookie = vec![0; cookie_len(keys.aead())];
+        self.seal_into(&mut cookie, keys, now)?;
+        Some(cookie)
+    }
+
+    /// Like `seal`, into room of `cookie_len` bytes.
+    pub fn seal_into(
+        &mut self,
+        room: &mut [u8],
+        keys: &SessionKeys,
+        now: Stamp<Utc>,
+    ) -> Option<()> {
         let day = day_of(now);
-        let nonce = self.nonces.next();
-        let mut keys = [keys.to_server, keys.to_client];
-        let tag = self
-            .cipher_for(day)?
-            .encrypt(&[&nonce], keys.as_flattened_mut());
-        Some(Cookie {
-            version_and_day: U32::new(VERSION_BITS | day),
-            nonce,
-            tag,
-            encrypted_keys: keys,
-        })
+        let (head, text) = CookieHead::mut_from_prefix(room).ok()?;
+        let key_len = keys.aead().key_len();
+        let (to_server, to_client) = text.get_mut(..2 * key_len)?.split_at_mut(key_len);
+        to_server.copy_from_slice(keys.to_server.as_bytes());
+        to_client.copy_from_slice(keys.to_client.as_bytes());
+        head.version_and_day = U32::new(VERSION_BITS | day);
+        head.nonce = self.nonces.next();
+        head.tag = self.cipher_for(day)?.encrypt(&[&head.nonce], text);
+        Some(())
     }
 
     /// The keys in `cookie`, unless it has expired or was not made with our secret.
     pub fn open(&mut self, cookie: &[u8], now: Stamp<Utc>) -> Option<SessionKeys> {
-        let cookie = Cookie::read_from_bytes(cookie).ok()?;
+        let (cookie, encrypted_keys) = CookieHead::ref_from_prefix(cookie).ok()?;
         // Any other version leaves high bits set, which puts the day out of range.
         let day = cookie.version_and_day.get() ^ VERSION_BITS;
         let today = day_of(now);
@@ -144,14 +161,12 @@ impl CookieJar {
         if !accepted_days.contains(&day) {
             return None;
         }
-        let mut keys = cookie.encrypted_keys;
+        let mut room = [0; MAX_KEYS_LEN];
+        let keys = room.get_mut(..encrypted_keys.len())?;
+        keys.copy_from_slice(encrypted_keys);
         self.cipher_for(day)?
-            .decrypt(&[&cookie.nonce], keys.as_flattened_mut(), &cookie.tag)?;
-        let [to_server, to_client] = keys;
-        Some(SessionKeys {
-            to_server,
-            to_client,
-        })
+            .decrypt(&[&cookie.nonce], keys, &cookie.tag)?;
+        SessionKeys::from_bytes(keys)
     }
 }
 
@@ -170,16 +185,23 @@ mod tests {
 
     #[test]
     fn a_cookie_opens_for_a_week_wherever_the_secret_is_known() {
-        let secret = Secret::parse(&Secret([9; 32]).to_text()).unwrap();
-        let mut issuer = CookieJar::new(secret, Nonces(0));
-        let cookie = issuer.seal(&SessionKeys::EXAMPLE, midnight(0)).unwrap();
+        for (aead, length) in [(Aead::AesSivCmac256, 100), (Aead::Aes128GcmSiv, 68)] {
+            let keys = SessionKeys::example(aead);
+            let secret = Secret::parse(&Secret([9; 32]).to_text()).unwrap();
+            let mut issuer = CookieJar::new(secret, Nonces(0));
+            let cookie = issuer.seal(&keys, midnight(0)).unwrap();
+            assert_eq!(cookie.len(), length);
 
-        let mut other_server = CookieJar::new(Secret([9; 32]), Nonces(77));
-        for (day, opens) in [(-2, false), (-1, true), (0, true), (7, true), (8, false)] {
-            let keys = other_server.open(cookie.as_bytes(), midnight(day));
-            assert_eq!(keys == Some(SessionKeys::EXAMPLE), opens, "day {day}");
+            let mut other_server = CookieJar::new(Secret([9; 32]), Nonces(77));
+            for (day, opens) in [(-2, false), (-1, true), (0, true), (7, true), (8, false)] {
+                let opened = other_server.open(&cookie, midnight(day));
+                assert_eq!(opened == Some(keys), opens, "day {day}");
+            }
+            for cut in 0..length {
+                assert!(other_server.open(&cookie[..cut], midnight(0)).is_none());
+            }
+            other_server.use_secret(Secret([8; 32]));
+            assert!(other_server.open(&cookie, midnight(0)).is_none());
         }
-        other_server.use_secret(Secret([8; 32]));
-        assert!(other_server.open(cookie.as_bytes(), midnight(0)).is_none());
     }
 }

@@ -1,17 +1,24 @@
 //! Network Time Security (RFC 8915), free of I/O.
 //!
-//! A client first runs the key exchange (NTS-KE) over TLS, whose messages are in [`records`]. It
-//! comes away with two [`SessionKeys`], and with cookies that hold the same keys encrypted for the
-//! server ([`cookie`]). Each NTP request then carries a cookie and an authenticator, and each reply
-//! carries fresh cookies ([`client`], [`server`]).
+//! A client first runs the key exchange (NTS-KE) over TLS: it sends a [`request`] and gets a
+//! [`grant`], each a series of [`records`]. It comes away with two [`SessionKeys`], and with cookies
+//! that hold the same keys encrypted for the server ([`cookie`]). Each NTP request then carries a
+//! cookie and an authenticator, and each reply carries fresh cookies ([`client`], [`server`]).
 
+mod aead;
 pub mod certificate;
 pub mod client;
 pub mod cookie;
 mod fields;
+pub mod grant;
+pub mod pool;
 pub mod records;
+pub mod request;
 pub mod server;
 mod siv;
+
+pub use aead::Aead;
+use aead::Key;
 
 /// The TCP port of the key exchange (RFC 8915 section 4).
 pub const KEY_EXCHANGE_PORT: u16 = 4460;
@@ -22,44 +29,47 @@ pub const MAX_COOKIES: usize = 8;
 
 /// The protocol id of NTPv4, the only protocol that we negotiate.
 const NTPV4: u16 = 0;
-/// The id of the only AEAD algorithm that we use, which every server must support (RFC 8915
-/// section 4.1.5).
-const AES_SIV_CMAC_256: u16 = 15;
 
-const KEY_LEN: usize = 32;
-/// A key for AES-SIV-CMAC-256, which is two AES-128 keys.
-type AeadKey = [u8; KEY_LEN];
-
-#[allow(
-    deprecated,
-    reason = "ring lacks a post-quantum key exchange, but these keys only authenticate the time, \
-              so a recorded exchange is worth nothing later"
-)]
+/// AWS-LC has the post-quantum key exchange X25519MLKEM768, and quick code for P-384.
 pub fn tls_provider() -> std::sync::Arc<rustls::crypto::CryptoProvider> {
-    rustls::crypto::ring::default_provider().into()
+    rustls::crypto::aws_lc_rs::default_provider().into()
 }
 
 /// The two keys that a client shares with a server, which RFC 8915 calls C2S and S2C.
 #[derive(Clone, Copy, PartialEq)]
 pub struct SessionKeys {
-    to_server: AeadKey,
-    to_client: AeadKey,
+    to_server: Key,
+    to_client: Key,
 }
 
 impl SessionKeys {
     /// Derives the keys from the TLS session of a key exchange (RFC 8915 section 5.1).
-    pub fn export<Data>(tls: &rustls::ConnectionCommon<Data>) -> Result<Self, rustls::Error> {
-        Ok(Self {
-            to_server: export_key(tls, Direction::ToServer)?,
-            to_client: export_key(tls, Direction::ToClient)?,
+    pub fn export<Data>(tls: &rustls::ConnectionCommon<Data>, aead: Aead) -> Option<Self> {
+        Some(Self {
+            to_server: export_key(tls, aead, Direction::ToServer)?,
+            to_client: export_key(tls, aead, Direction::ToClient)?,
         })
     }
 
+    /// Reads the client-to-server key and then the other. Their length tells their algorithm.
+    #[inline]
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let (to_server, to_client) = bytes.split_at(bytes.len() / 2);
+        Some(Self {
+            to_server: Key::from_bytes(to_server)?,
+            to_client: Key::from_bytes(to_client)?,
+        })
+    }
+
+    pub fn aead(&self) -> Aead {
+        self.to_server.aead()
+    }
+
     #[cfg(any(test, feature = "internals"))]
-    pub const EXAMPLE: Self = Self {
-        to_server: [1; KEY_LEN],
-        to_client: [2; KEY_LEN],
-    };
+    pub fn example(aead: Aead) -> Self {
+        let bytes: Vec<u8> = (0..2 * aead.key_len() as u8).collect();
+        Self::from_bytes(&bytes).unwrap()
+    }
 }
 
 /// The last byte of the TLS exporter's context.
@@ -70,12 +80,14 @@ enum Direction {
 
 fn export_key<Data>(
     tls: &rustls::ConnectionCommon<Data>,
+    aead: Aead,
     direction: Direction,
-) -> Result<AeadKey, rustls::Error> {
+) -> Option<Key> {
     const LABEL: &[u8] = b"EXPORTER-network-time-security";
     let mut context = Vec::new();
     context.extend(NTPV4.to_be_bytes());
-    context.extend(AES_SIV_CMAC_256.to_be_bytes());
+    context.extend(aead.id().to_be_bytes());
     context.push(direction as u8);
-    tls.export_keying_material([0; KEY_LEN], LABEL, Some(&context))
+    let key = tls.export_keying_material(vec![0; aead.key_len()], LABEL, Some(&context));
+    Key::from_bytes(&zeroize::Zeroizing::new(key.ok()?))
 }

@@ -3,19 +3,13 @@
 
 use std::ops::Range;
 
-use zerocopy::IntoBytes;
-
-use super::cookie::{Cookie, CookieJar};
-use super::fields::{
-    self, AUTHENTICATOR, AUTHENTICATOR_HEAD_LEN, COOKIE, MIN_UNIQUE_ID_LEN, NONCE_LEN, PLACEHOLDER,
-    UNIQUE_ID,
-};
-use super::{AeadKey, MAX_COOKIES, SessionKeys};
+use super::aead::{Key, MAX_NONCE_LEN};
+use super::cookie::{CookieJar, cookie_len};
+use super::fields::{self, AUTHENTICATOR, COOKIE, MIN_UNIQUE_ID_LEN, PLACEHOLDER, UNIQUE_ID};
+use super::{MAX_COOKIES, SessionKeys};
 use crate::protocol::ntp::HEADER_LEN;
 use crate::protocol::trailer::{self, FIELD_HEADER_LEN, Field, Trailer, field_header};
 use crate::time::{Stamp, Utc};
-
-const COOKIE_FIELD_LEN: usize = FIELD_HEADER_LEN + size_of::<Cookie>();
 
 /// Whether a packet asks for NTS, however badly.
 pub fn is_nts(trailer: &Trailer<'_>) -> bool {
@@ -46,8 +40,8 @@ pub struct Response {
 #[derive(Clone, Copy)]
 pub struct Seal {
     authenticator_start: usize,
-    key: AeadKey,
-    nonce: [u8; NONCE_LEN],
+    key: Key,
+    nonce: [u8; MAX_NONCE_LEN],
 }
 
 impl Request {
@@ -87,10 +81,12 @@ impl Request {
     }
 
     /// Writes the reply's fields over the request's: the unique identifier, and for an authentic
-    /// request an authenticator that holds fresh cookies. Returns `None` if they do not fit.
+    /// request `other_fields` and an authenticator that holds fresh cookies. Returns `None` if they
+    /// do not fit.
     pub fn rewrite(
         &self,
         packet: &mut [u8],
+        other_fields: &[u8],
         jar: &mut CookieJar,
         now: Stamp<Utc>,
     ) -> Option<Response> {
@@ -106,17 +102,21 @@ impl Request {
             });
         };
 
-        let cookies_start = unique_id_end + AUTHENTICATOR_HEAD_LEN;
-        let length = cookies_start + self.cookies_wanted * COOKIE_FIELD_LEN;
-        let plaintext = packet.get_mut(cookies_start..length)?;
-        let (cookie_fields, _) = plaintext.as_chunks_mut::<COOKIE_FIELD_LEN>();
-        for field in cookie_fields {
-            let (header, body) = field.split_at_mut(FIELD_HEADER_LEN);
-            header.copy_from_slice(&field_header(COOKIE, size_of::<Cookie>()));
-            body.copy_from_slice(jar.seal(keys, now)?.as_bytes());
+        let aead = keys.aead();
+        let authenticator_start = unique_id_end + other_fields.len();
+        let cookie_field_len = FIELD_HEADER_LEN + cookie_len(aead);
+        let cookies_len = self.cookies_wanted * cookie_field_len;
+        let length = authenticator_start + fields::authenticator_overhead(aead) + cookies_len;
+        let reply = packet.get_mut(..length)?;
+        reply[unique_id_end..authenticator_start].copy_from_slice(other_fields);
+        let cookies_start = authenticator_start + fields::plaintext_offset(aead);
+        for field in reply[cookies_start..][..cookies_len].chunks_exact_mut(cookie_field_len) {
+            let (header, body) = field.split_first_chunk_mut()?;
+            *header = field_header(COOKIE, body.len());
+            jar.seal_into(body, keys, now)?;
         }
         let seal = Seal {
-            authenticator_start: unique_id_end,
+            authenticator_start,
             key: keys.to_client,
             nonce: jar.nonces.next(),
         };

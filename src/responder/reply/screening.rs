@@ -4,8 +4,9 @@
 use super::signature::Signature;
 use super::{Incoming, Reply, Responder};
 use crate::protocol::frame::address_from_bits;
-use crate::protocol::ntp::{self, Flags, Mode, Version};
+use crate::protocol::ntp::{self, Flags, HEADER_LEN, Mode, Version};
 use crate::protocol::nts::server as nts;
+use crate::protocol::ptp;
 use crate::protocol::trailer::{KEY_ID_LEN, Mac, Trailer};
 use crate::responder::{Policy, ReplyTemplate};
 use crate::stats::Outcome;
@@ -46,14 +47,22 @@ impl Responder {
         };
 
         let trailer = Trailer::of_packet(packet).ok_or(Outcome::Malformed)?;
+        let correction = incoming
+            .ptp_correction
+            .and_then(|nanos| ptp::correction_field(&trailer, nanos));
+        let other_fields: &[u8] = correction.as_ref().map_or(&[], |field| field);
         if let Some(mac) = trailer.mac {
             verify_mac(policy, &mac)?;
             // With a key of `keys.peers`, even an unconfigured peer gets an association.
             if reply_mode == Mode::SymmetricPassive && policy.peer_keys.contains(&mac.key_id) {
                 return Err(inbox.forward(&incoming, packet, template.raw));
             }
+            let signature = Signature::Mac {
+                key_id: mac.key_id,
+                start: HEADER_LEN + other_fields.len(),
+            };
             reply.length += (KEY_ID_LEN + mac.digest.len()) as u16;
-            let signature = Signature::Mac { key_id: mac.key_id };
+            add_fields(packet, other_fields, &mut reply)?;
             reply.signature = Some(self.signatures.push(signature));
         } else if nts::is_nts(&trailer) {
             // RFC 8915 section 5 defines NTS for client and server modes only.
@@ -67,16 +76,20 @@ impl Responder {
             let request = nts::Request::check(packet, &trailer, &mut self.jar, now, scratch)
                 .ok_or(Outcome::Malformed)?;
             let response = request
-                .rewrite(packet, &mut self.jar, now)
+                .rewrite(packet, other_fields, &mut self.jar, now)
                 .ok_or(Outcome::Malformed)?;
             self.take_nts_response(&response, &mut reply)?;
+        } else {
+            add_fields(packet, other_fields, &mut reply)?;
         }
         Ok(Screened { reply, reply_mode })
     }
 
     /// The dispatch by mode of RFC 1305 section 3.4.3 and RFC 5905 section 9.2.
     fn action_for(&self, policy: &Policy, incoming: &Incoming, flags: Flags) -> Action {
-        if !flags.version().is_supported() {
+        // The inbox's readers send from the NTP port, so only clients are served over PTP.
+        let is_wrong_transport = incoming.ptp_correction.is_some() && flags.mode() != Mode::Client;
+        if !flags.version().is_supported() || is_wrong_transport {
             return Action::Ignore;
         }
         if flags.mode() == Mode::Broadcast && policy.hears_broadcasts {
@@ -127,6 +140,14 @@ impl Responder {
         }
         Ok(())
     }
+}
+
+/// Puts extension fields after the reply's header.
+fn add_fields(packet: &mut [u8], fields: &[u8], reply: &mut Reply) -> Result<(), Outcome> {
+    let room = packet.get_mut(HEADER_LEN..HEADER_LEN + fields.len());
+    room.ok_or(Outcome::Malformed)?.copy_from_slice(fields);
+    reply.length += fields.len() as u16;
+    Ok(())
 }
 
 /// A wrong MAC is met with silence, and not with the crypto-NAK of RFC 5905 section 9.2.

@@ -4,14 +4,14 @@
 use std::num::NonZeroU8;
 
 use crate::protocol::auth::Keys;
-use crate::protocol::ntp::HEADER_LEN;
 use crate::protocol::nts::server::Seal;
 use crate::responder::BATCH;
 
 #[derive(Clone, Copy)]
 pub enum Signature {
-    /// A MAC made with the request's symmetric key, with a digest as long as the request's.
-    Mac { key_id: u32 },
+    /// A MAC made with the request's symmetric key, with a digest as long as the request's. It
+    /// begins at the offset `start`, and covers all that is before it.
+    Mac { key_id: u32, start: usize },
     /// An NTS authenticator.
     Nts(Seal),
 }
@@ -22,11 +22,11 @@ impl Signature {
     pub fn apply(&self, keys: &Keys, packet: &mut [u8]) -> Option<()> {
         match self {
             Self::Nts(seal) => seal.apply(packet),
-            Self::Mac { key_id } => {
-                let (header, mac) = packet.split_at_mut_checked(HEADER_LEN)?;
+            Self::Mac { key_id, start } => {
+                let (covered, mac) = packet.split_at_mut_checked(*start)?;
                 let (key_id_field, digest) = mac.split_first_chunk_mut()?;
                 *key_id_field = key_id.to_be_bytes();
-                keys.get(key_id)?.sign(header, digest);
+                keys.get(key_id)?.sign(covered, digest);
                 Some(())
             }
         }
@@ -46,7 +46,10 @@ pub struct Signatures {
 impl Default for Signatures {
     fn default() -> Self {
         Self {
-            ring: [Signature::Mac { key_id: 0 }; BATCH],
+            ring: [Signature::Mac {
+                key_id: 0,
+                start: 0,
+            }; BATCH],
             newest: 0,
         }
     }

@@ -5,7 +5,7 @@ use super::{
     nts_session, request_with_mac,
 };
 use crate::protocol::ntp::{HEADER_LEN, KissCode};
-use crate::protocol::nts::MAX_COOKIES;
+use crate::protocol::nts::{Aead, MAX_COOKIES};
 use crate::protocol::trailer::{FIELD_HEADER_LEN, Trailer};
 use crate::stats::Outcome;
 use crate::time::Stamp;
@@ -54,9 +54,14 @@ fn is_nts_nak(reply: &[u8]) -> bool {
 
 #[test]
 fn nts_refills_cookies_and_gives_altered_or_stale_requests_no_time() {
+    check_nts(Aead::AesSivCmac256, 228);
+    check_nts(Aead::Aes128GcmSiv, 192);
+}
+
+fn check_nts(aead: Aead, request_length: usize) {
     let mut server = TestServer::new(&["limit.enabled=false"]);
     for cookies_held in [8, 3, 1] {
-        let mut session = nts_session(cookies_held);
+        let mut session = nts_session(aead, cookies_held);
         let request = nts_request(&mut session);
         let reply = server.ask(&request).unwrap();
         assert_eq!(reply.len(), request.len());
@@ -65,7 +70,8 @@ fn nts_refills_cookies_and_gives_altered_or_stale_requests_no_time() {
         assert_eq!(session.cookies.len(), MAX_COOKIES);
     }
 
-    let request = nts_request(&mut nts_session(MAX_COOKIES));
+    let request = nts_request(&mut nts_session(aead, MAX_COOKIES));
+    assert_eq!(request.len(), request_length);
     for position in 0..request.len() {
         let mut altered = request.clone();
         altered[position] ^= 0x40;

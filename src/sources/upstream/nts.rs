@@ -11,6 +11,7 @@ use crate::client::trust::{Date, Trust};
 use crate::config::Settings;
 use crate::config::source::{Authentication, Source};
 use crate::config::values::Host;
+use crate::protocol::nts::Aead;
 use crate::sources::remote::Remote;
 use crate::sys::opener::Opener;
 use crate::sys::udp;
@@ -99,7 +100,7 @@ impl KeyExchanges {
         } else {
             Date::AtLeast(unix)
         };
-        let result = exchange_keys(host, address, &self.trust, date);
+        let result = exchange_keys(host, address, &self.trust, date, &Aead::ALL);
         self.last_attempt = Instant::now();
         if result.is_ok() {
             self.last_key_server = Some(address);

@@ -4,9 +4,10 @@ import time
 
 from rig import clocks, network
 from rig.checks import expect, expect_equal, expect_in, wait_for
-from rig.client import TOLERANCE
+from rig.client import TOLERANCE, PtpClient
 from rig.hardware import FILTER_ALL, FILTER_PTP_EVENTS, TX_ON, TX_ONE_STEP
 from rig.network import CARD, ON_CARD, ON_VLAN, VLAN
+from rig.processes import run
 
 ON_SOCKETS = f"timestamps.interface={CARD}"
 
@@ -106,6 +107,22 @@ def case_interleaved_departures(bench):
     server, client = bench.serve_locked(ON_SOCKETS, "timestamps.hardware=required"), bench.client(ON_CARD)
     expect_equal(server.health(), 200, "/healthz")
     return f"{expect_hardware_arrivals(server, client, 'socket')}, {expect_hardware_departures(server, client)}"
+
+
+def case_a_card_that_stamps_only_ptp(bench):
+    hardware = bench.plug_in()
+    hardware.stamp_only_ptp()
+    expect_in("ptp.enabled = true", run("tockd", "check", "--source", "local", "--set", ON_SOCKETS))
+    hardware.set_speed(1000)
+    server, client = bench.serve_locked(ON_SOCKETS, "ptp.enabled=true"), bench.client(ON_CARD, PtpClient)
+    expect_equal(hardware.stamping(), (TX_ON, FILTER_PTP_EVENTS), "the card's settings")
+    with server.counting(stamps={"socket": 20}):
+        bench.client(ON_CARD).expect_right_time(count=20)
+    figures = f"{expect_hardware_arrivals(server, client, 'socket')}, {expect_hardware_departures(server, client)}"
+    expect_equal(server.status()["missed_hardware_stamps"], {CARD: 0}, "the missed stamps")
+    # The frame has 178 bytes with its check sequence, and each takes 8 ns.
+    expect_equal(round(client.last_correction * 1e9), client.residence + 178 * 8, "the network correction")
+    return figures
 
 
 def case_card_clock_is_stepped(bench):

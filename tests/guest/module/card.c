@@ -4,7 +4,10 @@
 #include <linux/etherdevice.h>
 #include <linux/ethtool.h>
 #include <linux/filter.h>
+#include <linux/ip.h>
 #include <linux/net_tstamp.h>
+#include <linux/ptp_classify.h>
+#include <linux/udp.h>
 #include <net/xdp.h>
 
 #include "fake_hardware.h"
@@ -22,6 +25,10 @@ MODULE_PARM_DESC(last_departure, "When the last frame really left the card");
 static bool loses_stamps;
 module_param(loses_stamps, bool, 0644);
 MODULE_PARM_DESC(loses_stamps, "Stamp no arrivals, although the clock runs and the settings say otherwise");
+
+static bool stamps_only_ptp;
+module_param(stamps_only_ptp, bool, 0644);
+MODULE_PARM_DESC(stamps_only_ptp, "Refuse to stamp all packets, as i40e does");
 
 static uint speed;
 module_param(speed, uint, 0644);
@@ -62,6 +69,16 @@ static void depart(const void *frame, unsigned int length)
 	deliver(wire, frame, length, 0);
 }
 
+/* Whether a frame is an IPv4 datagram to PTP's event port. */
+static bool is_ptp_event(const struct sk_buff *skb)
+{
+	const struct iphdr *ip = (void *)skb->data + ETH_HLEN;
+	const struct udphdr *udp = (void *)(ip + 1);
+
+	return skb_headlen(skb) >= ETH_HLEN + sizeof(*ip) + sizeof(*udp) && skb->protocol == htons(ETH_P_IP) &&
+	       ip->protocol == IPPROTO_UDP && udp->dest == htons(PTP_EV_PORT);
+}
+
 static netdev_tx_t card_transmit(struct sk_buff *skb, struct net_device *device)
 {
 	bool is_stamped = skb_shinfo(skb)->tx_flags & SKBTX_HW_TSTAMP && stamping.tx_type != HWTSTAMP_TX_OFF;
@@ -78,7 +95,8 @@ static netdev_tx_t card_transmit(struct sk_buff *skb, struct net_device *device)
 
 static netdev_tx_t wire_transmit(struct sk_buff *skb, struct net_device *device)
 {
-	bool is_stamped = stamping.rx_filter == HWTSTAMP_FILTER_ALL && !loses_stamps;
+	bool is_wanted_ptp = stamping.rx_filter == HWTSTAMP_FILTER_PTP_V2_EVENT && is_ptp_event(skb);
+	bool is_stamped = (stamping.rx_filter == HWTSTAMP_FILTER_ALL || is_wanted_ptp) && !loses_stamps;
 
 	skb_tx_timestamp(skb);
 	last_arrival = ktime_get_raw_ns();
@@ -145,10 +163,15 @@ static int set_program(struct net_device *device, struct netdev_bpf *request)
 
 static int stamping_ioctl(struct net_device *device, struct ifreq *request, int command)
 {
+	struct hwtstamp_config wanted = stamping;
+
 	if (command != SIOCSHWTSTAMP && command != SIOCGHWTSTAMP)
 		return -EOPNOTSUPP;
-	if (command == SIOCSHWTSTAMP && copy_from_user(&stamping, request->ifr_data, sizeof(stamping)))
+	if (command == SIOCSHWTSTAMP && copy_from_user(&wanted, request->ifr_data, sizeof(wanted)))
 		return -EFAULT;
+	if (stamps_only_ptp && (wanted.rx_filter == HWTSTAMP_FILTER_ALL || wanted.rx_filter == HWTSTAMP_FILTER_NTP_ALL))
+		return -ERANGE;
+	stamping = wanted;
 	programmings += command == SIOCSHWTSTAMP;
 	return copy_to_user(request->ifr_data, &stamping, sizeof(stamping)) ? -EFAULT : 0;
 }
@@ -164,7 +187,9 @@ static int describe_stamping(struct net_device *device, struct ethtool_ts_info *
 				 SOF_TIMESTAMPING_RAW_HARDWARE;
 	info->phc_index = clock_index();
 	info->tx_types = BIT(HWTSTAMP_TX_OFF) | BIT(HWTSTAMP_TX_ON) | BIT(HWTSTAMP_TX_ONESTEP_SYNC);
-	info->rx_filters = BIT(HWTSTAMP_FILTER_NONE) | BIT(HWTSTAMP_FILTER_ALL) | BIT(HWTSTAMP_FILTER_PTP_V2_EVENT);
+	info->rx_filters = BIT(HWTSTAMP_FILTER_NONE) | BIT(HWTSTAMP_FILTER_PTP_V2_EVENT);
+	if (!stamps_only_ptp)
+		info->rx_filters |= BIT(HWTSTAMP_FILTER_ALL);
 	return 0;
 }
 

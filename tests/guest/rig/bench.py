@@ -63,8 +63,8 @@ class Bench(ExitStack):
         server.wait_for_lock()
         return server
 
-    def client(self, server=network.LOOPBACK):
-        client = Client(self.hardware, server)
+    def client(self, server=network.LOOPBACK, kind=Client):
+        client = kind(self.hardware, server)
         self.callback(client.socket.close)
         return client
 

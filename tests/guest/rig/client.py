@@ -30,11 +30,17 @@ def seconds_after(stamp, nanos):
 
 
 class Client:
+    port = 123
+
     def __init__(self, hardware, server):
         self.hardware = hardware
         self.socket = network.client_socket(server)
         self.socket.settimeout(1)
-        self.socket.connect((server, 123))
+        self.socket.connect((server, self.port))
+
+    def exchange(self, request):
+        self.socket.send(request)
+        return self.socket.recv(1024)
 
     def ask(self, origin=0, receive=0):
         """Nothing if the server stays silent."""
@@ -42,9 +48,8 @@ class Client:
         nonce = int.from_bytes(os.urandom(8), "big")
         request = PACKET.pack(VERSION_4_CLIENT, 0, 0, 0, origin, receive, nonce)
         sent = raw()
-        self.socket.send(request)
         try:
-            packet = self.socket.recv(1024)
+            packet = self.exchange(request)
         except TimeoutError:
             return None
         returned = raw()
@@ -90,6 +95,22 @@ class Client:
                 expect_equal(reply.origin, mark, "an interleaved reply's origin")
                 errors.append(seconds_after(reply.transmit, left) - later)
         return _expect_exact("departures", errors)
+
+
+class PtpClient(Client):
+    """Sends NTP over PTP, as if a switch had held each request for `residence` nanoseconds."""
+
+    port = 319
+    residence = 5000
+    last_correction = None
+
+    def exchange(self, request):
+        request += struct.pack("!HH24x", 0x010A, 28)
+        tlv = struct.pack("!HH", 3, 8 + len(request)) + bytes.fromhex("00005e0000010000")
+        header = struct.pack("!BBHBxHq28x", 1, 2, 56 + len(request), 123, 0x400, self.residence << 16)
+        reply = super().exchange(header + tlv + request)[56:]
+        self.last_correction = struct.unpack("!4xq16x", reply[PACKET.size :])[0] / 2**32
+        return reply[: PACKET.size]
 
 
 def _expect_exact(what, errors):

@@ -51,6 +51,9 @@ class Hardware:
     def lose_stamps(self, loses):
         (PARAMETERS / "loses_stamps").write_text(str(int(loses)))
 
+    def stamp_only_ptp(self):
+        (PARAMETERS / "stamps_only_ptp").write_text("1")
+
     def set_speed(self, megabits):
         (PARAMETERS / "speed").write_text(str(megabits))
 
