@@ -16,6 +16,9 @@
 #define REPLY_TTL 64
 #define MODE_CLIENT 3
 #define MODE_SERVER 4
+/* Ethernet with two VLAN tags, IPv6, UDP and NTP. */
+#define LONGEST_HEADERS (22 + 40 + 8 + 48)
+#define SHORT_SPAN 252
 
 /*
  * The NTP header (RFC 5905 section 7.3). Its timestamps are byte-swapped as a whole, so they need
@@ -176,6 +179,34 @@ static __noinline int sum_span(struct xdp_md *context, __u32 offset, __u32 lengt
 	return length ? -1 : (__u16)~fold(sum);
 }
 
+/* One step of `sum_short_span`, for one bit of its length. */
+#define add_words_if(count)                    \
+	if (length & (count) * 4) {            \
+		if (at + (count) * 4 > end)    \
+			return -1;             \
+		sum += sum_words(at, (count)); \
+		at += (count) * 4;             \
+	}
+
+/* Like `sum_span`, for up to SHORT_SPAN bytes. Reading in place spares NTS requests four helper calls. */
+static __noinline int sum_short_span(struct xdp_md *context, __u64 offset, __u64 length)
+{
+	void *at = (void *)(long)context->data, *end = (void *)(long)context->data_end;
+	__u64 sum = 0;
+
+	barrier_var(offset);
+	if (offset > LONGEST_HEADERS)
+		return -1;
+	at += offset;
+	add_words_if(32);
+	add_words_if(16);
+	add_words_if(8);
+	add_words_if(4);
+	add_words_if(2);
+	add_words_if(1);
+	return (__u16)~fold(sum);
+}
+
 /* Whether the UDP checksum is right. Only IPv4 may go without one. */
 INLINE bool has_good_checksum(struct xdp_md *context, const struct packet *packet)
 {
@@ -186,8 +217,10 @@ INLINE bool has_good_checksum(struct xdp_md *context, const struct packet *packe
 		return false;
 	if (!packet->udp->check)
 		return !packet->is_ipv6;
-	if (rest)
+	if (rest > SHORT_SPAN)
 		rest_sum = sum_span(context, packet->at - (void *)packet->ethernet, rest);
+	else if (rest)
+		rest_sum = sum_short_span(context, packet->at - (void *)packet->ethernet, rest);
 	return rest_sum >= 0 && !fold(sum_headers(packet) + sum_words(packet->ntp, 12) + rest_sum);
 }
 

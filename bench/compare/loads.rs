@@ -1,8 +1,7 @@
 //! Loads other than plain IPv4 on one core, each against its baseline in alternate short runs.
 
 use crate::contenders::{
-    CHRONY, CHRONY_NTS, Contender, KERNEL_ECHO, Kind, Load, Running, TOCKD_KERNEL, TOCKD_NTS,
-    TOCKD_XDP, bad_replies,
+    CHRONY, Contender, KERNEL_ECHO, Kind, Load, Running, TOCKD_KERNEL, TOCKD_XDP, bad_replies,
 };
 use crate::median;
 use crate::support::server::number_at;
@@ -22,7 +21,7 @@ const TWO_CORES: Contender = Contender {
     ..TOCKD_XDP
 };
 
-const PAIRS: [[Contender; 2]; 10] = [
+const PAIRS: [[Contender; 2]; 8] = [
     [TOCKD_KERNEL, KERNEL_ECHO],
     [TOCKD_KERNEL, CHRONY],
     [
@@ -44,11 +43,6 @@ const PAIRS: [[Contender; 2]; 10] = [
     [
         TOCKD_XDP.under("tockd, AF_XDP, mix", Load::Mix),
         CHRONY.under("chrony, mix", Load::Mix),
-    ],
-    [TOCKD_NTS, CHRONY_NTS],
-    [
-        TOCKD_XDP.under("tockd, AF_XDP, NTS with GCM-SIV", Load::Nts(30)),
-        TOCKD_NTS,
     ],
     [TWO_CORES, TOCKD_XDP],
 ];

@@ -6,7 +6,10 @@
 use nix::time::clock_getcpuclockid;
 use nix::unistd::Pid;
 
-use crate::contenders::{CHRONY, Contender, ECHO, Running, TOCKD_SOCKETS, TOCKD_XDP, bad_replies};
+use crate::contenders::{
+    CHRONY, CHRONY_NTS, Contender, ECHO, Load, Running, TOCKD_NTS, TOCKD_SOCKETS, TOCKD_XDP,
+    bad_replies,
+};
 
 const SECONDS: f64 = 3.0;
 
@@ -18,22 +21,32 @@ struct Comparison {
     rounds: usize,
 }
 
-const COMPARISONS: [Comparison; 3] = [
+const COMPARISONS: [Comparison; 5] = [
     Comparison {
         subject: TOCKD_XDP,
         baseline: ECHO,
-        rounds: 40,
+        rounds: 24,
     },
     Comparison {
         subject: TOCKD_SOCKETS,
         baseline: CHRONY,
         rounds: 8,
     },
+    Comparison {
+        subject: TOCKD_NTS,
+        baseline: CHRONY_NTS,
+        rounds: 8,
+    },
+    Comparison {
+        subject: TOCKD_XDP.under("tockd, AF_XDP, NTS with GCM-SIV", Load::Nts(30)),
+        baseline: TOCKD_NTS,
+        rounds: 8,
+    },
     // A server against itself shows the method's own error.
     Comparison {
         subject: ECHO,
         baseline: ECHO,
-        rounds: 16,
+        rounds: 8,
     },
 ];
 

@@ -89,6 +89,7 @@ impl Recorder {
 
     fn record(&mut self, entries: &Receiver<Entry>) -> io::Result<()> {
         let mut pending: Vec<TimedLine> = Vec::new();
+        let mut has_dropped = false;
         let mut written_until = Stamp::new(i64::MIN);
         while let Ok(Entry::Line(entry)) = entries.recv() {
             let settled_until = entry.at.plus(-SORTING_DELAY);
@@ -96,6 +97,11 @@ impl Recorder {
             if entry.at >= written_until {
                 let place = pending.partition_point(|other| other.at <= entry.at);
                 pending.insert(place, entry);
+            } else if !std::mem::replace(&mut has_dropped, true) {
+                log::warn!(
+                    "{}: an event came too late to be recorded",
+                    self.path.display()
+                );
             }
             let settled = pending.partition_point(|entry| entry.at <= settled_until);
             for entry in pending.drain(..settled) {

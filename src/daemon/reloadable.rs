@@ -123,6 +123,13 @@ fn load_keys(opener: &Opener, settings: &Settings) -> Result<Keys> {
         }
         let trusted = &settings.keys.trusted;
         keys.retain(|id, _| trusted.is_empty() || trusted.contains(id));
+        let unusable: Vec<_> = trusted.iter().filter(|id| !keys.contains_key(id)).collect();
+        if !unusable.is_empty() {
+            log::warn!(
+                "{}: keys.trusted names {unusable:?}, which tockd has not read from it",
+                path.display()
+            );
+        }
         for id in named_key_ids(settings) {
             ensure!(
                 keys.contains_key(&id),
@@ -143,6 +150,5 @@ fn named_key_ids(settings: &Settings) -> Vec<u32> {
     }
     ids.extend(settings.broadcast.key);
     ids.extend(&settings.keys.peers);
-    ids.extend(&settings.keys.trusted);
     ids
 }

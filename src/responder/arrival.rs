@@ -15,6 +15,8 @@ const MAX_PLAUSIBLE_AGE: i64 = 20 * NANOS;
 /// How far after the software timestamp a hardware one may seem to lie, in seconds, beyond the
 /// uncertainty of the NIC's clock. It cannot really be later, so this only allows for noise.
 const LEAD_ALLOWANCE: f64 = 10e-6;
+/// A PHY's transmit timestamp is fetched over a slow bus by a kernel thread, which tries once a tick.
+const MAX_COLLECTION_LAG: i64 = 30_000_000;
 
 /// What turns a NIC's timestamp into NTP's. A NIC timestamps the start of a frame, somewhere
 /// inside itself. NTP's transmit time is the start of the frame on the wire, and its receive time
@@ -91,7 +93,11 @@ impl NicTimestamps {
 
     /// When a frame began to leave, by a transmit timestamp that was collected at `now`.
     pub fn departure(&self, stamp: Stamp<Nic>, now: Stamp<Raw>) -> Option<Stamp<Raw>> {
-        let at = self.believe(stamp, now)?.min(now);
+        let patient = Self {
+            max_lag: self.max_lag.max(MAX_COLLECTION_LAG),
+            ..*self
+        };
+        let at = patient.believe(stamp, now)?.min(now);
         Some(at.plus_nanos(self.correction.transmit_latency))
     }
 

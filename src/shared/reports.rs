@@ -6,7 +6,7 @@ use arc_swap::ArcSwap;
 
 use super::drivers::DriverStatuses;
 use super::served_clock::ServedClock;
-use crate::timekeeper::report::Report;
+use crate::timekeeper::report::{Report, SourceReport};
 
 /// The report that the timekeeper publishes after each of its steps.
 pub type SharedReport = Arc<ArcSwap<Report>>;
@@ -36,8 +36,19 @@ impl Reporter {
             let is_silent = source.failing && !driver.is_following_us && source.spec.is_some();
             source.failing = is_silent || driver.fault().is_some();
         }
+        excuse_spare_pool_members(&mut report.sources);
         // The report is renewed only while the timekeeper runs, whereas the snapshot expires.
         report.clock.synchronised &= self.clock.reading().is_synchronised();
         report
+    }
+}
+
+/// A pool's size is a ceiling. A member that has no address of its own is not failing while another
+/// has one.
+fn excuse_spare_pool_members(sources: &mut [SourceReport]) {
+    let found = sources.iter().filter(|source| source.address.is_some());
+    let with_address: Vec<_> = found.map(|source| source.spec.clone()).collect();
+    for source in sources {
+        source.failing &= source.address.is_some() || !with_address.contains(&source.spec);
     }
 }

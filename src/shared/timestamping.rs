@@ -61,14 +61,25 @@ impl TimestampingNic {
             .store(correction.transmit_latency, Relaxed);
     }
 
+    fn can_stamp(&self, transport: Transport) -> bool {
+        transport == Transport::Ptp || !self.is_ptp_only
+    }
+
     /// What a batch that is answered at `now` needs in order to use this NIC's timestamps.
-    pub fn for_batch(&mut self, policy: &Policy, now: Stamp<Raw>) -> NicTimestamps {
+    pub fn for_batch(
+        &mut self,
+        policy: &Policy,
+        now: Stamp<Raw>,
+        transport: Transport,
+    ) -> NicTimestamps {
         let correction = WireCorrection {
             nanos_per_byte: self.correction.nanos_per_byte.load(Relaxed),
             receive_latency: self.correction.receive_latency.load(Relaxed),
             transmit_latency: self.correction.transmit_latency.load(Relaxed),
         };
-        NicTimestamps::new(self.map.latest(), correction, policy, now)
+        let mut timestamps = NicTimestamps::new(self.map.latest(), correction, policy, now);
+        timestamps.is_required &= self.can_stamp(transport);
+        timestamps
     }
 
     /// Whether the NIC's clock can be followed at present.
@@ -78,8 +89,7 @@ impl TimestampingNic {
 
     /// A request that the NIC could never have timestamped is no miss.
     pub fn add_counts(&self, counts: StampCounts, transport: Transport) {
-        let is_expected = transport == Transport::Ptp || !self.is_ptp_only;
-        if counts != StampCounts::default() && is_expected {
+        if counts != StampCounts::default() && self.can_stamp(transport) {
             self.counts.hardware.fetch_add(counts.hardware, Relaxed);
             self.counts.missed.fetch_add(counts.missed, Relaxed);
         }

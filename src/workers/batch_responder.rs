@@ -88,7 +88,7 @@ impl BatchResponder {
         let context = BatchContext {
             template: ReplyTemplate::new(self.snapshot.latest(), clocks.raw),
             nic: match &mut queue.nic {
-                Some(nic) => nic.for_batch(&policy, clocks.raw),
+                Some(nic) => nic.for_batch(&policy, clocks.raw, Transport::Udp),
                 None => NicTimestamps::default(),
             },
             policy: &policy,

@@ -10,6 +10,7 @@ use zerocopy::FromZeros;
 use super::WorkerContext;
 use crate::host::threads;
 use crate::protocol::kernel::Plan;
+use crate::protocol::ptp::Transport;
 use crate::responder::Policy;
 use crate::responder::arrival::NicTimestamps;
 use crate::responder::plan::{SLEW_ALLOWANCE, SPAN, plan};
@@ -62,7 +63,7 @@ pub fn spawn(
                     continue;
                 };
                 let nic = match &mut target.nic {
-                    Some(nic) => nic.for_batch(policy, now.raw),
+                    Some(nic) => nic.for_batch(policy, now.raw, Transport::Udp),
                     None => NicTimestamps::default(),
                 };
                 let plan = plan(snapshot.latest(), policy, &nic, hash_keys, now, mono_gain);

@@ -155,9 +155,9 @@ impl Worker {
         }
     }
 
-    fn refresh_nics(&mut self, policy: &Policy, now: Stamp<Raw>) {
+    fn refresh_nics(&mut self, policy: &Policy, now: Stamp<Raw>, transport: Transport) {
         for one in &mut self.nics {
-            one.timestamps = one.nic.for_batch(policy, now);
+            one.timestamps = one.nic.for_batch(policy, now, transport);
         }
     }
 
@@ -188,7 +188,7 @@ impl Worker {
         }
         let policy = self.policy.load();
         let template = ReplyTemplate::new(self.snapshot.latest(), clocks.raw);
-        self.refresh_nics(&policy, clocks.raw);
+        self.refresh_nics(&policy, clocks.raw, transport);
         for slot in 0..count {
             let client = address_bits(self.datagrams.peer(slot).ip());
             self.responder.prefetch_for(client);
@@ -358,7 +358,7 @@ impl Worker {
     fn collect_departures(&mut self, socket: &UdpSocket, transport: Transport) {
         let count = self.datagrams.receive_tx_timestamps(socket);
         let clocks = clock::read();
-        self.refresh_nics(&self.policy.load(), clocks.raw);
+        self.refresh_nics(&self.policy.load(), clocks.raw, transport);
         for slot in 0..count {
             let envelope = self.datagrams.envelope(slot);
             let timestamps = self.timestamps_for(envelope.interface);

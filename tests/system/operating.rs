@@ -76,7 +76,8 @@ fn a_reload_adds_and_removes_servers_and_a_bad_one_changes_nothing() {
     let (upstream, host) = Host::pair(1);
     let chrony = peers::chronyd(&upstream, "", "local stratum 3\nallow");
     let lone = "source = ['local,watch']";
-    let with_server = format!("source = ['local,watch', 'ntp:{SERVER},minpoll=0,maxpoll=0']");
+    let with_server =
+        format!("source = ['local,watch', 'ntp:{SERVER},minpoll=0,maxpoll=0,pool=2']");
     host.write("t.toml", "source = ['local,watch', 'ntp:127.0.0.1:9']");
     let server = Server::start(&host, "--config t.toml");
     let reload = |text: &str| {
@@ -87,18 +88,20 @@ fn a_reload_adds_and_removes_servers_and_a_bad_one_changes_nothing() {
 
     reload(&with_server);
     wait_until("the new server is followed", 20, || server.health() == 200);
-    assert_eq!(count(), 2);
+    assert_eq!(count(), 3);
     for bad in [
         lone,
         &format!("{with_server}\naccess.deny = ['0.0.0.0/0']\nkeys.file = 'none'"),
     ] {
         reload(bad);
         wait_until("it is refused", 5, || has_alarm(&server, "reload"));
-        assert!(count() == 2 && query(&upstream, CLIENT).is_some());
+        assert!(count() == 3 && query(&upstream, CLIENT).is_some());
         reload(&with_server);
         wait_until("the alarm ends", 5, || !has_alarm(&server, "reload"));
     }
 
+    // The pool's second member has no address, which is no fault however long it lasts.
+    std::thread::sleep(std::time::Duration::from_secs(31));
     assert!(!has_alarm(&server, "source"));
     drop(chrony);
     wait_until("the dead server is noticed", 40, || {

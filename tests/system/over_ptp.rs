@@ -12,7 +12,7 @@ fn both_chronys_get_interleaved_time_with_a_key_and_with_nts() {
     let (host, client) = Host::pair(1);
     let keys = host.write("keys", CHRONY_KEYS);
     let flags = format!(
-        "--interface eth0 --set ptp.enabled=true --set nts.ntp_port=319 --set keys.file={keys} \
+        "--interface eth0 --set ptp.enabled=true --set keys.file={keys} \
          --set keys.format=chrony"
     );
     let (server, cert) = nts_server(&host, &flags);

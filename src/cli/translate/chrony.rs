@@ -1,7 +1,7 @@
 //! Parses chrony's configuration, as chrony.conf(5) describes it.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use anyhow::{Result, bail, ensure};
 
@@ -15,6 +15,7 @@ use super::words::Words;
 
 #[rustfmt::skip]
 const TRANSLATED: &[&str] = &[
+    "authselectmode",
     "allow", "bindaddress", "binddevice", "broadcast", "confdir", "deny", "hwtimestamp", "include",
     "keyfile", "leapseclist", "local", "maxdistance", "nosystemcert", "ntsntpserver", "ntsport",
     "ntsservercert", "ntsserverkey", "ntstrustedcerts", "peer", "pool", "port", "ptpport",
@@ -34,12 +35,12 @@ const HARMLESS: &[&str] = &[
 ];
 #[rustfmt::skip]
 const WITHOUT_COUNTERPART: &[&str] = &[
-    "acquisitionport", "authselectmode", "bindacqaddress", "bindacqdevice", "dscp", "leapsecmode",
+    "acquisitionport", "bindacqaddress", "bindacqdevice", "dscp", "leapsecmode",
     "mailonchange", "manual", "maxchange", "minsources", "ntpsigndsocket", "ntsaeads",
     "ntsratelimit", "ptpdomain", "smoothtime", "tempcomp",
 ];
-/// If one of these cannot be read, the result might serve or listen more widely.
-const NARROWING: &[&str] = &["deny", "bindaddress", "binddevice", "port"];
+/// If one of these cannot be read, the result might serve, listen or trust more widely.
+const NARROWING: &[&str] = &["deny", "bindaddress", "binddevice", "port", "nosystemcert"];
 const REFCLOCK_TUNING: [&str; 7] = [
     "poll",
     "dpoll",
@@ -65,6 +66,11 @@ struct Parser<'a> {
     trusts_system: bool,
     has_certificate: [bool; 2],
     is_port_closed: bool,
+    /// Whether only authenticated servers may be followed.
+    requires_authentication: bool,
+    has_ptp_port: bool,
+    /// How many `refclock` lines have been met.
+    clocks: usize,
 }
 
 pub fn parse(lines: &[Line], files: &dyn Files, draft: &mut Draft) {
@@ -76,6 +82,9 @@ pub fn parse(lines: &[Line], files: &dyn Files, draft: &mut Draft) {
         trusts_system: !lines.iter().any(|line| line.directive == "nosystemcert"),
         has_certificate: [false; 2],
         is_port_closed: false,
+        requires_authentication: last_argument(lines, "authselectmode") == Some("require"),
+        has_ptp_port: last_argument(lines, "ptpport") == Some("319"),
+        clocks: 0,
     };
     // A server may name a set of certificates that a later line defines.
     let (sets, others): (Vec<_>, Vec<_>) = lines
@@ -98,9 +107,22 @@ pub fn parse(lines: &[Line], files: &dyn Files, draft: &mut Draft) {
         };
         parser.draft.remarks.account(line, &words, fate, if_unread);
     }
-    if !parser.is_port_closed {
-        [parser.draft.allowed, parser.draft.denied] = parser.access.into_lists();
+    let draft = parser.draft;
+    if parser.is_port_closed {
+        draft.addresses = vec![Ipv4Addr::LOCALHOST.into()];
+        return;
     }
+    [draft.allowed, draft.denied] = parser.access.into_lists();
+    if let [only] = draft.addresses[..] {
+        let other = if only.is_ipv4() { "[::]" } else { "0.0.0.0" };
+        let text = format!("chrony also listened on {other}; add that to listen if it is needed");
+        draft.remarks.add(Grade::Lost, text);
+    }
+}
+
+fn last_argument<'a>(lines: &'a [Line], directive: &str) -> Option<&'a str> {
+    let line = lines.iter().rfind(|line| line.directive == directive)?;
+    line.text.split_whitespace().nth(1)
 }
 
 impl Parser<'_> {
@@ -108,7 +130,20 @@ impl Parser<'_> {
         let draft = &mut *self.draft;
         match line.directive.as_str() {
             "server" | "pool" | "peer" => self.server(&line.directive, words)?,
-            "refclock" => draft.refclocks.push(reference_clock(line, words)?),
+            "refclock" => {
+                draft.source_lines += 1;
+                self.clocks += 1;
+                draft
+                    .refclocks
+                    .push(reference_clock(line, self.clocks - 1, words)?);
+            }
+            "authselectmode" => {
+                let is_kept = matches!(words.next()?, "require" | "mix");
+                ensure!(
+                    is_kept,
+                    "see clock.trust_authenticated, and the option prefer"
+                );
+            }
             "local" => {
                 let stratum = words.number("stratum")?.unwrap_or(10);
                 if words.flag("orphan") {
@@ -138,7 +173,10 @@ impl Parser<'_> {
             "ntsport" => draft.assign("nts.port", words.next()?)?,
             "ntsntpserver" => draft.assign("nts.server", words.next()?)?,
             "ntstrustedcerts" => self.trusted_certificates(words)?,
-            "nosystemcert" => {}
+            "nosystemcert" => ensure!(
+                self.certificate_sets.contains_key(&0),
+                "tockd would trust the system's authorities; name others with ntstrustedcerts"
+            ),
             "ptpport" => {
                 ensure!(words.next()? == "319", "NTP over PTP is only on port 319");
                 draft.assign("ptp.enabled", true)?;
@@ -164,8 +202,19 @@ impl Parser<'_> {
     }
 
     fn server(&mut self, directive: &str, words: &mut Words<'_>) -> Result<()> {
+        self.draft.source_lines += 1;
         let set = words.number("certset")?.unwrap_or(0);
+        let is_over_ptp =
+            self.has_ptp_port && words.0.windows(2).any(|pair| pair == ["port", "319"]);
+        if is_over_ptp {
+            words.value("port");
+            let text = "a server that was asked over PTP is now asked on port 123";
+            self.draft.remarks.add(Grade::Lost, text);
+        }
         let mut spec = server::spec(directive, words)?;
+        if self.requires_authentication && !spec.contains(",nts") && !spec.contains(",key=") {
+            spec = spec.replace(",prefer", "").replace(",watch", "") + ",watch";
+        }
         ensure!(
             !spec.contains(":127.127."),
             "that is an address of ntpd's reference clocks"
@@ -263,7 +312,8 @@ fn hardware_timestamps(words: &mut Words<'_>, draft: &mut Draft) -> Result<()> {
     draft.assign_options(words, &latencies)
 }
 
-fn reference_clock(line: &Line, words: &mut Words<'_>) -> Result<Refclock> {
+/// `place` is how many `refclock` lines are before this one.
+fn reference_clock(line: &Line, place: usize, words: &mut Words<'_>) -> Result<Refclock> {
     let driver = words.next()?;
     let mut parameters = words.next()?.split(':');
     let address = parameters.next().unwrap_or_default();
@@ -294,6 +344,8 @@ fn reference_clock(line: &Line, words: &mut Words<'_>) -> Result<Refclock> {
         "PPS" => (Signal::Pulse, address.into()),
         "PHC" if parameters.contains(&"extpps") => {
             let pin = parameters.iter().find_map(|one| one.strip_prefix("pin="));
+            // Pin -1 means that chrony configures none, and reads channel 0.
+            let pin = pin.filter(|pin| *pin != "-1");
             (Signal::Pulse, format!("{address}@{}", pin.unwrap_or("0")))
         }
         "PHC" if is_pulse => bail!("tockd takes a PTP clock's whole time, or a pulse on its pin"),
@@ -315,9 +367,7 @@ fn reference_clock(line: &Line, words: &mut Words<'_>) -> Result<Refclock> {
         // Without a refid, chrony names a clock by its driver and its place in the file.
         names: match stated_refid {
             Some(name) => vec![name.into()],
-            None => (0..10)
-                .map(|place| format!("{}{place}", &driver[..3]))
-                .collect(),
+            None => vec![format!("{}{place}", &driver[..3])],
         },
         signal,
         spec,

@@ -42,7 +42,7 @@ impl Guess {
             (Some(line), None) => by_line(Dialect::Chrony, line),
             (None, Some(line)) => by_line(Dialect::Ntpd, line),
             _ if name.contains("chrony") => Self::sure(Dialect::Chrony, "its name".into()),
-            _ if name.starts_with("ntp") => Self::sure(Dialect::Ntpd, "its name".into()),
+            _ if name == "ntp.conf" => Self::sure(Dialect::Ntpd, "its name".into()),
             (None, None) if lines.iter().any(|line| line.text.contains(" 127.127.")) => Self {
                 dialect: Dialect::Ntpd,
                 is_sure: false,

@@ -11,7 +11,7 @@ use super::refclock::{self, Refclock};
 use super::remarks::{Grade, Remarks};
 use super::words::Words;
 use crate::config::Layers;
-use crate::config::source::Source;
+use crate::config::source::{Authentication, Role, Source};
 use crate::protocol::ntp;
 
 pub const EVERYONE: [IpNet; 2] = [
@@ -31,6 +31,8 @@ pub struct Draft {
     /// The stratum at which the host's clock is served if no source is usable.
     pub local_stratum: Option<u8>,
     pub leaves_host_clock: bool,
+    /// How many lines name a source other than the local clock, whether or not they were read.
+    pub source_lines: usize,
     /// Who is served: the longest prefix decides, and nobody else is.
     pub allowed: Vec<IpNet>,
     pub denied: Vec<IpNet>,
@@ -67,11 +69,18 @@ impl Draft {
 
     pub fn add_source(&mut self, spec: &str) -> Result<()> {
         let source: Source = spec.parse()?;
+        let Some(earlier) = self.sources.iter_mut().find(|one| one.kind == source.kind) else {
+            self.sources.push(source);
+            return Ok(());
+        };
+        let is_plain = |source: &Source| source.authentication == Authentication::None;
         ensure!(
-            self.sources.iter().all(|other| other.kind != source.kind),
+            is_plain(earlier) && !is_plain(&source),
             "it repeats an earlier source"
         );
-        self.sources.push(source);
+        let text = format!("{earlier} gave way to {source}, since tockd takes a host only once");
+        *earlier = source;
+        self.remarks.add(Grade::Lost, text);
         Ok(())
     }
 
@@ -101,6 +110,10 @@ impl Draft {
     }
 
     fn write_settings(&mut self) -> Result<()> {
+        // The local clock must not take the place of sources that were lost.
+        let gives_time =
+            |source: &Source| source.role != Role::Watched && !source.kind.is_bare_pulse();
+        let has_lost_all = self.source_lines > 0 && !self.sources.iter().any(gives_time);
         let host_clock = self.settle_host_clock();
         self.list_access_and_addresses();
         let sources = self
@@ -115,6 +128,10 @@ impl Draft {
                 .insert(group[0].0, Value::Array(values.collect()))?;
         }
         host_clock?;
+        ensure!(
+            !has_lost_all,
+            "no source that could set the clock was carried over; add one"
+        );
         self.layers.finish()?.require_usable_source()
     }
 

@@ -2,8 +2,8 @@
 //! daemon would read them.
 
 use std::collections::BTreeMap;
-use std::fmt;
 use std::path::{Path, PathBuf};
+use std::{fmt, fs};
 
 use anyhow::{Context, Result, ensure};
 
@@ -15,6 +15,7 @@ use crate::sys::opener::Opener;
 /// several times.
 const MAX_DEPTH: usize = 10;
 const MAX_FILES: usize = 1000;
+const MAX_LATIN_1_LEN: u64 = 1 << 20;
 /// The only directives that chrony takes from a file in a `sourcedir`.
 const SOURCE_DIRECTIVES: [&str; 3] = ["server", "pool", "peer"];
 
@@ -30,7 +31,20 @@ pub struct Disk;
 
 impl Files for Disk {
     fn read(&self, path: &Path) -> Result<String> {
-        files::parse(&Opener::default(), path, |text| Ok(text.into()))
+        files::parse(&Opener::default(), path, |text| Ok(text.into())).or_else(|error| {
+            // The other daemons take any bytes in a comment, and old files have Latin-1 there.
+            let is_small_file =
+                |file: fs::Metadata| file.is_file() && file.len() <= MAX_LATIN_1_LEN;
+            let bytes = fs::metadata(path)
+                .is_ok_and(is_small_file)
+                .then(|| fs::read(path));
+            match bytes {
+                Some(Ok(bytes)) if !bytes.contains(&0) => {
+                    Ok(String::from_utf8_lossy(&bytes).into())
+                }
+                _ => Err(error),
+            }
+        })
     }
 
     fn matching(&self, pattern: &str) -> Result<Vec<PathBuf>> {

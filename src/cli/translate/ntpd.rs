@@ -17,6 +17,7 @@ use super::words::Words;
 const TRANSLATED: &[&str] = &[
     "broadcast", "disable", "fudge", "includefile", "interface", "keys", "leapfile", "nic", "nts",
     "peer", "pool", "restrict", "server", "tinker", "tos", "trustedkey", "unrestrict",
+    "delrestrict",
 ];
 /// Directives about ntpd's own files, logs and control keys.
 #[rustfmt::skip]
@@ -45,6 +46,7 @@ struct Parser<'a> {
     /// The options of the `fudge` lines, by the clock's address.
     fudges: BTreeMap<&'a str, Vec<&'a str>>,
     has_trusted_keys: bool,
+    serves_nts: bool,
 }
 
 pub fn parse<'a>(lines: &'a [Line], draft: &'a mut Draft) {
@@ -54,6 +56,7 @@ pub fn parse<'a>(lines: &'a [Line], draft: &'a mut Draft) {
         listening: Listening::default(),
         fudges: BTreeMap::new(),
         has_trusted_keys: lines.iter().any(|line| line.directive == "trustedkey"),
+        serves_nts: serves_nts(lines),
     };
     let (fudges, others): (Vec<_>, Vec<_>) =
         lines.iter().partition(|line| line.directive == "fudge");
@@ -70,7 +73,7 @@ pub fn parse<'a>(lines: &'a [Line], draft: &'a mut Draft) {
         // Without one of these, the result might serve or listen more widely.
         let is_narrowing = match line.directive.as_str() {
             "restrict" => ntpd_access::denies(&line.text),
-            "interface" | "nic" | "unrestrict" => true,
+            "interface" | "nic" | "unrestrict" | "delrestrict" => true,
             _ => false,
         };
         let if_unread = if is_narrowing {
@@ -82,6 +85,13 @@ pub fn parse<'a>(lines: &'a [Line], draft: &'a mut Draft) {
     }
     [parser.draft.allowed, parser.draft.denied] = parser.restrictions.into_lists();
     parser.draft.addresses = parser.listening.into_addresses();
+}
+
+/// NTPsec opens its key exchange only if the last word on that is `enable`.
+fn serves_nts(lines: &[Line]) -> bool {
+    let nts_lines = lines.iter().filter(|line| line.directive == "nts");
+    let mut words = nts_lines.flat_map(|line| line.text.split_whitespace());
+    words.rfind(|word| ["enable", "disable"].contains(word)) == Some("enable")
 }
 
 impl<'a> Parser<'a> {
@@ -97,7 +107,7 @@ impl<'a> Parser<'a> {
             "restrict" => self
                 .restrictions
                 .restrict(ntpd_access::denies(&line.text), words)?,
-            "unrestrict" => self.restrictions.unrestrict(words)?,
+            "unrestrict" | "delrestrict" => self.restrictions.unrestrict(words)?,
             "interface" | "nic" => self.listening.add(words)?,
             "keys" if !self.has_trusted_keys => {
                 return Ok(Fate::Dropped(
@@ -111,7 +121,10 @@ impl<'a> Parser<'a> {
             }
             "trustedkey" => trusted_keys(words, draft)?,
             "nts" => {
-                words.ignore(&["enable"], &["cookie", "mintls", "maxtls"]);
+                words.ignore(&["enable", "disable"], &["cookie", "mintls", "maxtls"]);
+                if !self.serves_nts {
+                    words.ignore(&[], &["cert", "key"]);
+                }
                 let keys = [
                     ("cert", "nts.cert"),
                     ("key", "nts.key"),
@@ -135,6 +148,10 @@ impl<'a> Parser<'a> {
                 draft.assign_options(words, &keys)?;
             }
             "broadcast" => {
+                ensure!(
+                    !words.flag("autokey"),
+                    "Autokey is not supported; use a key"
+                );
                 draft.push("broadcast.to", words.next()?)?;
                 draft.assign_options(words, &[("key", "broadcast.key")])?;
             }
@@ -157,6 +174,7 @@ impl<'a> Parser<'a> {
     fn server(&mut self, line: &Line, words: &mut Words<'a>) -> Result<()> {
         let first = words.0.first().copied().unwrap_or_default();
         let Ok([127, 127, number, unit]) = first.parse().map(|ip: Ipv4Addr| ip.octets()) else {
+            self.draft.source_lines += 1;
             let trust = words.value("ca").map(|path| format!(",trust={path}"));
             let spec = server::spec(&line.directive, words)? + &trust.unwrap_or_default();
             return self.draft.add_source(&spec);
@@ -181,6 +199,7 @@ impl<'a> Parser<'a> {
         unit: u8,
         words: &mut Words<'_>,
     ) -> Result<()> {
+        self.draft.source_lines += usize::from(driver != "local");
         let stratum = words.number::<u8>("stratum")?;
         words.ignore(
             &["iburst", "burst"],

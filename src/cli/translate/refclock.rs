@@ -54,7 +54,7 @@ impl Refclock {
             self.error
                 .filter(|&error| error >= min_error)
                 .map(|error| format!(",error={error}")),
-            (self.stratum > 0).then(|| format!(",stratum={}", self.stratum.saturating_add(1))),
+            (self.stratum > 0).then(|| format!(",stratum={}", self.stratum.min(14) + 1)),
         ];
         options.into_iter().flatten().collect::<String>() + self.role
     }
@@ -77,9 +77,10 @@ impl Refclock {
 /// A pulse that names no timecode is left to the servers to number. If there are none, it takes the
 /// first timecode, as the clock that the other daemon set from that would have numbered it.
 pub fn sources(clocks: Vec<Refclock>, has_servers: bool) -> Vec<(String, String)> {
-    let (pulses, mut others): (Vec<_>, Vec<_>) = clocks
+    let (mut pulses, mut others): (Vec<_>, Vec<_>) = clocks
         .into_iter()
         .partition(|clock| clock.signal == Signal::Pulse);
+    pulses.sort_by_key(|pulse| pulse.role == ",watch");
     let mut sources = Vec::new();
     for pulse in pulses {
         let numbers_it = |clock: &Refclock| {
@@ -87,7 +88,9 @@ pub fn sources(clocks: Vec<Refclock>, has_servers: bool) -> Vec<(String, String)
                 Some(name) => clock.names.contains(name),
                 None => !has_servers,
             };
-            is_named && clock.signal == Signal::Timecode
+            // A pulse that is only watched must not take a usable timecode with it.
+            let is_spare = pulse.role != ",watch" || clock.role == ",watch";
+            is_named && is_spare && clock.signal == Signal::Timecode
         };
         let spec = match others.iter().position(numbers_it) {
             Some(index) => others.remove(index).joined_to(&pulse),

@@ -55,13 +55,14 @@ pub fn spec(directive: &str, words: &mut Words<'_>) -> Result<String> {
         let size: u32 = words.number("maxsources")?.unwrap_or(4);
         write!(spec, ",pool={}", size.clamp(1, MAX_POOL_SIZE))?;
     }
-    if let Some(key) = words.value("key") {
+    if !uses_nts && let Some(key) = words.value("key") {
         write!(spec, ",key={key}")?;
     }
+    let mut least = *POLL_EXPONENTS.start();
     for name in ["minpoll", "maxpoll"] {
         if let Some(exponent) = words.number::<i32>(name)? {
-            let exponent = exponent.clamp(*POLL_EXPONENTS.start(), *POLL_EXPONENTS.end());
-            write!(spec, ",{name}={exponent}")?;
+            least = exponent.clamp(least, *POLL_EXPONENTS.end());
+            write!(spec, ",{name}={least}")?;
         }
     }
     for (is_set, option) in [(uses_nts, ",nts"), (is_ipv4, ",ipv4"), (is_ipv6, ",ipv6")] {

@@ -63,6 +63,22 @@ fn sources_keep_their_meaning() {
             "ntp:a.example,nts,trust=/a.crt",
         ),
         ("refclock SHM 1:perm=0666 refid PPS", "shm:1,refid=PPS"),
+        (
+            "pool a.example\nserver b.example nts\nauthselectmode require",
+            "ntp:a.example,pool=4,watch ntp:b.example,nts",
+        ),
+        (
+            "server a.example minpoll 8 maxpoll 6\nmakestep 1 3",
+            "ntp:a.example,minpoll=8,maxpoll=8",
+        ),
+        (
+            "refclock SHM 0 noselect\nrefclock SHM 2\nrefclock PPS /dev/pps0 lock SHM1",
+            "shm:2,pps=/dev/pps0 shm:0,watch",
+        ),
+        (
+            "refclock SHM 0 refid A\nrefclock PPS /dev/pps0 lock A noselect",
+            "pps:/dev/pps0,watch shm:0,refid=A",
+        ),
         ("local stratum 8", "local,stratum=8"),
         (
             "server -4 a.example\nrestrict default",
@@ -142,6 +158,7 @@ fn what_cannot_be_kept_narrow_or_has_no_source_is_refused() {
         "server a.example\nallow\ndeny bad.example",
         "server a.example\nallow\ninclude DIR/absent.conf",
         "server a.example\nallow\ninclude DIR/old.conf",
+        "server a.example nts\nnosystemcert",
         "server a.example\ninterface listen eth0",
         "server a.example\nrestrict bad.example ignore",
     ] {
@@ -153,9 +170,34 @@ fn what_cannot_be_kept_narrow_or_has_no_source_is_refused() {
         assert!(translation.refusal.is_some(), "{text}");
         assert_eq!(texts(&settings.access.deny), "0.0.0.0/0 ::/0");
     }
-    for text in ["allow", "refclock SHM 0 noselect", "refclock PPS /dev/pps0"] {
+    for text in [
+        "allow",
+        "server 127.127.8.0\nserver 127.127.1.0",
+        "refclock SHM 0 noselect\nlocal",
+        "refclock SHM 0 noselect",
+        "refclock PPS /dev/pps0",
+    ] {
         assert!(translated(text).refusal.is_some(), "{text}");
     }
+}
+
+#[test]
+fn nothing_is_opened_or_left_plain_that_was_not() {
+    let of = |text: &str| settings(&translated(&format!("server a.example\n{text}")));
+    assert_eq!(of("nts cert /c key /k").nts.cert, None);
+    assert_eq!(of("nts enable cert /c key /k\nnts disable").nts.cert, None);
+    assert!(of("nts cert /c key /k\nnts enable").nts.cert.is_some());
+    assert_eq!(texts(&of("port 0\nallow").listen), "127.0.0.1:123");
+    let deleted = of("restrict default ignore\nrestrict 10.0.0.0/8\ndelrestrict 10.0.0.0/8");
+    assert!(deleted.access.allow.is_empty());
+    assert_eq!(
+        texts(&of("server a.example nts").source),
+        "ntp:a.example,nts"
+    );
+    let over_ptp = of("server b.example port 319\nptpport 319");
+    assert_eq!(texts(&over_ptp.source), "ntp:a.example ntp:b.example");
+    let misnamed = translate_files(&[("ntp-servers.conf", "server a.example")]);
+    assert_eq!(texts(&settings(&misnamed).access.deny), "0.0.0.0/0 ::/0");
 }
 
 #[test]

@@ -4,7 +4,7 @@
 //! it. The `aes-siv` crate expands decryption keys that SIV never uses, and expands the CTR key
 //! again at every call. The tests hold this code to that crate and to the RFC's vectors.
 
-use std::cell::OnceCell;
+use std::cell::{Cell, OnceCell};
 
 use aes::cipher::consts::U16;
 use aes::cipher::{
@@ -29,6 +29,15 @@ pub struct Siv {
     ctr_key: [u8; BLOCK_LEN],
     /// It is expanded on first use, because most requests have nothing to decrypt.
     ctr_cipher: OnceCell<Aes128Enc>,
+    /// It is kept from the first use, for the keys of cookies, which are used many times.
+    constants: Cell<Option<KeyConstants>>,
+}
+
+/// The parts of S2V that depend only on the key.
+#[derive(Clone, Copy)]
+struct KeyConstants {
+    cmac_subkey: Tag,
+    digest_of_zero: Tag,
 }
 
 impl Siv {
@@ -39,6 +48,7 @@ impl Siv {
             mac_cipher: Aes128Enc::new(&mac_key.into()),
             ctr_key,
             ctr_cipher: OnceCell::new(),
+            constants: Cell::new(None),
         }
     }
 
@@ -63,6 +73,7 @@ impl Siv {
     fn synthetic_iv(&self, headers: &[&[u8]], plaintext: &[u8]) -> Tag {
         let mut tag = Tag::default();
         self.mac_cipher.encrypt_with_backend(S2v {
+            constants: &self.constants,
             headers,
             plaintext,
             tag: &mut tag,
@@ -92,6 +103,7 @@ impl Siv {
 /// The S2V function of RFC 5297 section 2.4. It is a closure for the `aes` crate, which chooses the
 /// processor's instructions once for the whole call and not for every block.
 struct S2v<'a> {
+    constants: &'a Cell<Option<KeyConstants>>,
     headers: &'a [&'a [u8]],
     plaintext: &'a [u8],
     tag: &'a mut Tag,
@@ -104,8 +116,20 @@ impl BlockSizeUser for S2v<'_> {
 impl BlockCipherEncClosure for S2v<'_> {
     #[inline(always)]
     fn call<B: BlockCipherEncBackend<BlockSize = U16>>(self, backend: &B) {
-        let cmac = Cmac::new(backend);
-        let mut digest = cmac.of(&[0; BLOCK_LEN]);
+        let constants = match self.constants.get() {
+            Some(constants) => constants,
+            None => {
+                let cmac = Cmac::new(backend);
+                KeyConstants {
+                    cmac_subkey: cmac.subkey,
+                    digest_of_zero: cmac.of(&[0; BLOCK_LEN]),
+                }
+            }
+        };
+        self.constants.set(Some(constants));
+        let subkey = constants.cmac_subkey;
+        let cmac = Cmac { backend, subkey };
+        let mut digest = constants.digest_of_zero;
         for header in self.headers {
             digest = xor(double(digest), cmac.of(header));
         }
