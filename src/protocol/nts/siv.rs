@@ -129,20 +129,38 @@ impl BlockCipherEncClosure for S2v<'_> {
         self.constants.set(Some(constants));
         let subkey = constants.cmac_subkey;
         let cmac = Cmac { backend, subkey };
+        let (before, last) = match self.plaintext.split_last_chunk::<BLOCK_LEN>() {
+            Some((before, last)) => (before, Some(last)),
+            None => (&[][..], None),
+        };
+        let (mut text_blocks, rest) = before.as_chunks();
+        let mut text_state = [0; BLOCK_LEN];
         let mut digest = constants.digest_of_zero;
-        for header in self.headers {
-            digest = xor(double(digest), cmac.of(header));
+        for mut header in self.headers.iter().copied() {
+            // Each block of a CMAC waits for the one before, so the plaintext's blocks go through
+            // the cipher's pipeline beside a header's.
+            let mut header_state = [0; BLOCK_LEN];
+            while let Some((header_block, header_rest @ [_, ..])) = header.split_first_chunk()
+                && let Some(text_block) = text_blocks.split_off_first()
+            {
+                header_state = encrypt_block(backend, xor(header_state, *header_block));
+                text_state = encrypt_block(backend, xor(text_state, *text_block));
+                header = header_rest;
+            }
+            digest = xor(double(digest), cmac.finish(header_state, header));
         }
-        *self.tag = match self.plaintext.split_last_chunk::<BLOCK_LEN>() {
+        let text_state = cmac.chain(text_state, text_blocks);
+        *self.tag = match last {
             None => cmac.of(&xor(double(digest), padded(self.plaintext))),
-            Some((before, last)) => {
-                // The digest goes over the last 16 bytes, which may lie across two blocks.
-                let (blocks, rest) = before.as_chunks();
-                let mut tail = [0; 2 * BLOCK_LEN];
-                tail[..rest.len()].copy_from_slice(rest);
-                tail[rest.len()..][..BLOCK_LEN].copy_from_slice(&xor(*last, digest));
-                let state = cmac.chain([0; BLOCK_LEN], blocks);
-                cmac.finish(state, &tail[..rest.len() + BLOCK_LEN])
+            Some(last) if rest.is_empty() => cmac.finish(text_state, &xor(*last, digest)),
+            Some(last) => {
+                // The digest goes over the last 16 bytes, which lie across two blocks.
+                let bits = 8 * rest.len();
+                let ending = u128::from_le_bytes(xor(*last, digest));
+                let straddling = little_endian(rest) | ending << bits;
+                let state = cmac.chain(text_state, &[straddling.to_le_bytes()]);
+                let padded_end = ending >> (128 - bits) | 0x80 << bits;
+                cmac.chain(state, &[xor(padded_end.to_le_bytes(), double(subkey))])
             }
         };
     }
@@ -209,10 +227,20 @@ fn double(block: Tag) -> Tag {
 /// Fills out less than a block with a one bit and then zeros.
 #[inline(always)]
 fn padded(partial: &[u8]) -> Tag {
-    let mut block = [0; BLOCK_LEN];
-    block[..partial.len()].copy_from_slice(partial);
-    block[partial.len()] = 0x80;
-    block
+    (little_endian(partial) | 0x80 << (8 * partial.len())).to_le_bytes()
+}
+
+/// Less than a block, as a number. Building it in registers is quicker than a copy to memory, which
+/// the processor must finish before it can read the whole block back.
+#[inline(always)]
+fn little_endian(partial: &[u8]) -> u128 {
+    let (words, bytes) = partial.as_chunks();
+    let end = bytes
+        .iter()
+        .rfold(0, |sum, &byte| sum << 8 | u128::from(byte));
+    words.iter().rfold(end, |sum, &word| {
+        sum << 32 | u128::from(u32::from_le_bytes(word))
+    })
 }
 
 #[cfg(test)]
