@@ -29,8 +29,9 @@ pub use template::ReplyTemplate;
 
 /// The most requests handled at once, which is also what the kernel sends in one AF_XDP call.
 pub const BATCH: usize = 32;
-/// A worker that has answered this many requests without a pause is falling behind.
-const BEHIND_AFTER: usize = 8 * BATCH;
+/// A worker that has answered this many requests without a pause is falling behind. Fewer may be
+/// only the backlog of one stall of a few milliseconds, as a hypervisor causes.
+const BEHIND_AFTER: usize = 32 * BATCH;
 
 /// How many replies to timestamp from one reading of the clock, after this many requests without a
 /// pause. A forecast is never as good as a reading, so only a worker that is behind uses it.
