@@ -104,7 +104,8 @@ fn each_silence_is_put_down_to_its_own_cause() {
             vec![PULSE, (0.1, Signal::Bytes(line.unwrap().into()))]
         }
     };
-    let scripts: [(&str, Box<dyn FnMut(i64) -> Signals>); 6] = [
+    type Script = Box<dyn FnMut(i64) -> Signals>;
+    let scripts: [(&str, Script); 6] = [
         ("sends nothing", Box::new(|_| vec![PULSE])),
         (
             "baud rate",
