@@ -19,8 +19,8 @@ def expect_hardware_arrivals(server, client, path):
     return figures
 
 
-def expect_hardware_departures(server, client):
-    with server.counting(features={"interleaved": 10, "hardware_departure": 11}):
+def expect_hardware_departures(server, client, **other_features):
+    with server.counting(features={"interleaved": 10, "hardware_departure": 11, **other_features}):
         return client.expect_true_departures(10)
 
 
@@ -118,11 +118,12 @@ def case_a_card_that_stamps_only_ptp(bench):
     expect_equal(hardware.stamping(), (TX_ON, FILTER_PTP_EVENTS), "the card's settings")
     with server.counting(stamps={"socket": 20}):
         bench.client(ON_CARD).expect_right_time(count=20)
-    figures = f"{expect_hardware_arrivals(server, client, 'socket')}, {expect_hardware_departures(server, client)}"
+    arrivals = expect_hardware_arrivals(server, client, "socket")
+    departures = expect_hardware_departures(server, client, ptp=12)
     expect_equal(server.status()["missed_hardware_stamps"], {CARD: 0}, "the missed stamps")
     # The frame has 178 bytes with its check sequence, and each takes 8 ns.
     expect_equal(round(client.last_correction * 1e9), client.residence + 178 * 8, "the network correction")
-    return figures
+    return f"{arrivals}, {departures}"
 
 
 def case_card_clock_is_stepped(bench):
