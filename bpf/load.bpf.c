@@ -140,19 +140,19 @@ INLINE int reflect_reply(struct xdp_md *context, struct packet *packet, __u16 ty
 
 	if (!state || !parse_datagram(packet, type) || !is_from_server(packet, state))
 		return XDP_PASS;
-	__u32 queue = context->rx_queue_index % LOOP_QUEUES, request_count = state->request_count;
+	__u32 queue = context->rx_queue_index % LOOP_QUEUES, is_prepared = state->is_prepared;
 	struct LoopCounts *counts = &state->counts[queue];
 	struct ntp *ntp = packet->ntp;
 
 	if (!is_well_formed(context, packet) ||
-	    !(request_count ? answers_prepared_request(packet, state) : answers_plain_request(packet, state))) {
+	    !(is_prepared ? answers_prepared_request(packet, state) : answers_plain_request(packet, state))) {
 		__sync_fetch_and_add(&counts->invalid, 1);
 		return XDP_DROP;
 	}
 	bool has_time = ntp->flags >> 6 != 3 && ntp->stratum && ntp->stratum < 16;
 
 	__sync_fetch_and_add(has_time ? &counts->valid : &counts->unsynchronised, 1);
-	if (has_time && !request_count)
+	if (has_time && !is_prepared)
 		record_timing(ntp);
 	if (!state->is_running)
 		return XDP_DROP;
@@ -162,8 +162,9 @@ INLINE int reflect_reply(struct xdp_md *context, struct packet *packet, __u16 ty
 	__u32 client = state->first_client + (count * GOLDEN_RATIO & state->client_mask);
 
 	*client_word(packet) = bpf_htonl(client);
-	if (request_count) {
-		__u64 index = count & (request_count - 1);
+	if (is_prepared) {
+		/* The next request is of the same kind, since a frame may have little room to grow. */
+		__u64 index = (index_of_request(packet) + LOOP_PATTERN) % LOOP_REQUESTS;
 
 		if (count % VERIFIED_SHARE == 0)
 			record_sample(context, packet);

@@ -174,6 +174,8 @@ struct Counts {
 /* The load generator's closed loop. Addresses and ports are in network order. */
 #define LOOP_MAX_REQUEST 256
 #define LOOP_REQUESTS 256
+/* The kinds of request repeat after this many. */
+#define LOOP_PATTERN 64
 #define LOOP_QUEUES 64
 
 /* One queue's counts, in a cache-line pair of their own. */
@@ -202,7 +204,7 @@ struct Loop {
 	__u8 server[16];
 	__u16 server_port;
 	__u16 client_port;
-	__u32 request_count; /* a power of two; or zero, to send plain requests that are timed */
+	__u32 is_prepared; /* whether to send `requests`, in place of plain ones that are timed */
 	__u64 padding[10];
 	struct LoopCounts counts[LOOP_QUEUES];
 	struct LoopRequest requests[LOOP_REQUESTS];

@@ -72,7 +72,7 @@ fn every_mode_gets_only_valid_replies_from_both_servers() {
             assert!(
                 number("/replies") >= 0.8 * f64::from(least_replies)
                     && number("/invalid") == 0.0
-                    && number("/loss") < 0.2,
+                    && number("/loss") < if flags.contains("--mix") { 0.01 } else { 0.2 },
                 "{flags}: {result}"
             );
             assert!(

@@ -43,7 +43,7 @@ pub fn run(
         salt: sys::random()?,
         first_client: client_word(clients.network()),
         client_mask: client_word(clients.hostmask()),
-        request_count: requests.len() as u32,
+        is_prepared: (!requests.is_empty()).into(),
         ..link.state()
     };
     for (slot, request) in state.requests.iter_mut().zip(&requests) {

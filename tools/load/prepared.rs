@@ -5,7 +5,7 @@ use zerocopy::{FromZeros, IntoBytes};
 
 use super::Options;
 use crate::association::Credentials;
-use crate::protocol::kernel::{LOOP_REQUESTS, LoopRequest};
+use crate::protocol::kernel::{LOOP_PATTERN, LOOP_REQUESTS, LoopRequest};
 use crate::protocol::ntp::{self, Flags, HEADER_LEN, Header, Mode, Version};
 use crate::protocol::nts::client::{Session, UniqueId};
 use crate::protocol::{checksum, trailer};
@@ -38,7 +38,7 @@ pub fn requests(options: &Options, credentials: Credentials) -> Result<Vec<Prepa
         let mut field = Vec::new();
         let mut credentials = Credentials::None;
         // The odd multiplier scatters the kinds.
-        match options.mix.then_some(index * 37 % 64) {
+        match options.mix.then_some(index * 37 % LOOP_PATTERN as usize) {
             None | Some(0..4) => credentials = signers.next()?,
             Some(4..14) => header.flags = Flags::new(Version::V3, Mode::Client),
             Some(14) => header.flags = Flags::new(Version::V1, Mode::Client),
