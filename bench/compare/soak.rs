@@ -1,4 +1,5 @@
-//! Each mode at a full, mixed load for a long time, locked to a simulated receiver on the same core.
+//! Each mode at a full, mixed load for a long time, locked to a simulated receiver on the same
+//! core.
 
 use std::time::Duration;
 

@@ -32,7 +32,8 @@ pub struct Query {
     /// How long to wait for each reply
     #[arg(long, value_name = "SECONDS", default_value = "2", value_parser = seconds)]
     timeout: f64,
-    /// Send NTP over PTP, to port 319: in the form of RFC 10030, and then in that of chrony 4.2 to 4.8
+    /// Send NTP over PTP, to port 319: in the form of RFC 10030, and then in that of chrony 4.2 to
+    /// 4.8
     #[arg(long)]
     ptp: bool,
 }

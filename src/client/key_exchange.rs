@@ -34,7 +34,8 @@ pub struct Exchanged {
     pub condition: Option<RangeInclusive<i64>>,
 }
 
-/// Gives the result of `attempt` for the first address at which that works, or else the first error.
+/// Gives the result of `attempt` for the first address at which that works, or else the first
+/// error.
 pub fn at_any_address<T>(
     addresses: &[SocketAddr],
     mut attempt: impl FnMut(SocketAddr) -> Result<T>,

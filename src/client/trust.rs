@@ -61,8 +61,8 @@ fn certificates_at(opener: &Opener, path: &Path) -> Result<Vec<CertificateDer<'s
 #[derive(Clone, Copy, Debug)]
 pub enum Date {
     Known(i64),
-    /// It is this or later. A certificate that has expired is refused, but one that is not valid yet
-    /// is taken, on condition that the server's time lies within it.
+    /// It is this or later. A certificate that has expired is refused, but one that is not valid
+    /// yet is taken, on condition that the server's time lies within it.
     AtLeast(i64),
 }
 

@@ -144,8 +144,8 @@ impl Wrapping {
         size_of::<Head>() + self.subtype().len()
     }
 
-    /// Writes those bytes at the start of a whole `message`. Some NICs match a transmit timestamp to
-    /// its message by `sequence`.
+    /// Writes those bytes at the start of a whole `message`. Some NICs match a transmit timestamp
+    /// to its message by `sequence`.
     pub fn write_header(&self, message: &mut [u8], sequence: u16) -> Option<()> {
         let length = u16::try_from(message.len()).ok()?;
         let (head, value) = Head::mut_from_prefix(message).ok()?;

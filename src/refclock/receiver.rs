@@ -240,9 +240,9 @@ impl SerialReceiver {
 
     /// The latency to expect of a burst whose date comes `date_lag` after its start.
     ///
-    /// `sentence_delay` is the latency of the date. But the lag changes with the satellites in view,
-    /// and the operator may have measured the start. So the burst is still allowed the whole second
-    /// after the pulse that it follows.
+    /// `sentence_delay` is the latency of the date. But the lag changes with the satellites in
+    /// view, and the operator may have measured the start. So the burst is still allowed the whole
+    /// second after the pulse that it follows.
     fn expected_latency(&self, date_lag: f64) -> ExpectedLatency {
         let stated = match self.sentence_delay {
             Some(stated) => stated,

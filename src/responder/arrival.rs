@@ -15,7 +15,8 @@ const MAX_PLAUSIBLE_AGE: i64 = 20 * NANOS;
 /// How far after the software timestamp a hardware one may seem to lie, in seconds, beyond the
 /// uncertainty of the NIC's clock. It cannot really be later, so this only allows for noise.
 const LEAD_ALLOWANCE: f64 = 10e-6;
-/// A PHY's transmit timestamp is fetched over a slow bus by a kernel thread, which tries once a tick.
+/// A PHY's transmit timestamp is fetched over a slow bus by a kernel thread, which tries once a
+/// tick.
 const MAX_COLLECTION_LAG: i64 = 30_000_000;
 
 /// What turns a NIC's timestamp into NTP's. A NIC timestamps the start of a frame, somewhere

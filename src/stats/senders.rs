@@ -47,8 +47,8 @@ pub fn is_sample_due(words: &TallyWords) -> bool {
     remaining as i64 <= 0
 }
 
-/// Notes a request's sender and its outcome, and draws the gap to the next sample. A fixed gap could
-/// fall in step with senders that take turns.
+/// Notes a request's sender and its outcome, and draws the gap to the next sample. A fixed gap
+/// could fall in step with senders that take turns.
 #[cold]
 pub fn sample(words: &TallyWords, client: u64, outcome: Outcome, random: &mut fastrand::Rng) {
     let written = words[WRITTEN].load(Relaxed);

@@ -264,8 +264,9 @@ impl Clock {
         self.discipline.advance(now);
     }
 
-    /// Whether a sample is a bare timecode, while the clock knows the time much better. A timecode's
-    /// latency creeps with the length of its burst, which the discipline would take for drift.
+    /// Whether a sample is a bare timecode, while the clock knows the time much better. A
+    /// timecode's latency creeps with the length of its burst, which the discipline would take for
+    /// drift.
     fn is_too_coarse(&self, observation: &Observation) -> bool {
         let is_timecode = observation.path_delay.is_none() && observation.radius > TIMECODE_RADIUS;
         is_timecode

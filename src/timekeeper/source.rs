@@ -44,7 +44,8 @@ pub struct Source {
     decoder: Option<Box<dyn Decoder>>,
     /// The root distance, in seconds, at which it is no longer followed.
     max_distance: f64,
-    /// Whether a reload has taken it out. It keeps its place, so that the others keep their numbers.
+    /// Whether a reload has taken it out. It keeps its place, so that the others keep their
+    /// numbers.
     pub is_removed: bool,
     pub filter: Filter,
     pub status: SelectStatus,

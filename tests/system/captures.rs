@@ -42,8 +42,8 @@ fn every_capture_decodes_to_its_expected_seconds() {
     }
 }
 
-/// The satellites used and seen in each of gpsd's reports, worded as `tockd decode` words them. gpsd
-/// lists a satellite once for each of its signals, so the distinct ones are counted.
+/// The satellites used and seen in each of gpsd's reports, worded as `tockd decode` words them.
+/// gpsd lists a satellite once for each of its signals, so the distinct ones are counted.
 fn counts_by_gpsd(capture: &Path) -> Vec<String> {
     let output = Command::new(program("gpsdecode-13"))
         .stdin(fs::File::open(capture).unwrap())

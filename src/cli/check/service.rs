@@ -1,4 +1,5 @@
-//! The dry run of `tockd serve`: its own checks, each driver's, and what its service would be denied.
+//! The dry run of `tockd serve`: its own checks, each driver's, and what its service would be
+//! denied.
 
 use std::path::{Path, PathBuf};
 

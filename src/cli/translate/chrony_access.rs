@@ -2,7 +2,8 @@
 //!
 //! chrony keeps them in a tree with four bits to a level, and the deepest rule decides. A prefix
 //! that ends within a level sets every node of that level that it covers. So between two prefixes
-//! that end in the same level, the later wins and not the longer. `all` also clears the deeper rules.
+//! that end in the same level, the later wins and not the longer. `all` also clears the deeper
+//! rules.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};

@@ -1,5 +1,5 @@
-//! Tells chrony's configuration from ntpd's. The choice matters, because with no access rules chrony
-//! serves nobody and ntpd serves everybody.
+//! Tells chrony's configuration from ntpd's. The choice matters, because with no access rules
+//! chrony serves nobody and ntpd serves everybody.
 
 use std::fmt;
 use std::path::Path;

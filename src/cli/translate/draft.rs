@@ -89,7 +89,8 @@ impl Draft {
         self.denied.clear();
     }
 
-    /// The settings as TOML. A translation that is refused serves nobody, in case it is used anyway.
+    /// The settings as TOML. A translation that is refused serves nobody, in case it is used
+    /// anyway.
     pub fn finish(&mut self) -> String {
         if self.remarks.refusal().is_some() {
             self.serve_nobody();

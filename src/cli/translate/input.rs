@@ -1,5 +1,5 @@
-//! Gathers the lines of a configuration and of the files that it includes, in the order in which its
-//! daemon would read them.
+//! Gathers the lines of a configuration and of the files that it includes, in the order in which
+//! its daemon would read them.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -166,7 +166,8 @@ impl Reader<'_> {
         }
     }
 
-    /// The files with this extension, by name. A name that is in several folders counts in the first.
+    /// The files with this extension, by name. A name that is in several folders counts in the
+    /// first.
     fn in_folders(&self, folders: &[&str], extension: &str) -> Result<Vec<PathBuf>> {
         let mut by_name = BTreeMap::new();
         for folder in folders {

@@ -73,7 +73,8 @@ pub struct Source {
     pub has_passive_antenna: bool,
     /// How long after the on-time mark its timestamp is taken.
     pub delay: Option<f64>,
-    /// How long after its pulse a sentence arrives. It is negative for one that names the next pulse.
+    /// How long after its pulse a sentence arrives. It is negative for one that names the next
+    /// pulse.
     pub sentence_delay: Option<f64>,
     /// The most that the source's fixed error can be.
     pub error: Option<f64>,

@@ -1,9 +1,10 @@
 //! Network Time Security (RFC 8915), free of I/O.
 //!
 //! A client first runs the key exchange (NTS-KE) over TLS: it sends a [`request`] and gets a
-//! [`grant`], each a series of [`records`]. It comes away with two [`SessionKeys`], and with cookies
-//! that hold the same keys encrypted for the server ([`cookie`]). Each NTP request then carries a
-//! cookie and an authenticator, and each reply carries fresh cookies ([`client`], [`server`]).
+//! [`grant`], each a series of [`records`]. It comes away with two [`SessionKeys`], and with
+//! cookies that hold the same keys encrypted for the server ([`cookie`]). Each NTP request then
+//! carries a cookie and an authenticator, and each reply carries fresh cookies ([`client`],
+//! [`server`]).
 
 mod aead;
 pub mod certificate;

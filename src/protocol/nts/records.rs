@@ -28,8 +28,8 @@ pub(super) const SUPPORTED_ALGORITHMS: u16 = 10;
 pub(super) const FIXED_KEY: u16 = 12;
 pub(super) const SERVER_DENY: u16 = 13;
 pub(super) const AUTHENTICATION_TOKEN: u16 = 14;
-/// chrony 4.4 to 4.6 export the keys for AES-128-GCM-SIV with the wrong context. Later versions send
-/// this empty record to ask for the right one, and a server that agrees echoes it.
+/// chrony 4.4 to 4.6 export the keys for AES-128-GCM-SIV with the wrong context. Later versions
+/// send this empty record to ask for the right one, and a server that agrees echoes it.
 pub(super) const COMPLIANT_GCM_SIV: u16 = 1024;
 
 #[derive(Clone, Copy)]
