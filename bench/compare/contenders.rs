@@ -1,5 +1,7 @@
 //! The servers under test, each on a fresh pair of test hosts.
 
+use nix::time::clock_getcpuclockid;
+use nix::unistd::Pid;
 use serde_json::Value;
 
 use crate::support::host::{CROWD, CROWD_V6, Host, SERVER, SERVER_V6};
@@ -144,6 +146,12 @@ impl Running {
             host,
             load_flags,
         })
+    }
+
+    /// The CPU time so far of all the server's threads, with the kernel's work on their behalf.
+    pub fn busy_seconds(&self) -> f64 {
+        let clock = clock_getcpuclockid(Pid::from_raw(self.process.id() as i32)).unwrap();
+        std::time::Duration::from(clock.now().unwrap()).as_secs_f64()
     }
 
     /// Runs `tockd-load` against the server from `core`, and returns its JSON result.

@@ -3,10 +3,7 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::sync::Arc;
-use std::time::Duration;
 
-use nix::time::clock_getcpuclockid;
-use nix::unistd::Pid;
 use rustls::ClientConfig;
 use rustls::crypto::SupportedKxGroup;
 use rustls::crypto::aws_lc_rs::{default_provider, kx_group};
@@ -51,8 +48,7 @@ pub fn run() {
 
 fn seconds_for_one(server: &Running, group: &'static dyn SupportedKxGroup) -> f64 {
     let config = client_config(server, group);
-    let clock = clock_getcpuclockid(Pid::from_raw(server.process.id() as i32)).unwrap();
-    let before = clock.now().unwrap();
+    let before = server.busy_seconds();
     server.client.within(|| {
         for _ in 0..EXCHANGES {
             let tls = rustls::ClientConnection::new(config.clone(), SERVER.try_into().unwrap());
@@ -63,7 +59,7 @@ fn seconds_for_one(server: &Running, group: &'static dyn SupportedKxGroup) -> f6
             stream.read_exact(&mut [0; GRANT_LENGTH]).unwrap();
         }
     });
-    Duration::from(clock.now().unwrap() - before).as_secs_f64() / f64::from(EXCHANGES)
+    (server.busy_seconds() - before) / f64::from(EXCHANGES)
 }
 
 fn client_config(server: &Running, group: &'static dyn SupportedKxGroup) -> Arc<ClientConfig> {

@@ -3,9 +3,6 @@
 //! The machine's speed changes by tens of percent from one second to the next. Here each change
 //! touches both alike, so this tells apart rates that are too close for runs in turn.
 
-use nix::time::clock_getcpuclockid;
-use nix::unistd::Pid;
-
 use crate::contenders::{
     CHRONY, CHRONY_NTS, Contender, ECHO, Load, Running, TOCKD_NTS, TOCKD_SOCKETS, TOCKD_XDP,
     bad_replies,
@@ -121,8 +118,7 @@ fn race(pair: [Contender; 2]) -> [Lap; 2] {
 }
 
 fn lap(server: &Running) -> Lap {
-    let clock = clock_getcpuclockid(Pid::from_raw(server.process.id() as i32)).unwrap();
-    let before = clock.now().unwrap();
+    let before = server.busy_seconds();
     let result = server.load(
         0,
         &format!("--interface eth0 --closed-loop 64 --duration {SECONDS}"),
@@ -130,6 +126,6 @@ fn lap(server: &Running) -> Lap {
     Lap {
         replies: result["replies"].as_f64().unwrap(),
         invalid: bad_replies(&result),
-        busy_seconds: std::time::Duration::from(clock.now().unwrap() - before).as_secs_f64(),
+        busy_seconds: server.busy_seconds() - before,
     }
 }

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 
-use super::source::{Authentication, EXAMPLES, Kind, Role, Source};
+use super::source::{Authentication, EXAMPLES, Kind, Source};
 use super::{Hardware, Settings};
 
 pub const MAX_SOURCES: usize = 64;
@@ -14,10 +14,8 @@ impl Settings {
             !self.source.is_empty(),
             "no source of time is given; add one, such as {EXAMPLES}"
         );
-        let gives_time =
-            |source: &Source| source.role != Role::Watched && !source.kind.is_bare_pulse();
         ensure!(
-            self.source.iter().any(gives_time) || self.orphan.stratum.is_some(),
+            self.source.iter().any(Source::gives_time) || self.orphan.stratum.is_some(),
             "every source is only watched, so none could set the clock; remove a `watch`"
         );
         Ok(())

@@ -131,7 +131,7 @@ impl Parser<'_> {
         match line.directive.as_str() {
             "server" | "pool" | "peer" => self.server(&line.directive, words)?,
             "refclock" => {
-                draft.source_lines += 1;
+                draft.names_a_source = true;
                 self.clocks += 1;
                 draft
                     .refclocks
@@ -202,7 +202,7 @@ impl Parser<'_> {
     }
 
     fn server(&mut self, directive: &str, words: &mut Words<'_>) -> Result<()> {
-        self.draft.source_lines += 1;
+        self.draft.names_a_source = true;
         let set = words.number("certset")?.unwrap_or(0);
         let is_over_ptp =
             self.has_ptp_port && words.0.windows(2).any(|pair| pair == ["port", "319"]);

@@ -11,7 +11,7 @@ use super::refclock::{self, Refclock};
 use super::remarks::{Grade, Remarks};
 use super::words::Words;
 use crate::config::Layers;
-use crate::config::source::{Authentication, Role, Source};
+use crate::config::source::{Authentication, Source};
 use crate::protocol::ntp;
 
 pub const EVERYONE: [IpNet; 2] = [
@@ -31,8 +31,8 @@ pub struct Draft {
     /// The stratum at which the host's clock is served if no source is usable.
     pub local_stratum: Option<u8>,
     pub leaves_host_clock: bool,
-    /// How many lines name a source other than the local clock, whether or not they were read.
-    pub source_lines: usize,
+    /// Whether any line names a source other than the local clock, even one that was not read.
+    pub names_a_source: bool,
     /// Who is served: the longest prefix decides, and nobody else is.
     pub allowed: Vec<IpNet>,
     pub denied: Vec<IpNet>,
@@ -112,9 +112,7 @@ impl Draft {
 
     fn write_settings(&mut self) -> Result<()> {
         // The local clock must not take the place of sources that were lost.
-        let gives_time =
-            |source: &Source| source.role != Role::Watched && !source.kind.is_bare_pulse();
-        let has_lost_all = self.source_lines > 0 && !self.sources.iter().any(gives_time);
+        let has_lost_all = self.names_a_source && !self.sources.iter().any(Source::gives_time);
         let host_clock = self.settle_host_clock();
         self.list_access_and_addresses();
         let sources = self

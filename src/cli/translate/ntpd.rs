@@ -174,7 +174,7 @@ impl<'a> Parser<'a> {
     fn server(&mut self, line: &Line, words: &mut Words<'a>) -> Result<()> {
         let first = words.0.first().copied().unwrap_or_default();
         let Ok([127, 127, number, unit]) = first.parse().map(|ip: Ipv4Addr| ip.octets()) else {
-            self.draft.source_lines += 1;
+            self.draft.names_a_source = true;
             let trust = words.value("ca").map(|path| format!(",trust={path}"));
             let spec = server::spec(&line.directive, words)? + &trust.unwrap_or_default();
             return self.draft.add_source(&spec);
@@ -199,7 +199,7 @@ impl<'a> Parser<'a> {
         unit: u8,
         words: &mut Words<'_>,
     ) -> Result<()> {
-        self.draft.source_lines += usize::from(driver != "local");
+        self.draft.names_a_source |= driver != "local";
         let stratum = words.number::<u8>("stratum")?;
         words.ignore(
             &["iburst", "burst"],

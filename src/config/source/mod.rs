@@ -148,6 +148,11 @@ impl Source {
             .unwrap_or_default()
     }
 
+    /// Whether it could set the clock with no other source beside it.
+    pub fn gives_time(&self) -> bool {
+        self.role != Role::Watched && !self.kind.is_bare_pulse()
+    }
+
     pub fn may_use(&self, address: IpAddr) -> bool {
         !if address.is_ipv4() {
             self.only_ipv6
