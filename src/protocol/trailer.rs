@@ -31,6 +31,7 @@ pub struct Field<'a> {
 
 impl<'a> Field<'a> {
     /// The field at offset `start` of `bytes`, if it is whole and its length is aligned.
+    #[inline]
     fn parse(bytes: &'a [u8], start: usize) -> Option<Self> {
         let (kind, rest) = split_u16(bytes.get(start..)?)?;
         let (length, rest) = split_u16(rest)?;
@@ -101,12 +102,14 @@ impl<'a> Trailer<'a> {
         })
     }
 
+    #[inline]
     pub fn fields(&self) -> impl Iterator<Item = Field<'a>> + use<'a> {
         fields(self.header_and_fields, HEADER_LEN)
     }
 }
 
 /// The extension fields in `bytes` from offset `start`, up to the first that is malformed.
+#[inline]
 pub fn fields(bytes: &[u8], start: usize) -> impl Iterator<Item = Field<'_>> {
     let first = Field::parse(bytes, start);
     std::iter::successors(first, move |field| Field::parse(bytes, field.end()))

@@ -1,9 +1,6 @@
 //! The two AEAD algorithms of NTS, and their keys.
 
-use aes::Aes128Enc;
-use aes_gcm_siv::{AeadInOut, AesGcmSiv, KeyInit};
-
-use super::siv::Siv;
+use super::{gcm_siv, siv};
 
 /// The length of the authentication tag, with either algorithm.
 pub const TAG_LEN: usize = 16;
@@ -45,7 +42,7 @@ impl Aead {
     pub const fn nonce_len(self) -> usize {
         match self {
             Self::AesSivCmac256 => MAX_NONCE_LEN,
-            Self::Aes128GcmSiv => 12,
+            Self::Aes128GcmSiv => gcm_siv::NONCE_LEN,
         }
     }
 
@@ -95,14 +92,11 @@ impl Key {
         match self {
             Self::Siv(key) => {
                 let (tag, text) = buffer.split_first_chunk_mut()?;
-                *tag = Siv::new(key).encrypt(&[associated_data, nonce], text);
+                *tag = siv::encrypt(key, &[associated_data, nonce], text);
             }
             Self::GcmSiv(key) => {
                 let (text, tag) = buffer.split_last_chunk_mut::<TAG_LEN>()?;
-                let cipher = AesGcmSiv::<Aes128Enc>::new(key.into());
-                let nonce = nonce.try_into().ok()?;
-                let made = cipher.encrypt_inout_detached(nonce, associated_data, text.into());
-                *tag = made.ok()?.into();
+                *tag = gcm_siv::encrypt(key, nonce.try_into().ok()?, associated_data, text);
             }
         }
         Some(())
@@ -121,16 +115,12 @@ impl Key {
             Self::Siv(key) => {
                 let (tag, encrypted) = ciphertext.split_first_chunk()?;
                 text.copy_from_slice(encrypted);
-                Siv::new(key).decrypt(&[associated_data, nonce], text, tag)?;
+                siv::decrypt(key, &[associated_data, nonce], text, tag)?;
             }
             Self::GcmSiv(key) => {
                 let (encrypted, tag) = ciphertext.split_last_chunk::<TAG_LEN>()?;
                 text.copy_from_slice(encrypted);
-                let cipher = AesGcmSiv::<Aes128Enc>::new(key.into());
-                let nonce = nonce.try_into().ok()?;
-                cipher
-                    .decrypt_inout_detached(nonce, associated_data, (&mut *text).into(), tag.into())
-                    .ok()?;
+                gcm_siv::decrypt(key, nonce.try_into().ok()?, associated_data, text, tag)?;
             }
         }
         Some(text)

@@ -7,10 +7,12 @@
 //! [`server`]).
 
 mod aead;
+mod block;
 pub mod certificate;
 pub mod client;
 pub mod cookie;
 mod fields;
+mod gcm_siv;
 pub mod grant;
 pub mod pool;
 pub mod records;

@@ -54,12 +54,15 @@ impl Request {
         now: Stamp<Utc>,
         scratch: &mut [u8],
     ) -> Option<Self> {
-        let authenticator = exactly_one(trailer.fields(), AUTHENTICATOR)?;
-        let unique_id = exactly_one(authenticated_fields(trailer), UNIQUE_ID)?;
+        let RequestFields {
+            unique_id,
+            cookie,
+            authenticator,
+            has_others,
+        } = RequestFields::find(trailer)?;
         if unique_id.body.len() < MIN_UNIQUE_ID_LEN {
             return None;
         }
-        let cookie = exactly_one(authenticated_fields(trailer), COOKIE)?;
         let mut request = Self {
             unique_id: unique_id.start..unique_id.end(),
             keys: None,
@@ -68,13 +71,16 @@ impl Request {
         if let Some(keys) = jar.open(cookie.body, now)
             && let Some(plaintext) = fields::open(packet, authenticator, &keys.to_server, scratch)
         {
-            // RFC 8915 section 5.5: a placeholder counts only if it is as long as the cookie, so
-            // that the reply is no longer than the request.
-            let placeholders = authenticated_fields(trailer)
-                .chain(trailer::fields(plaintext, 0))
-                .filter(|field| field.kind == PLACEHOLDER && field.body.len() == cookie.body.len())
-                .count();
-            request.cookies_wanted = (1 + placeholders).min(MAX_COOKIES);
+            if has_others || !plaintext.is_empty() {
+                // RFC 8915 section 5.5: a placeholder counts only if it is as long as the cookie,
+                // so that the reply is no longer than the request.
+                let placeholders = authenticated_fields(trailer)
+                    .chain(trailer::fields(plaintext, 0))
+                    .filter(|field| field.kind == PLACEHOLDER)
+                    .filter(|field| field.body.len() == cookie.body.len())
+                    .count();
+                request.cookies_wanted = (1 + placeholders).min(MAX_COOKIES);
+            }
             request.keys = Some(keys);
         }
         Some(request)
@@ -141,9 +147,79 @@ fn authenticated_fields<'a>(trailer: &Trailer<'a>) -> impl Iterator<Item = Field
         .take_while(|field| field.kind != AUTHENTICATOR)
 }
 
-/// The field of type `kind`, unless there is none or more than one.
-fn exactly_one<'a>(fields: impl Iterator<Item = Field<'a>>, kind: u16) -> Option<Field<'a>> {
-    let mut matching = fields.filter(|field| field.kind == kind);
-    let first = matching.next()?;
-    matching.next().is_none().then_some(first)
+/// The fields that every request has.
+struct RequestFields<'a> {
+    unique_id: Field<'a>,
+    cookie: Field<'a>,
+    authenticator: Field<'a>,
+    /// Whether the authenticator covers any further field.
+    has_others: bool,
+}
+
+impl<'a> RequestFields<'a> {
+    /// Returns `None` if one of them is missing or repeated.
+    #[inline]
+    fn find(trailer: &Trailer<'a>) -> Option<Self> {
+        let mut unique_id = None;
+        let mut cookie = None;
+        let mut authenticator = None;
+        let mut has_others = false;
+        for field in trailer.fields() {
+            let earlier = match field.kind {
+                AUTHENTICATOR => authenticator.replace(field),
+                _ if authenticator.is_some() => continue,
+                UNIQUE_ID => unique_id.replace(field),
+                COOKIE => cookie.replace(field),
+                _ => {
+                    has_others = true;
+                    continue;
+                }
+            };
+            if earlier.is_some() {
+                return None;
+            }
+        }
+        Some(Self {
+            unique_id: unique_id?,
+            cookie: cookie?,
+            authenticator: authenticator?,
+            has_others,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// `has_others` for a request with these fields, if it is well formed.
+    fn find(kinds: &[u16]) -> Option<bool> {
+        let mut packet = vec![0x23; HEADER_LEN];
+        for &kind in kinds {
+            trailer::push_field(&mut packet, kind, &[0; 32]);
+        }
+        let trailer = Trailer::of_packet(&packet).unwrap();
+        RequestFields::find(&trailer).map(|fields| fields.has_others)
+    }
+
+    #[test]
+    fn each_field_must_come_once_and_only_an_authenticator_counts_after_the_first() {
+        assert_eq!(find(&[COOKIE, UNIQUE_ID, AUTHENTICATOR]), Some(false));
+        assert_eq!(
+            find(&[UNIQUE_ID, COOKIE, PLACEHOLDER, AUTHENTICATOR]),
+            Some(true)
+        );
+        let uncovered = [UNIQUE_ID, COOKIE, AUTHENTICATOR, COOKIE, PLACEHOLDER];
+        assert_eq!(find(&uncovered), Some(false));
+        for malformed in [
+            &[UNIQUE_ID, COOKIE][..],
+            &[UNIQUE_ID, AUTHENTICATOR, COOKIE],
+            &[COOKIE, AUTHENTICATOR, UNIQUE_ID],
+            &[UNIQUE_ID, UNIQUE_ID, COOKIE, AUTHENTICATOR],
+            &[UNIQUE_ID, COOKIE, COOKIE, AUTHENTICATOR],
+            &[UNIQUE_ID, COOKIE, AUTHENTICATOR, AUTHENTICATOR],
+        ] {
+            assert_eq!(find(malformed), None, "{malformed:x?}");
+        }
+    }
 }

@@ -4,109 +4,144 @@
 //! it. The `aes-siv` crate expands decryption keys that SIV never uses, and expands the CTR key
 //! again at every call. The tests hold this code to that crate and to the RFC's vectors.
 
-use std::cell::{Cell, OnceCell};
-
+use aes::Aes128Enc;
 use aes::cipher::consts::U16;
 use aes::cipher::{
-    BlockCipherEncBackend, BlockCipherEncClosure, BlockCipherEncrypt, BlockSizeUser, KeyInit,
+    BlockCipherEncBackend, BlockCipherEncClosure, BlockCipherEncrypt, BlockSizeUser,
 };
-use aes::{Aes128Enc, Block};
-use subtle::ConstantTimeEq;
 
-const BLOCK_LEN: usize = 16;
+use super::block::{
+    self, BLOCK_LEN, Backend, Block, expand_key, keep_if_authentic, little_endian, xor,
+};
+
 /// What is folded in when a doubling in GF(2^128) overflows (RFC 5297 section 2.3).
 const REDUCTION_POLYNOMIAL: u128 = 0x87;
 /// The two bits of the synthetic IV that are cleared to make the counter (RFC 5297 section 2.5).
 const COUNTER_MASK: u128 = !(1 << 63 | 1 << 31);
-/// How many blocks of key stream are made at once, so that they share the cipher's pipeline.
-const STREAM_BLOCKS: usize = 8;
 
-/// The synthetic IV, which is also the authentication tag.
-pub type Tag = [u8; BLOCK_LEN];
+/// The key of S2V, and then that of CTR.
+pub type SivKey = [u8; 2 * BLOCK_LEN];
 
+/// Encrypts `text` in place, with a key that is not kept. `headers` are the associated data, with
+/// the nonce last. The synthetic IV that it returns is also the authentication tag.
+pub fn encrypt(key: &SivKey, headers: &[&[u8]], text: &mut [u8]) -> Block {
+    let [mac_key, ctr_key] = split(key);
+    let mac_cipher = expand_key(mac_key);
+    let ctr_cipher = expand_key(ctr_key);
+    let tag = synthetic_iv(&mac_cipher, None, headers, text);
+    apply_key_stream(&ctr_cipher, &tag, text);
+    tag
+}
+
+/// Decrypts `text` in place, or zeroes it and returns `None` if it is not authentic.
+pub fn decrypt(key: &SivKey, headers: &[&[u8]], text: &mut [u8], tag: &Block) -> Option<()> {
+    let [mac_key, ctr_key] = split(key);
+    // Most requests have nothing to decrypt.
+    if !text.is_empty() {
+        apply_key_stream(&expand_key(ctr_key), tag, text);
+    }
+    let expected = synthetic_iv(&expand_key(mac_key), None, headers, text);
+    keep_if_authentic(text, tag, &expected)
+}
+
+/// A key that is set up once for many messages, as that of a day's cookies is.
 pub struct Siv {
     mac_cipher: Aes128Enc,
-    ctr_key: [u8; BLOCK_LEN],
-    /// It is expanded on first use, because most requests have nothing to decrypt.
-    ctr_cipher: OnceCell<Aes128Enc>,
-    /// It is kept from the first use, for the keys of cookies, which are used many times.
-    constants: Cell<Option<KeyConstants>>,
+    ctr_cipher: Aes128Enc,
+    constants: KeyConstants,
 }
 
 /// The parts of S2V that depend only on the key.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 struct KeyConstants {
-    cmac_subkey: Tag,
-    digest_of_zero: Tag,
+    cmac_subkey: Block,
+    digest_of_zero: Block,
 }
 
 impl Siv {
-    #[inline]
-    pub fn new(key: &[u8; 2 * BLOCK_LEN]) -> Self {
-        let [mac_key, ctr_key]: [[u8; BLOCK_LEN]; 2] = zerocopy::transmute!(*key);
+    pub fn new(key: &SivKey) -> Self {
+        let [mac_cipher, ctr_cipher] = split(key).each_ref().map(expand_key);
+        let mut constants = KeyConstants::default();
+        mac_cipher.encrypt_with_backend(&mut constants);
         Self {
-            mac_cipher: Aes128Enc::new(&mac_key.into()),
-            ctr_key,
-            ctr_cipher: OnceCell::new(),
-            constants: Cell::new(None),
+            mac_cipher,
+            ctr_cipher,
+            constants,
         }
     }
 
-    /// Encrypts `text` in place. `headers` are the associated data, with the nonce last.
-    pub fn encrypt(&self, headers: &[&[u8]], text: &mut [u8]) -> Tag {
-        let tag = self.synthetic_iv(headers, text);
-        self.apply_key_stream(&tag, text);
+    /// Like [`encrypt`].
+    pub fn encrypt(&self, headers: &[&[u8]], text: &mut [u8]) -> Block {
+        let tag = synthetic_iv(&self.mac_cipher, Some(&self.constants), headers, text);
+        apply_key_stream(&self.ctr_cipher, &tag, text);
         tag
     }
 
-    /// Decrypts `text` in place, or zeroes it and returns `None` if it is not authentic.
-    pub fn decrypt(&self, headers: &[&[u8]], text: &mut [u8], tag: &Tag) -> Option<()> {
-        self.apply_key_stream(tag, text);
-        let expected = u128::from_ne_bytes(self.synthetic_iv(headers, text));
-        if expected.ct_eq(&u128::from_ne_bytes(*tag)).into() {
-            return Some(());
-        }
-        text.fill(0);
-        None
+    /// Like [`decrypt`].
+    pub fn decrypt(&self, headers: &[&[u8]], text: &mut [u8], tag: &Block) -> Option<()> {
+        apply_key_stream(&self.ctr_cipher, tag, text);
+        let expected = synthetic_iv(&self.mac_cipher, Some(&self.constants), headers, text);
+        keep_if_authentic(text, tag, &expected)
     }
+}
 
-    fn synthetic_iv(&self, headers: &[&[u8]], plaintext: &[u8]) -> Tag {
-        let mut tag = Tag::default();
-        self.mac_cipher.encrypt_with_backend(S2v {
-            constants: &self.constants,
-            headers,
-            plaintext,
-            tag: &mut tag,
-        });
-        tag
-    }
+#[inline(always)]
+fn split(key: &SivKey) -> &[Block; 2] {
+    zerocopy::transmute_ref!(key)
+}
 
-    fn apply_key_stream(&self, tag: &Tag, text: &mut [u8]) {
-        let mut counter = u128::from_be_bytes(*tag) & COUNTER_MASK;
-        for chunk in text.chunks_mut(STREAM_BLOCKS * BLOCK_LEN) {
-            let mut stream = [Block::default(); STREAM_BLOCKS];
-            let stream = &mut stream[..chunk.len().div_ceil(BLOCK_LEN)];
-            for block in stream.iter_mut() {
-                *block = counter.to_be_bytes().into();
-                counter = counter.wrapping_add(1);
-            }
-            self.ctr_cipher
-                .get_or_init(|| Aes128Enc::new(&self.ctr_key.into()))
-                .encrypt_blocks(stream);
-            for (byte, key) in chunk.iter_mut().zip(Block::slice_as_flattened(stream)) {
-                *byte ^= key;
-            }
+#[inline(always)]
+fn synthetic_iv(
+    cipher: &Aes128Enc,
+    constants: Option<&KeyConstants>,
+    headers: &[&[u8]],
+    plaintext: &[u8],
+) -> Block {
+    let mut tag = Block::default();
+    cipher.encrypt_with_backend(S2v {
+        constants,
+        headers,
+        plaintext,
+        tag: &mut tag,
+    });
+    tag
+}
+
+#[inline(always)]
+fn apply_key_stream(cipher: &Aes128Enc, tag: &Block, text: &mut [u8]) {
+    let first = u128::from_be_bytes(*tag) & COUNTER_MASK;
+    block::apply_key_stream(cipher, text, |index| {
+        first.wrapping_add(index.into()).to_be_bytes()
+    });
+}
+
+impl KeyConstants {
+    #[inline(always)]
+    fn new(backend: &impl Backend) -> Self {
+        let cmac = Cmac::new(backend);
+        Self {
+            cmac_subkey: cmac.subkey,
+            digest_of_zero: cmac.of(&[0; BLOCK_LEN]),
         }
     }
 }
 
-/// The S2V function of RFC 5297 section 2.4. It is a closure for the `aes` crate, which chooses the
-/// processor's instructions once for the whole call and not for every block.
+impl BlockSizeUser for &mut KeyConstants {
+    type BlockSize = U16;
+}
+
+impl BlockCipherEncClosure for &mut KeyConstants {
+    fn call<B: BlockCipherEncBackend<BlockSize = U16>>(self, backend: &B) {
+        *self = KeyConstants::new(backend);
+    }
+}
+
+/// The S2V function of RFC 5297 section 2.4.
 struct S2v<'a> {
-    constants: &'a Cell<Option<KeyConstants>>,
+    constants: Option<&'a KeyConstants>,
     headers: &'a [&'a [u8]],
     plaintext: &'a [u8],
-    tag: &'a mut Tag,
+    tag: &'a mut Block,
 }
 
 impl BlockSizeUser for S2v<'_> {
@@ -116,17 +151,10 @@ impl BlockSizeUser for S2v<'_> {
 impl BlockCipherEncClosure for S2v<'_> {
     #[inline(always)]
     fn call<B: BlockCipherEncBackend<BlockSize = U16>>(self, backend: &B) {
-        let constants = match self.constants.get() {
-            Some(constants) => constants,
-            None => {
-                let cmac = Cmac::new(backend);
-                KeyConstants {
-                    cmac_subkey: cmac.subkey,
-                    digest_of_zero: cmac.of(&[0; BLOCK_LEN]),
-                }
-            }
+        let constants = match self.constants {
+            Some(constants) => *constants,
+            None => KeyConstants::new(backend),
         };
-        self.constants.set(Some(constants));
         let subkey = constants.cmac_subkey;
         let cmac = Cmac { backend, subkey };
         let (before, last) = match self.plaintext.split_last_chunk::<BLOCK_LEN>() {
@@ -143,8 +171,8 @@ impl BlockCipherEncClosure for S2v<'_> {
             while let Some((header_block, header_rest @ [_, ..])) = header.split_first_chunk()
                 && let Some(text_block) = text_blocks.split_off_first()
             {
-                header_state = encrypt_block(backend, xor(header_state, *header_block));
-                text_state = encrypt_block(backend, xor(text_state, *text_block));
+                header_state = backend.encrypted(xor(header_state, *header_block));
+                text_state = backend.encrypted(xor(text_state, *text_block));
                 header = header_rest;
             }
             digest = xor(double(digest), cmac.finish(header_state, header));
@@ -170,55 +198,43 @@ impl BlockCipherEncClosure for S2v<'_> {
 struct Cmac<'a, B> {
     backend: &'a B,
     /// The subkey for a last block that is whole. Doubling it gives that for a padded one.
-    subkey: Tag,
+    subkey: Block,
 }
 
-impl<'a, B: BlockCipherEncBackend<BlockSize = U16>> Cmac<'a, B> {
+impl<'a, B: Backend> Cmac<'a, B> {
     #[inline(always)]
     fn new(backend: &'a B) -> Self {
-        let subkey = double(encrypt_block(backend, [0; BLOCK_LEN]));
+        let subkey = double(backend.encrypted([0; BLOCK_LEN]));
         Self { backend, subkey }
     }
 
     #[inline(always)]
-    fn of(&self, message: &[u8]) -> Tag {
+    fn of(&self, message: &[u8]) -> Block {
         self.finish([0; BLOCK_LEN], message)
     }
 
     #[inline(always)]
-    fn chain(&self, mut state: Tag, blocks: &[Tag]) -> Tag {
+    fn chain(&self, mut state: Block, blocks: &[Block]) -> Block {
         for block in blocks {
-            state = encrypt_block(self.backend, xor(state, *block));
+            state = self.backend.encrypted(xor(state, *block));
         }
         state
     }
 
     /// Continues from `state` through `rest`, which is the end of the message.
     #[inline(always)]
-    fn finish(&self, state: Tag, rest: &[u8]) -> Tag {
+    fn finish(&self, state: Block, rest: &[u8]) -> Block {
         let (blocks, last) = match rest.as_chunks() {
             ([blocks @ .., last], []) => (blocks, xor(*last, self.subkey)),
             (blocks, partial) => (blocks, xor(padded(partial), double(self.subkey))),
         };
-        encrypt_block(self.backend, xor(self.chain(state, blocks), last))
+        self.backend.encrypted(xor(self.chain(state, blocks), last))
     }
-}
-
-#[inline(always)]
-fn encrypt_block(backend: &impl BlockCipherEncBackend<BlockSize = U16>, block: Tag) -> Tag {
-    let mut block = Block::from(block);
-    backend.encrypt_block_inplace(&mut block);
-    block.into()
-}
-
-#[inline(always)]
-fn xor(a: Tag, b: Tag) -> Tag {
-    std::array::from_fn(|index| a[index] ^ b[index])
 }
 
 /// Multiplies by x in GF(2^128), without a branch on the secret top bit.
 #[inline(always)]
-fn double(block: Tag) -> Tag {
+fn double(block: Block) -> Block {
     let value = u128::from_be_bytes(block);
     let carry_mask = (value >> 127).wrapping_neg();
     ((value << 1) ^ (carry_mask & REDUCTION_POLYNOMIAL)).to_be_bytes()
@@ -226,25 +242,13 @@ fn double(block: Tag) -> Tag {
 
 /// Fills out less than a block with a one bit and then zeros.
 #[inline(always)]
-fn padded(partial: &[u8]) -> Tag {
+fn padded(partial: &[u8]) -> Block {
     (little_endian(partial) | 0x80 << (8 * partial.len())).to_le_bytes()
-}
-
-/// Less than a block, as a number. Building it in registers is quicker than a copy to memory, which
-/// the processor must finish before it can read the whole block back.
-#[inline(always)]
-fn little_endian(partial: &[u8]) -> u128 {
-    let (words, bytes) = partial.as_chunks();
-    let end = bytes
-        .iter()
-        .rfold(0, |sum, &byte| sum << 8 | u128::from(byte));
-    words.iter().rfold(end, |sum, &word| {
-        sum << 32 | u128::from(u32::from_le_bytes(word))
-    })
 }
 
 #[cfg(test)]
 mod tests {
+    use aes_siv::KeyInit;
     use aes_siv::siv::Aes128Siv;
     use proptest::collection::vec;
     use proptest::prelude::*;
@@ -257,7 +261,7 @@ mod tests {
         let headers: Vec<_> = headers.iter().map(|h| hex::decode(h).unwrap()).collect();
         let headers: Vec<_> = headers.iter().map(Vec::as_slice).collect();
         let mut text = hex::decode(plaintext).unwrap();
-        let tag = Siv::new(&key).encrypt(&headers, &mut text);
+        let tag = encrypt(&key, &headers, &mut text);
         hex::encode(tag) + &hex::encode(text)
     }
 
@@ -305,6 +309,12 @@ mod tests {
             let forged = (u128::from_be_bytes(tag) ^ (1 << bit)).to_be_bytes();
             prop_assert_eq!(siv.decrypt(&headers, &mut text.clone(), &forged), None);
             prop_assert_eq!(siv.decrypt(&headers, &mut text, &tag), Some(()));
+            prop_assert_eq!(&text, &plaintext);
+
+            prop_assert_eq!(encrypt(&key, &headers, &mut text), tag);
+            prop_assert_eq!(&text, &expected);
+            prop_assert_eq!(decrypt(&key, &headers, &mut text.clone(), &forged), None);
+            prop_assert_eq!(decrypt(&key, &headers, &mut text, &tag), Some(()));
             prop_assert_eq!(text, plaintext);
             Ok(())
         });

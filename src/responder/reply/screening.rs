@@ -29,7 +29,7 @@ enum Action {
 impl Responder {
     /// Decides whether `packet` gets a reply, and authenticates it. If it does, `reply` comes back
     /// with its length, outcome and signature settled, and any NTS fields are in place.
-    #[cold]
+    #[inline(never)]
     pub(super) fn screen(
         &mut self,
         policy: &Policy,
