@@ -11,6 +11,11 @@
 #define FORECASTS_PER_READING 32
 /* The most nanoseconds by which one reading raises the estimate, so that a stall hardly moves it. */
 #define RESIDENCE_STEP 4
+/* The place of the highest set bit of each number from 0 to 15, in two bits each. */
+#define TOP_BITS_OF_NIBBLES 0xffffaa50U
+#define PLAN_HEADER_WORDS 6
+/* Of the first word of an NTP header. */
+#define VERSION_AND_POLL_BITS 0x3800ff00
 
 /*
  * The board is a variable, so that the program reaches it without a lookup. Rust maps its section.
@@ -22,11 +27,14 @@ MAP(rules, BPF_MAP_TYPE_LPM_TRIE, struct RuleKey, __u32, 262144, BPF_F_NO_PREALL
 MAP(cells, BPF_MAP_TYPE_ARRAY, __u32, __u64, 1, 0);
 MAP(counts, BPF_MAP_TYPE_ARRAY, __u32, struct Counts, 1, BPF_F_MMAPABLE);
 
-/* The place of the highest set bit, with no branch for the verifier to follow. */
+/* The place of the highest set bit, with only one branch for the verifier to follow. */
 INLINE __u64 top_bit(__u64 value)
 {
 	__u64 place = 0;
 
+	/* Nearly every latency takes this short cut. */
+	if (value < 16)
+		return TOP_BITS_OF_NIBBLES >> 2 * value & 3;
 #pragma unroll
 	for (int log = 5; log >= 0; log--) {
 		__u64 above = -(value >> (1 << log));
@@ -151,11 +159,38 @@ INLINE __u64 departure(struct Counts *tally, __u64 arrival)
 	return now;
 }
 
+/* Clang would do a `memcpy` of these byte by byte. */
+INLINE void copy_header(__u32 to[PLAN_HEADER_WORDS], const __u32 from[PLAN_HEADER_WORDS])
+{
+#pragma unroll
+	for (int i = 0; i < PLAN_HEADER_WORDS; i++)
+		to[i] = from[i];
+}
+
+/*
+ * Writes a reply over its request, and gives its sum. The reply echoes the request's version and
+ * poll, which are zero in the plan's `header`.
+ */
+INLINE __u64 write_reply(struct ntp *ntp, __u32 header[PLAN_HEADER_WORDS], __u64 receive, __u64 transmit)
+{
+	__u64 origin = ntp->transmit;
+
+	header[0] |= (*(__u32 *)ntp & bpf_htonl(VERSION_AND_POLL_BITS)) | bpf_htonl(MODE_SERVER << 24);
+	copy_header((__u32 *)ntp, header);
+	ntp->origin = origin;
+	ntp->receive = receive;
+	ntp->transmit = transmit;
+	return sum_words(header, PLAN_HEADER_WORDS) + sum_halves(origin) + sum_halves(receive) + sum_halves(transmit);
+}
+
 /* Rewrites the request as its reply. Gives XDP_TX, XDP_DROP or HAND_TO_WORKER. */
 INLINE int answer(struct packet *packet, struct Arrival *arrival)
 {
 	__u64 generation = *(volatile __u64 *)&board.generation;
 	const struct Plan *plan = &board.plans[generation % PLANS];
+
+	/* Keeps the compiler from working this address out anew at each use. */
+	barrier_var(plan);
 	struct ntp *ntp = packet->ntp;
 	__u8 version = ntp->flags >> 3 & 7;
 	__s64 arrived = arrival->monotonic - plan->start;
@@ -208,25 +243,22 @@ INLINE int answer(struct packet *packet, struct Arrival *arrival)
 		}
 	}
 
-	struct ntp reply;
 	__s64 leaving = departure(tally, arrival->monotonic) - plan->start;
-
-	__builtin_memcpy(&reply, __builtin_assume_aligned(plan->header, 8), sizeof(plan->header));
-	reply.flags |= version << 3 | MODE_SERVER;
-	reply.poll = ntp->poll;
-	reply.origin = ntp->transmit;
 	/* The lowest bits let an interleaved client be told from a basic one. */
-	reply.receive = bpf_cpu_to_be64((plan->time + (arrived * plan->rate >> 32)) | 1);
-	reply.transmit = bpf_cpu_to_be64((plan->time + (leaving * plan->rate >> 32) + 2) & ~1ULL);
+	__u64 receive = bpf_cpu_to_be64((plan->time + (arrived * plan->rate >> 32)) | 1);
+	__u64 transmit = bpf_cpu_to_be64((plan->time + (leaving * plan->rate >> 32) + 2) & ~1ULL);
+	__u32 header[PLAN_HEADER_WORDS];
+
+	copy_header(header, (__u32 *)plan->header);
+	barrier();
 	/* Only a CPU that was stalled for many plans can have read one that was being rewritten. */
 	if ((__u64)leaving >= plan->span || *(volatile __u64 *)&board.generation - generation >= PLANS / 2)
 		return HAND_TO_WORKER;
 
-	count_sender(tally, packet, 0);
-	*ntp = reply;
-	turn_around(packet, sum_words(ntp, 12));
+	turn_around(packet, write_reply(ntp, header, receive, transmit));
 	if (plan->next_hop[6])
 		__builtin_memcpy(packet->ethernet->h_dest, plan->next_hop, ETH_ALEN);
+	count_sender(tally, packet, 0);
 	tally->outcomes[OUTCOME_TIME]++;
 	tally->versions[version]++;
 	tally->stamps[stamp]++;

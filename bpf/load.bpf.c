@@ -10,6 +10,7 @@
 #define TIMED_SHARE 64
 /* One in this many replies to prepared requests is passed on, to be verified. It is prime. */
 #define VERIFIED_SHARE 509
+#define REQUEST_FLAGS (4 << 3 | MODE_CLIENT)
 #define GOLDEN_RATIO 0x9e3779b97f4a7c15ULL
 
 MAP(loop, BPF_MAP_TYPE_ARRAY, __u32, struct Loop, 1, BPF_F_MMAPABLE);
@@ -114,6 +115,14 @@ INLINE void record_timing(const struct ntp *ntp)
 	bpf_ringbuf_output(&timings, &timing, sizeof(timing), BPF_RB_NO_WAKEUP);
 }
 
+/* Clang would do a `memset` byte by byte. */
+INLINE void clear_header(struct ntp *ntp)
+{
+#pragma unroll
+	for (int word = 0; word < sizeof(*ntp) / sizeof(__u32); word++)
+		((volatile __u32 *)ntp)[word] = 0;
+}
+
 INLINE int send_prepared(struct xdp_md *context, struct packet *packet, const struct LoopRequest *request)
 {
 	__u32 offset = (void *)packet->ntp - (void *)packet->ethernet;
@@ -172,9 +181,12 @@ INLINE int reflect_reply(struct xdp_md *context, struct packet *packet, __u16 ty
 		return index < LOOP_REQUESTS ? send_prepared(context, packet, &state->requests[index]) : XDP_DROP;
 	}
 	__u32 sent = count % TIMED_SHARE ? 0 : bpf_ktime_get_ns() | 1;
+	__u64 transmit = bpf_cpu_to_be64(token(state, client) | sent);
 
-	*ntp = (struct ntp){ .flags = 4 << 3 | MODE_CLIENT, .transmit = bpf_cpu_to_be64(token(state, client) | sent) };
-	turn_around(packet, sum_words(ntp, 12));
+	clear_header(ntp);
+	ntp->flags = REQUEST_FLAGS;
+	ntp->transmit = transmit;
+	turn_around(packet, bpf_htons(REQUEST_FLAGS << 8) + sum_halves(transmit));
 	return XDP_TX;
 }
 

@@ -12,6 +12,8 @@
 #include <bpf/bpf_helpers.h>
 
 #define INLINE static __always_inline
+/* The first byte of an IPv4 header: version 4, and five words. */
+#define IPV4_WITHOUT_OPTIONS 0x45
 #define DONT_FRAGMENT 0x4000
 #define REPLY_TTL 64
 #define MODE_CLIENT 3
@@ -55,6 +57,12 @@ struct packet {
 		total;                                      \
 	})
 
+/* The sum of the two words of a timestamp. */
+INLINE __u64 sum_halves(__u64 value)
+{
+	return (value >> 32) + (__u32)value;
+}
+
 /* The Internet checksum (RFC 1071) of a sum. It is zero if the sum covered a correct checksum. */
 INLINE __u16 fold(__u64 sum)
 {
@@ -95,7 +103,7 @@ INLINE bool parse_ipv4(struct packet *packet)
 {
 	struct iphdr *ip;
 
-	if (!take(packet, ip) || *(__u8 *)ip != 0x45 || ip->protocol != IPPROTO_UDP ||
+	if (!take(packet, ip) || *(__u8 *)ip != IPV4_WITHOUT_OPTIONS || ip->protocol != IPPROTO_UDP ||
 	    ip->frag_off & ~bpf_htons(DONT_FRAGMENT) || fold(sum_words(ip, 5)))
 		return false;
 	packet->ip = ip;
@@ -148,13 +156,16 @@ INLINE bool is_bare_request(const struct packet *packet)
 	return ntp_length(packet) == sizeof(struct ntp) && (packet->ntp->flags & 7) == MODE_CLIENT;
 }
 
+INLINE __u64 sum_addresses(const struct packet *packet)
+{
+	return packet->is_ipv6 ? sum_words(packet->source, 4) + sum_words(packet->destination, 4) :
+				 (__u64)packet->source[3] + packet->destination[3];
+}
+
 /* The sum of the pseudo-header and the UDP header. */
 INLINE __u64 sum_headers(const struct packet *packet)
 {
-	__u64 addresses = packet->is_ipv6 ? sum_words(packet->source, 4) + sum_words(packet->destination, 4) :
-					    (__u64)packet->source[3] + packet->destination[3];
-
-	return addresses + bpf_htons(IPPROTO_UDP) + packet->udp->len + sum_words(packet->udp, 2);
+	return sum_addresses(packet) + bpf_htons(IPPROTO_UDP) + packet->udp->len + sum_words(packet->udp, 2);
 }
 
 /*
@@ -224,12 +235,17 @@ INLINE bool has_good_checksum(struct xdp_md *context, const struct packet *packe
 	return rest_sum >= 0 && !fold(sum_headers(packet) + sum_words(packet->ntp, 12) + rest_sum);
 }
 
-/* Sends the packet back whence it came, given the sum of its new payload. */
+/*
+ * Sends the packet back whence it came, given the sum of its new payload. The checksums are summed
+ * from the values and not from the frame, since reading a word stalls while parts of it are still
+ * being written.
+ */
 INLINE void turn_around(struct packet *packet, __u64 payload_sum)
 {
 	struct udphdr *udp = packet->udp;
 	__u16 *macs = (__u16 *)packet->ethernet;
-	__u16 port = udp->source;
+	__u16 from_port = udp->dest, to_port = udp->source, length = udp->len;
+	__u64 addresses = sum_addresses(packet);
 
 #pragma unroll
 	for (int i = 0; i < 3; i++) {
@@ -247,18 +263,21 @@ INLINE void turn_around(struct packet *packet, __u64 payload_sum)
 		__builtin_memcpy(&ip->daddr, packet->source, 16);
 	} else {
 		struct iphdr *ip = packet->ip;
+		__u64 constant_fields = bpf_htons(IPV4_WITHOUT_OPTIONS << 8) + bpf_htons(DONT_FRAGMENT) +
+					bpf_htons(REPLY_TTL << 8 | IPPROTO_UDP);
 
-		ip->tos = ip->id = ip->check = 0;
+		ip->tos = ip->id = 0;
 		ip->frag_off = bpf_htons(DONT_FRAGMENT);
 		ip->ttl = REPLY_TTL;
 		ip->saddr = packet->destination[3];
 		ip->daddr = packet->source[3];
-		ip->check = fold(sum_words(ip, 5));
+		ip->check = fold(constant_fields + ip->tot_len + addresses);
 	}
-	udp->source = udp->dest;
-	udp->dest = port;
-	udp->check = 0;
-	udp->check = fold(sum_headers(packet) + payload_sum) ?: 0xffff;
+	udp->source = from_port;
+	udp->dest = to_port;
+	/* The length is in both the pseudo-header and the UDP header. */
+	udp->check = fold(addresses + bpf_htons(IPPROTO_UDP) + from_port + to_port + 2ULL * length + payload_sum) ?:
+			     0xffff;
 }
 
 #define MAP(name, kind, key_type, value_type, entries, flags) \

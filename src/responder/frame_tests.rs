@@ -11,12 +11,11 @@ use super::departure::Forecast;
 use super::frames::FrameBatch;
 use super::tests::{TestServer, any_request};
 use super::{BATCH, ReplyTemplate, fast_path};
-use crate::protocol::Endpoints;
-use crate::protocol::frame::{self, Layout};
+use crate::protocol::frame::Layout;
 use crate::protocol::kernel::{ARRIVAL_OVER_LIMIT, ARRIVAL_ROOM, Arrival};
 use crate::protocol::steered::steer;
 use crate::stats::Outcome;
-use crate::testing::seeded;
+use crate::testing::{frame_from, seeded};
 use crate::time::nic_clock::tests::track;
 use crate::time::snapshot::Snapshot;
 use crate::time::{NANOS, Stamp};
@@ -39,25 +38,6 @@ impl Request {
         };
         steer(&[&self.frame[..], &vec![0xee; padding]].concat(), arrival)
     }
-}
-
-fn frame_from(client: SocketAddr, payload: &[u8]) -> Vec<u8> {
-    let server = if client.is_ipv4() {
-        "192.0.2.1:123"
-    } else {
-        "[2001:db8::1]:123"
-    };
-    let macs = Endpoints {
-        source: [2; 6],
-        destination: [4; 6],
-    };
-    let sockets = Endpoints {
-        source: client,
-        destination: server.parse().unwrap(),
-    };
-    let mut frame = Vec::new();
-    frame::write(&mut frame, macs, sockets, payload);
-    frame
 }
 
 fn any_arrival() -> impl Strategy<Value = Request> {

@@ -8,10 +8,10 @@ use std::time::Duration;
 use proptest::prelude::*;
 use zerocopy::IntoBytes;
 
-use crate::protocol::frame::{self, Layout, MacAddress, address_bits};
+use crate::protocol::frame::{Layout, address_bits};
 use crate::protocol::kernel::{ADDRESS_NEEDS_TAG, ADDRESS_SERVED, Arrival, LIMIT_CELLS, Plan};
 use crate::protocol::ntp::{Flags, Header, Mode};
-use crate::protocol::{Endpoints, steered};
+use crate::protocol::steered;
 use crate::responder::ReplyTemplate;
 use crate::responder::arrival::NicTimestamps;
 use crate::responder::batch_context::BatchContext;
@@ -21,6 +21,7 @@ use crate::responder::plan::{SPAN, plan};
 use crate::responder::tests::{NOW, TestServer, any_request};
 use crate::stats::{Outcome, Sketch, Totals};
 use crate::sys::clock;
+use crate::testing::{OUR_MAC, frame_from};
 use crate::testing::{needs, seeded};
 use crate::time::host::Clocks;
 use crate::time::snapshot::{SlewedLine, Snapshot, SystemVariables};
@@ -32,8 +33,6 @@ use crate::xdp::server_program::{AddressTable, ServerProgram, publish_plan};
 const XDP_DROP: u32 = 1;
 const XDP_PASS: u32 = 2;
 const XDP_TX: u32 = 3;
-const OUR_MAC: MacAddress = [2, 0, 0, 0, 0, 1];
-const CLIENT_MAC: MacAddress = [2, 0, 0, 0, 0, 2];
 /// The seconds by which the XDP program's timestamps may lie outside those that the Rust responder
 /// gives just before and just after.
 const TIMESTAMP_TOLERANCE: f64 = 2e-6;
@@ -147,25 +146,6 @@ impl Bench {
         );
         (length > 0).then(|| frame[..length].to_vec())
     }
-}
-
-fn frame_from(client: SocketAddr, payload: &[u8]) -> Vec<u8> {
-    let server = if client.is_ipv4() {
-        "192.0.2.1:123"
-    } else {
-        "[2001:db8::1]:123"
-    };
-    let macs = Endpoints {
-        source: CLIENT_MAC,
-        destination: OUR_MAC,
-    };
-    let sockets = Endpoints {
-        source: client,
-        destination: server.parse().unwrap(),
-    };
-    let mut frame = Vec::new();
-    frame::write(&mut frame, macs, sockets, payload);
-    frame
 }
 
 /// The frame of a plain request.
@@ -418,6 +398,9 @@ fn the_kernel_limits_and_counts_and_stops_when_its_plan_runs_out() {
     }
     assert!(totals.replies() + totals.counts.outcomes[Outcome::Limited as usize] >= 4103);
     assert_eq!(totals.latency().len(), totals.replies());
+    // A latency in the wrong bucket would move the histogram's mean away from the exact one.
+    let exact_mean = totals.counts.latency_sum as f64 / totals.replies() as f64;
+    assert!((totals.latency().mean() / exact_mean - 1.0).abs() < 0.04);
     assert_eq!(totals.counts.versions[4], totals.replies());
     assert_eq!(sketch.estimate(), 4);
 

@@ -23,6 +23,7 @@ use crate::protocol::ntp::{Header, NtpTimestamp};
 use crate::sys::bpf::MappedArray;
 use crate::sys::{self, clock};
 use crate::time::Stamp;
+use crate::time::host::Clocks;
 
 /// How often the counts are read. A round without a reply means that the loop has died.
 const ROUND: Duration = Duration::from_millis(50);
@@ -99,8 +100,9 @@ pub fn run(
         last_answered = answered;
         sleep(ROUND.min(Duration::from_secs_f64(left)));
         ring.consume()?;
+        let now = clock::read();
         for timing in timings.take() {
-            record_timing(&timing, score);
+            record_timing(&timing, &now, score);
         }
         read_counts(&memory, injected, score);
         score.show_progress();
@@ -141,8 +143,7 @@ fn read_counts(memory: &MappedArray, injected: u64, score: &mut Score) -> u64 {
 }
 
 /// Scores one exchange that the XDP program timed on the monotonic clock.
-fn record_timing(timing: &Timing, score: &mut Score) {
-    let now = clock::read();
+fn record_timing(timing: &Timing, now: &Clocks, score: &mut Score) {
     let returned = now
         .real
         .plus_nanos(Stamp::new(timing.returned as i64).nanos_since(now.mono));
