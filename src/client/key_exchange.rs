@@ -114,6 +114,8 @@ fn tls_client(host: &Host, verifier: Arc<Verifier>) -> Result<ClientConnection> 
 fn negotiate(mut stream: TlsStream, algorithms: &[Aead]) -> Result<(Grant, SessionKeys)> {
     stream.sock.set_read_timeout(Some(IO_TIMEOUT))?;
     stream.sock.set_write_timeout(Some(IO_TIMEOUT))?;
+    // The request follows the handshake's last message, and must not wait for its acknowledgement.
+    stream.sock.set_nodelay(true)?;
     let started = Instant::now();
     // The first write runs the TLS handshake.
     stream.write_all(&request::offering(algorithms))?;
