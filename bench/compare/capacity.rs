@@ -4,16 +4,27 @@ use crate::contenders::{
     CHRONY, CHRONY_NTS, Contender, ECHO, KERNEL_ECHO, Kind, Load, Running, TOCKD_KERNEL,
     TOCKD_MODES, TOCKD_NTS, TOCKD_SOCKETS, TOCKD_XDP, bad_replies, peak_megabytes,
 };
-use crate::median;
 use crate::support::host::{CLIENT, SERVER};
+use crate::support::server::number_at;
 
-const ROUNDS: usize = 5;
-const CLOSED_LOOP: &str = "--interface eth0 --closed-loop 64 --duration 3";
+/// Where a server's memory happens to lie moves its rate by a few percent, so each is started
+/// afresh this many times.
+const STARTS: usize = 4;
+/// The machine's speed changes from second to second, so the servers take many short turns.
+const TURNS_PER_START: usize = 6;
+const CLOSED_LOOP: &str = "--interface eth0 --closed-loop 64 --duration 0.5";
+
 #[derive(Default)]
 struct Tally {
     rates: Vec<f64>,
     invalid: u64,
     megabytes: f64,
+}
+
+impl Tally {
+    fn mean_rate(&self) -> f64 {
+        self.rates.iter().sum::<f64>() / self.rates.len() as f64
+    }
 }
 
 pub fn run(only: &str) {
@@ -34,22 +45,18 @@ pub fn run(only: &str) {
         .filter(|one| one.is_among(only) || one.name == CHRONY.name)
         .map(|one| (one, Tally::default()))
         .collect();
-    // Each round takes the servers in turn, so that a drift in the machine's speed touches all.
-    for _ in 0..ROUNDS {
-        for (contender, tally) in &mut tallies {
-            let Some(server) = Running::start(*contender) else {
-                continue;
-            };
-            let result = server.load(0, CLOSED_LOOP);
-            tally.rates.extend(
-                result["timeline"]
-                    .as_array()
-                    .unwrap()
-                    .iter()
-                    .map(|second| second["replies"].as_f64().unwrap()),
-            );
-            tally.invalid += bad_replies(&result);
-            tally.megabytes = tally.megabytes.max(peak_megabytes(&server.process));
+    for _ in 0..STARTS {
+        let mut servers: Vec<_> = tallies
+            .iter_mut()
+            .filter_map(|(contender, tally)| Some((Running::start(*contender)?, tally)))
+            .collect();
+        for _ in 0..TURNS_PER_START {
+            for (server, tally) in &mut servers {
+                let result = server.load(0, CLOSED_LOOP);
+                tally.rates.push(number_at(&result, "/replies_per_second"));
+                tally.invalid += bad_replies(&result);
+                tally.megabytes = tally.megabytes.max(peak_megabytes(&server.process));
+            }
         }
     }
     tallies.retain(|(_, tally)| !tally.rates.is_empty());
@@ -57,7 +64,7 @@ pub fn run(only: &str) {
         tallies
             .iter()
             .find(|(one, _)| one.name == wanted.name)
-            .map_or(f64::NAN, |(_, tally)| median(tally.rates.clone()))
+            .map_or(f64::NAN, |(_, tally)| tally.mean_rate())
     };
     println!("\n| On one core | Replies/s | Against chrony | Invalid | Peak memory |");
     println!("|---|--:|--:|--:|--:|");

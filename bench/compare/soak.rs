@@ -13,9 +13,9 @@ const SETTLED_SHARE: f64 = 0.1;
 pub fn run(seconds: u32) {
     println!(
         "| {seconds} s at full load | Replies | Invalid | Lost | Ring faults | \
-         Seconds out of lock | Memory after a tenth | At the end |"
+         Seconds out of lock | Memory after a tenth | Halfway | At the end |"
     );
-    println!("|---|--:|--:|--:|--:|--:|--:|--:|");
+    println!("|---|--:|--:|--:|--:|--:|--:|--:|--:|");
     for contender in TOCKD_MODES {
         if let Kind::Tockd(flags) = contender.kind {
             soak(contender.name, flags, seconds);
@@ -57,11 +57,13 @@ fn soak(name: &str, flags: &str, seconds: u32) {
         "no rings".into()
     };
     println!(
-        "| {name} | {} | {} | {} | {faults} | {seconds_unlocked} | {:.2} MB | {:.2} MB |",
+        "| {name} | {} | {} | {} | {faults} | {seconds_unlocked} | \
+         {:.2} MB | {:.2} MB | {:.2} MB |",
         result["replies"],
         bad_replies(&result),
         result["lost"],
         memory[(memory.len() as f64 * SETTLED_SHARE) as usize],
+        memory[memory.len() / 2],
         memory.last().unwrap(),
     );
 }
