@@ -148,10 +148,10 @@ impl Timestamping {
         let mut managed = Vec::new();
         for Candidate { nic, clock } in candidates(settings)? {
             let name = nic.name.clone();
-            match switch_on(&nic, clock, settings, opener) {
+            let is_ptp_only = nic.ptp_only_filter().is_some();
+            match switch_on(&nic, clock, is_ptp_only, settings, opener) {
                 Ok(path) => {
                     log::info!("{name}: asked for hardware stamps, by {}", path.display());
-                    let is_ptp_only = nic.ptp_only_filter().is_some();
                     if is_ptp_only {
                         log::info!("{name}: the card stamps only NTP over PTP");
                     } else {
@@ -224,12 +224,12 @@ impl Timestamping {
 fn switch_on(
     nic: &Nic,
     clock: Option<PathBuf>,
+    is_ptp_only: bool,
     settings: &Settings,
     opener: &Opener,
 ) -> Result<PathBuf> {
     let path = clock.context("the card has no PTP clock")?;
     phc::open(opener, &path, Access::Read)?;
-    let is_ptp_only = nic.ptp_only_filter().is_some();
     ensure!(!is_ptp_only || settings.ptp.enabled, ONLY_PTP_IS_STAMPED);
     let current = nic.timestamp_config().unwrap_or_default();
     if is_sufficient(current, is_ptp_only) {

@@ -80,9 +80,9 @@ pub fn require_writable(path: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Reads a whole text file of up to `MAX_FILE_BYTES`, in any encoding that `text::decode` knows.
-/// The file may hold keys, so its bytes are wiped once they have been used.
-pub fn read_text(file: File) -> Result<Zeroizing<String>> {
+/// Reads a whole file of up to `MAX_FILE_BYTES`. It may hold keys, so its bytes are wiped once they
+/// have been used.
+pub fn read_bytes(file: File) -> Result<Zeroizing<Vec<u8>>> {
     // The file was opened non-blocking, which would cut short a pipe that is still being written.
     fcntl(&file, FcntlArg::F_SETFL(OFlag::empty()))?;
     let length = file.metadata()?.len().min(MAX_FILE_BYTES as u64);
@@ -93,7 +93,12 @@ pub fn read_text(file: File) -> Result<Zeroizing<String>> {
         bytes.len() <= MAX_FILE_BYTES,
         "the file is over the limit of 1 MiB; check that it is the right one"
     );
-    text::decode(&bytes).map(Zeroizing::new)
+    Ok(bytes)
+}
+
+/// Reads a whole text file, in any encoding that `text::decode` knows.
+pub fn read_text(file: File) -> Result<Zeroizing<String>> {
+    text::decode(&read_bytes(file)?).map(Zeroizing::new)
 }
 
 /// Reads the text file at `path`, and returns what `parser` makes of it.

@@ -53,3 +53,23 @@ fn holder(pid: u32, device: &Path) -> Option<Holder> {
         name,
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use std::os::fd::AsRawFd;
+
+    use super::*;
+
+    #[test]
+    fn a_pty_is_held_only_through_its_own_file_system() {
+        let pty = nix::pty::openpty(None, None).unwrap();
+        let descriptor_of = |file: &dyn AsRawFd| format!("/proc/self/fd/{}", file.as_raw_fd());
+        let own = descriptor_of(&pty.slave);
+        let device = fs::read_link(&own).unwrap();
+        assert!(holder(std::process::id(), &device).is_some());
+        assert!(!is_namesake(own.as_ref(), &device));
+
+        let elsewhere = tempfile::tempfile().unwrap();
+        assert!(is_namesake(descriptor_of(&elsewhere).as_ref(), &device));
+    }
+}

@@ -188,12 +188,12 @@ impl Series {
 
     /// Adds a point for the status `now`, if one is due.
     pub fn add(&mut self, now: &Status) {
-        let source_offsets = self.source_offsets(&now.report.sources);
-        let last = self.last.get_or_insert_with(|| now.clone());
-        let elapsed = now.uptime - last.uptime;
-        if elapsed < self.spacing - SPACING_TOLERANCE {
+        let elapsed = now.uptime - self.last.get_or_insert_with(|| now.clone()).uptime;
+        let is_due = elapsed >= self.spacing - SPACING_TOLERANCE;
+        let Some(last) = self.last.take_if(|_| is_due) else {
             return;
-        }
+        };
+        let source_offsets = self.source_offsets(&now.report.sources);
         let clock = now.report.clock.synchronised.then_some(&now.report.clock);
         self.points.push(Point {
             uptime: now.uptime,
@@ -220,7 +220,7 @@ impl Series {
                 elapsed,
             ),
         });
-        *last = now.clone();
+        self.last = Some(now.clone());
     }
 }
 

@@ -17,6 +17,7 @@ use crate::stats::senders::{ClientList, HeavySenders};
 use crate::stats::{Feature, Outcome, Sketch, StampKind, Totals};
 use crate::sys::clock;
 use crate::time::calendar::{DAY, date_of};
+use crate::timekeeper::report::SourceReport;
 
 const MINUTE: Duration = Duration::from_secs(60);
 const MINUTES_KEPT: usize = 60;
@@ -167,10 +168,12 @@ impl Observer {
             log::warn!("alarm: {}", alarm.text);
         }
         self.logged = alarms;
-        let reporter = &self.context.reporter;
-        let sources = reporter.report().sources;
-        let drivers = reporter.drivers.lock().clone();
-        for failure in self.failure_log.new_failures(&sources, &drivers) {
+    }
+
+    /// `sources` must have every source in its place.
+    fn log_new_failures(&mut self, sources: &[SourceReport]) {
+        let drivers = self.context.reporter.drivers.lock().clone();
+        for failure in self.failure_log.new_failures(sources, &drivers) {
             log::warn!("alarm: {failure}");
         }
     }
@@ -198,8 +201,12 @@ impl Observer {
 
     /// It logs any new alarm, so that whoever sees one also finds it in the log.
     pub fn status(&mut self) -> Status {
+        let mut report = self.context.reporter.report();
+        let uptime = self.started.elapsed().as_secs_f64();
+        if uptime > SETTLING {
+            self.log_new_failures(&report.sources);
+        }
         let context = &self.context;
-        let mut report = context.reporter.report();
         // A place for an unconfigured peer is shown only while one has it.
         report.sources.retain(|source| {
             let is_shown = |spec: &Source| !spec.kind.is_passive_peer() || source.address.is_some();
@@ -224,7 +231,7 @@ impl Observer {
             });
         let mut status = Status {
             version: env!("CARGO_PKG_VERSION").into(),
-            uptime: self.started.elapsed().as_secs_f64(),
+            uptime,
             healthy: self.trouble().is_none(),
             report,
             interfaces: Vec::clone(&context.interfaces.load()),
@@ -236,7 +243,7 @@ impl Observer {
         };
         let alarms = self.serving_alarms(&status);
         status.report.alarms.extend(alarms);
-        if status.uptime > SETTLING {
+        if uptime > SETTLING {
             self.log_new_alarms(status.report.alarms.clone());
         }
         status

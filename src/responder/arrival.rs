@@ -233,6 +233,18 @@ mod tests {
     }
 
     #[test]
+    fn a_transmit_timestamp_may_be_collected_as_late_as_a_phy_gives_it() {
+        let nic = nic(WireCorrection::default(), &[]);
+        let collected_after = |nanos: i64| {
+            let left = nic.departure(Stamp::new(OFFSET + NOW - nanos), Stamp::new(NOW))?;
+            Some(NOW - left.nanos())
+        };
+        // Two ticks of a kernel at 100 Hz.
+        assert_eq!(collected_after(20_000_000), Some(20_000_000));
+        assert_eq!(collected_after(NANOS / 5), None);
+    }
+
+    #[test]
     fn a_receive_timestamp_moves_to_the_end_of_the_frame() {
         let started = OFFSET + NOW - 100_000;
         for (speed, length, on_wire) in [

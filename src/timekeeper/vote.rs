@@ -69,33 +69,42 @@ impl Conflict {
     }
 }
 
+/// The conflict between `a` and `b` as it stands now, given what it was before.
+fn renewed(
+    earlier: Option<Conflict>,
+    a: &Candidate,
+    b: &Candidate,
+    now: Stamp<Raw>,
+) -> Option<Conflict> {
+    let mut conflict = if a.overlaps(b) {
+        earlier.filter(|conflict| !has_ended(conflict, a, b, now))?
+    } else {
+        let newest_sample = a.estimate.newest_at.max(b.estimate.newest_at);
+        Conflict {
+            began: earlier.map_or(newest_sample, |conflict| conflict.began),
+            last_seen: now,
+            is_confirmed_by: earlier.map_or([false; 2], |one| one.is_confirmed_by),
+            difference: (a.estimate.offset - b.estimate.offset).abs(),
+            radii: a.voting_radius() + b.voting_radius(),
+        }
+    };
+    conflict.note_vote(a, b);
+    conflict.note_vote(b, a);
+    Some(conflict)
+}
+
 impl Conflicts {
     pub fn update(&mut self, candidates: &[Candidate], now: Stamp<Raw>) {
         let mut by_pair = BTreeMap::new();
         for (index, a) in candidates.iter().enumerate() {
             for b in &candidates[..index] {
                 let earlier = self.by_pair.get(&pair(a, b)).copied();
-                let conflict = if a.overlaps(b) {
-                    earlier.filter(|conflict| !has_ended(conflict, a, b, now))
-                } else {
-                    let newest_sample = a.estimate.newest_at.max(b.estimate.newest_at);
-                    Some(Conflict {
-                        began: earlier.map_or(newest_sample, |conflict| conflict.began),
-                        last_seen: now,
-                        is_confirmed_by: earlier.map_or([false; 2], |one| one.is_confirmed_by),
-                        difference: (a.estimate.offset - b.estimate.offset).abs(),
-                        radii: a.voting_radius() + b.voting_radius(),
-                    })
+                let Some(conflict) = renewed(earlier, a, b, now) else {
+                    continue;
                 };
-                if let Some(mut conflict) = conflict {
-                    conflict.note_vote(a, b);
-                    conflict.note_vote(b, a);
-                    by_pair.insert(pair(a, b), conflict);
-                    self.newest = if earlier.is_none() {
-                        Some(now)
-                    } else {
-                        self.newest
-                    };
+                by_pair.insert(pair(a, b), conflict);
+                if earlier.is_none() {
+                    self.newest = Some(now);
                 }
             }
         }

@@ -107,9 +107,14 @@ fn ntpsec_gets_time_with_a_key_from_its_own_file() {
     );
     let server = Server::start(
         &host,
-        &format!("--source local --interface eth0 --set keys.file={keys} --set keys.format=ntpd"),
+        &format!(
+            "--source local --interface eth0 --set keys.file={keys} --set keys.format=ntpd \
+             --set keys.trusted=[7,9]"
+        ),
     )
     .synchronised(5);
+    // An old ntp.conf often trusts keys that are gone.
+    server.process.await_log("keys.trusted names [9]", 5);
     let _ntpd = peers::ntpd(
         &client,
         "",

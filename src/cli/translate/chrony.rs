@@ -10,7 +10,7 @@ use super::draft::Draft;
 use super::input::{Files, Line};
 use super::refclock::{Refclock, Signal, refid};
 use super::remarks::{Fate, Grade};
-use super::server;
+use super::server::{self, Followed};
 use super::words::Words;
 
 #[rustfmt::skip]
@@ -66,8 +66,7 @@ struct Parser<'a> {
     trusts_system: bool,
     has_certificate: [bool; 2],
     is_port_closed: bool,
-    /// Whether only authenticated servers may be followed.
-    requires_authentication: bool,
+    followed: Followed,
     has_ptp_port: bool,
     /// How many `refclock` lines have been met.
     clocks: usize,
@@ -82,7 +81,10 @@ pub fn parse(lines: &[Line], files: &dyn Files, draft: &mut Draft) {
         trusts_system: !lines.iter().any(|line| line.directive == "nosystemcert"),
         has_certificate: [false; 2],
         is_port_closed: false,
-        requires_authentication: last_argument(lines, "authselectmode") == Some("require"),
+        followed: match last_argument(lines, "authselectmode") {
+            Some("require") => Followed::Authenticated,
+            _ => Followed::Any,
+        },
         has_ptp_port: last_argument(lines, "ptpport") == Some("319"),
         clocks: 0,
     };
@@ -211,10 +213,7 @@ impl Parser<'_> {
             let text = "a server that was asked over PTP is now asked on port 123";
             self.draft.remarks.add(Grade::Lost, text);
         }
-        let mut spec = server::spec(directive, words)?;
-        if self.requires_authentication && !spec.contains(",nts") && !spec.contains(",key=") {
-            spec = spec.replace(",prefer", "").replace(",watch", "") + ",watch";
-        }
+        let mut spec = server::spec(directive, words, self.followed)?;
         ensure!(
             !spec.contains(":127.127."),
             "that is an address of ntpd's reference clocks"

@@ -2,20 +2,20 @@
 //! its daemon would read them.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::path::{Path, PathBuf};
-use std::{fmt, fs};
 
 use anyhow::{Context, Result, ensure};
 
 use super::remarks::{Grade, Remarks};
 use crate::host::files;
-use crate::sys::opener::Opener;
+use crate::sys::opener::{Access, Opener};
+use crate::text;
 
 /// Both daemons limit the depth of includes. The limit on files ends a file that includes itself
 /// several times.
 const MAX_DEPTH: usize = 10;
 const MAX_FILES: usize = 1000;
-const MAX_LATIN_1_LEN: u64 = 1 << 20;
 /// The only directives that chrony takes from a file in a `sourcedir`.
 const SOURCE_DIRECTIVES: [&str; 3] = ["server", "pool", "peer"];
 
@@ -31,24 +31,22 @@ pub struct Disk;
 
 impl Files for Disk {
     fn read(&self, path: &Path) -> Result<String> {
-        files::parse(&Opener::default(), path, |text| Ok(text.into())).or_else(|error| {
-            // The other daemons take any bytes in a comment, and old files have Latin-1 there.
-            let is_small_file =
-                |file: fs::Metadata| file.is_file() && file.len() <= MAX_LATIN_1_LEN;
-            let bytes = fs::metadata(path)
-                .is_ok_and(is_small_file)
-                .then(|| fs::read(path));
-            match bytes {
-                Some(Ok(bytes)) if !bytes.contains(&0) => {
-                    Ok(String::from_utf8_lossy(&bytes).into())
-                }
-                _ => Err(error),
-            }
-        })
+        let file = files::open(&Opener::default(), path, Access::Read)?;
+        files::read_bytes(file)
+            .and_then(|bytes| decode_leniently(&bytes))
+            .with_context(|| path.display().to_string())
     }
 
     fn matching(&self, pattern: &str) -> Result<Vec<PathBuf>> {
         Ok(glob::glob(pattern)?.collect::<Result<_, _>>()?)
+    }
+}
+
+/// The other daemons take any bytes in a comment, and old files have Latin-1 there.
+fn decode_leniently(bytes: &[u8]) -> Result<String> {
+    match text::decode(bytes) {
+        Err(_) if !bytes.contains(&0) => text::decode(String::from_utf8_lossy(bytes).as_bytes()),
+        decoded => decoded,
     }
 }
 

@@ -176,7 +176,8 @@ impl<'a> Parser<'a> {
         let Ok([127, 127, number, unit]) = first.parse().map(|ip: Ipv4Addr| ip.octets()) else {
             self.draft.names_a_source = true;
             let trust = words.value("ca").map(|path| format!(",trust={path}"));
-            let spec = server::spec(&line.directive, words)? + &trust.unwrap_or_default();
+            let spec = server::spec(&line.directive, words, server::Followed::Any)?
+                + &trust.unwrap_or_default();
             return self.draft.add_source(&spec);
         };
         words.next()?;

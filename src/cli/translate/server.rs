@@ -35,9 +35,17 @@ const TUNING_OPTIONS: [&str; 13] = [
 /// The poll exponents that tockd has. chrony also polls faster than once a second.
 const POLL_EXPONENTS: std::ops::RangeInclusive<i32> = 0..=17;
 const MAX_POOL_SIZE: u32 = 16;
+const WATCH: &str = ",watch";
+
+/// Which servers may be followed. The others are only watched.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Followed {
+    Any,
+    Authenticated,
+}
 
 /// The specification of the source. `words` are those after the directive.
-pub fn spec(directive: &str, words: &mut Words<'_>) -> Result<String> {
+pub fn spec(directive: &str, words: &mut Words<'_>, followed: Followed) -> Result<String> {
     let is_ipv4 = words.leading("-4") | words.flag("ipv4");
     let is_ipv6 = words.leading("-6") | words.flag("ipv6");
     let mut host: Host = words.next()?.parse()?;
@@ -55,7 +63,9 @@ pub fn spec(directive: &str, words: &mut Words<'_>) -> Result<String> {
         let size: u32 = words.number("maxsources")?.unwrap_or(4);
         write!(spec, ",pool={}", size.clamp(1, MAX_POOL_SIZE))?;
     }
+    let mut is_authenticated = uses_nts;
     if !uses_nts && let Some(key) = words.value("key") {
+        is_authenticated = true;
         write!(spec, ",key={key}")?;
     }
     let mut least = *POLL_EXPONENTS.start();
@@ -71,13 +81,15 @@ pub fn spec(directive: &str, words: &mut Words<'_>) -> Result<String> {
         }
     }
     words.ignore(&TUNING_FLAGS, &TUNING_OPTIONS);
-    Ok(spec + role(words))
+    let role = role(words);
+    let may_be_followed = is_authenticated || followed == Followed::Any;
+    Ok(spec + if may_be_followed { role } else { WATCH })
 }
 
 /// The source option that stands for `noselect` or `prefer`, with its comma.
 pub fn role(words: &mut Words<'_>) -> &'static str {
     match (words.flag("noselect"), words.flag("prefer")) {
-        (true, _) => ",watch",
+        (true, _) => WATCH,
         (false, true) => ",prefer",
         (false, false) => "",
     }

@@ -201,6 +201,30 @@ fn nothing_is_opened_or_left_plain_that_was_not() {
 }
 
 #[test]
+fn a_comment_in_latin_1_is_skipped_and_a_binary_file_is_refused() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("chrony.conf");
+    fs::write(&path, b"# Z\xfcrich\rserver a.example # \xe9t\xe9\r").unwrap();
+    let translation = translate(&Disk, &path, None).unwrap();
+    assert_eq!(texts(&settings(&translation).source), "ntp:a.example");
+
+    fs::write(&path, b"server a.example\n\0\xfc").unwrap();
+    let error = translate(&Disk, &path, None).err().unwrap();
+    assert!(format!("{error:#}").contains("chrony.conf: line 2: the text is not UTF-8"));
+}
+
+#[test]
+fn only_authenticated_servers_are_followed_where_chrony_requires_that() {
+    let text = "authselectmode require\nkeyfile DIR/keys\nserver a.example prefer\n\
+                server b.example nts prefer\nserver c.example key 1\nserver d.example noselect";
+    let translation = translate_files(&[("chrony.conf", text), ("keys", "1 MD5 secret")]);
+    assert_eq!(
+        texts(&settings(&translation).source),
+        "ntp:a.example,watch ntp:b.example,nts,prefer ntp:c.example,key=1 ntp:d.example,watch"
+    );
+}
+
+#[test]
 fn included_files_are_read_in_order_and_losses_come_first() {
     let translation = translate_files(&[
         (

@@ -7,7 +7,7 @@ from rig.checks import expect, expect_equal, expect_in, wait_for
 from rig.client import TOLERANCE, PtpClient
 from rig.hardware import FILTER_ALL, FILTER_PTP_EVENTS, TX_ON, TX_ONE_STEP
 from rig.network import CARD, ON_CARD, ON_VLAN, VLAN
-from rig.processes import run
+from rig.processes import refusal_of, run
 
 ON_SOCKETS = f"timestamps.interface={CARD}"
 
@@ -113,6 +113,9 @@ def case_a_card_that_stamps_only_ptp(bench):
     hardware = bench.plug_in()
     hardware.stamp_only_ptp()
     expect_in("ptp.enabled = true", run("tockd", "check", "--source", "local", "--set", ON_SOCKETS))
+    required = ("--source", "local", "--set", ON_SOCKETS, "--set", "timestamps.hardware=required")
+    for command in ("check", "serve"):
+        expect_in("ptp.enabled = true", refusal_of("tockd", command, *required))
     hardware.set_speed(1000)
     server, client = bench.serve_locked(ON_SOCKETS, "ptp.enabled=true"), bench.client(ON_CARD, PtpClient)
     expect_equal(hardware.stamping(), (TX_ON, FILTER_PTP_EVENTS), "the card's settings")

@@ -17,6 +17,13 @@ def run(*command, **options):
     return result.stdout
 
 
+def refusal_of(*command):
+    """What a command prints that must fail."""
+    result = subprocess.run(command, capture_output=True, text=True, timeout=60, check=False)
+    expect(result.returncode != 0, f"{command} succeeded: {result.stdout}{result.stderr}")
+    return result.stdout + result.stderr
+
+
 def cache_mapped_files(pid):
     """The guest's time races on while it waits for the host's disk, which must not happen in mid-reply."""
     for path in set(re.findall(r" (/(?:usr|binaries|peers)/\S+)", Path(f"/proc/{pid}/maps").read_text())) - _cached:
