@@ -8,13 +8,13 @@
 #define TIME_MASK ((1ULL << 48) - 1)
 /* Requests that are closer than this many nanoseconds count as back to back. */
 #define BUSY_GAP 2000
-#define FORECASTS_PER_READING 32
+#define FORECASTS_PER_READING 31
 /* The most nanoseconds by which one reading raises the estimate, so that a stall hardly moves it. */
 #define RESIDENCE_STEP 4
 /* The place of the highest set bit of each number from 0 to 15, in two bits each. */
 #define TOP_BITS_OF_NIBBLES 0xffffaa50U
 #define PLAN_HEADER_WORDS 6
-/* Of the first word of an NTP header. */
+/* The bits of a request's first word that its reply echoes. */
 #define VERSION_AND_POLL_BITS 0x3800ff00
 
 /*
@@ -143,15 +143,19 @@ INLINE void count_latency(struct Counts *tally, __u64 nanos)
 /*
  * The monotonic time at which a reply is ready. Reading the clock is a sixth of a request's cost, so
  * while requests come back to back most get a forecast: their arrival, plus a low estimate of the
- * time that this program has lately taken. An early timestamp only looks like path delay.
+ * time that this program has lately taken. An early timestamp only looks like path delay. The first
+ * request of a burst gets a reading, since those before it were slowed by cold caches.
  */
 INLINE __u64 departure(struct Counts *tally, __u64 arrival)
 {
 	bool is_busy = arrival - tally->last_arrival < BUSY_GAP;
 
 	tally->last_arrival = arrival;
-	if (is_busy && ++tally->forecasts % FORECASTS_PER_READING)
+	if (is_busy && tally->forecasts_left) {
+		tally->forecasts_left--;
 		return arrival + tally->residence;
+	}
+	tally->forecasts_left = is_busy ? FORECASTS_PER_READING : 0;
 	__u64 now = bpf_ktime_get_ns();
 	__u64 ceiling = tally->residence + RESIDENCE_STEP;
 
@@ -159,7 +163,9 @@ INLINE __u64 departure(struct Counts *tally, __u64 arrival)
 	return now;
 }
 
-/* Clang would do a `memcpy` of these byte by byte. */
+_Static_assert(sizeof(board.plans[0].header) == PLAN_HEADER_WORDS * sizeof(__u32), "whole words");
+
+/* Copies the start of an NTP header by words, where clang's `memcpy` would go byte by byte. */
 INLINE void copy_header(__u32 to[PLAN_HEADER_WORDS], const __u32 from[PLAN_HEADER_WORDS])
 {
 #pragma unroll
@@ -171,16 +177,18 @@ INLINE void copy_header(__u32 to[PLAN_HEADER_WORDS], const __u32 from[PLAN_HEADE
  * Writes a reply over its request, and gives its sum. The reply echoes the request's version and
  * poll, which are zero in the plan's `header`.
  */
-INLINE __u64 write_reply(struct ntp *ntp, __u32 header[PLAN_HEADER_WORDS], __u64 receive, __u64 transmit)
+INLINE __u64 write_reply(struct ntp *ntp, __u32 *header, __u64 receive, __u64 transmit)
 {
 	__u64 origin = ntp->transmit;
 
-	header[0] |= (*(__u32 *)ntp & bpf_htonl(VERSION_AND_POLL_BITS)) | bpf_htonl(MODE_SERVER << 24);
+	header[0] |= *(__u32 *)ntp & bpf_htonl(VERSION_AND_POLL_BITS);
+	header[0] |= bpf_htonl(MODE_SERVER << 24);
 	copy_header((__u32 *)ntp, header);
 	ntp->origin = origin;
 	ntp->receive = receive;
 	ntp->transmit = transmit;
-	return sum_words(header, PLAN_HEADER_WORDS) + sum_halves(origin) + sum_halves(receive) + sum_halves(transmit);
+	return sum_words(header, PLAN_HEADER_WORDS) + sum_halves(origin) + sum_halves(receive) +
+	       sum_halves(transmit);
 }
 
 /* Rewrites the request as its reply. Gives XDP_TX, XDP_DROP or HAND_TO_WORKER. */
@@ -247,6 +255,7 @@ INLINE int answer(struct packet *packet, struct Arrival *arrival)
 	/* The lowest bits let an interleaved client be told from a basic one. */
 	__u64 receive = bpf_cpu_to_be64((plan->time + (arrived * plan->rate >> 32)) | 1);
 	__u64 transmit = bpf_cpu_to_be64((plan->time + (leaving * plan->rate >> 32) + 2) & ~1ULL);
+	__u64 next_hop = *(__u64 *)plan->next_hop;
 	__u32 header[PLAN_HEADER_WORDS];
 
 	copy_header(header, (__u32 *)plan->header);
@@ -256,8 +265,8 @@ INLINE int answer(struct packet *packet, struct Arrival *arrival)
 		return HAND_TO_WORKER;
 
 	turn_around(packet, write_reply(ntp, header, receive, transmit));
-	if (plan->next_hop[6])
-		__builtin_memcpy(packet->ethernet->h_dest, plan->next_hop, ETH_ALEN);
+	if (next_hop)
+		__builtin_memcpy(packet->ethernet->h_dest, &next_hop, ETH_ALEN);
 	count_sender(tally, packet, 0);
 	tally->outcomes[OUTCOME_TIME]++;
 	tally->versions[version]++;

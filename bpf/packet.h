@@ -276,8 +276,9 @@ INLINE void turn_around(struct packet *packet, __u64 payload_sum)
 	udp->source = from_port;
 	udp->dest = to_port;
 	/* The length is in both the pseudo-header and the UDP header. */
-	udp->check = fold(addresses + bpf_htons(IPPROTO_UDP) + from_port + to_port + 2ULL * length + payload_sum) ?:
-			     0xffff;
+	__u64 headers = addresses + bpf_htons(IPPROTO_UDP) + from_port + to_port + 2ULL * length;
+
+	udp->check = fold(headers + payload_sum) ?: 0xffff;
 }
 
 #define MAP(name, kind, key_type, value_type, entries, flags) \

@@ -164,7 +164,7 @@ struct Counts {
 	/* For the XDP program alone: see `departure` in answer.h. */
 	__u64 last_arrival;
 	__u64 residence;
-	__u64 forecasts;
+	__u64 forecasts_left;
 	__u64 padding[13];
 	__u64 latency[LATENCY_BUCKETS];
 	__u64 sketch[1 << SKETCH_BITS];
