@@ -34,7 +34,7 @@ impl Default for FramePath {
             ResponderShared::new(&Settings::default(), &mut random),
             Tally::default(),
             random,
-            Nonces(0),
+            Nonces::new(0),
         );
         let (_, snapshot) = seqlock(Snapshot::example(1_900_000_000, None, false));
         Self {

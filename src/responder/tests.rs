@@ -74,7 +74,7 @@ impl TestServer {
             stamp_kind: StampKind::Socket,
             ptp_correction: None,
         };
-        let responder = Responder::new(shared.clone(), Tally::default(), random, Nonces(0));
+        let responder = Responder::new(shared.clone(), Tally::default(), random, Nonces::new(0));
         Self {
             responder,
             shared,
@@ -141,7 +141,7 @@ fn request_with_mac(flags: Flags, key_id: u32) -> Vec<u8> {
 
 /// An NTS client that holds this many cookies, made at `NOW`.
 fn nts_session(aead: Aead, cookies_held: usize) -> Session {
-    let mut jar = CookieJar::new(COOKIE_SECRET, Nonces(9));
+    let mut jar = CookieJar::new(COOKIE_SECRET, Nonces::new(9));
     let keys = SessionKeys::example(aead);
     let cookie = jar.seal(&keys, Stamp::from_parts(NOW, 0));
     Session {

@@ -31,7 +31,7 @@ impl WorkerContext {
             self.shared.clone(),
             self.counters.add_worker(path, core),
             fastrand::Rng::with_seed(sys::random()?),
-            Nonces(sys::random()?),
+            Nonces::new(sys::random()?),
         ))
     }
 

@@ -157,7 +157,7 @@ fn make_grant(
     ntp_port: u16,
 ) -> Option<Grant> {
     let now = context.clock.reading().time;
-    let mut jar = CookieJar::new(policy.cookie_secret?, Nonces(sys::random().ok()?));
+    let mut jar = CookieJar::new(policy.cookie_secret?, Nonces::new(sys::random().ok()?));
     let mut cookies = Vec::new();
     for _ in 0..nts::MAX_COOKIES {
         cookies.push(jar.seal(keys, now)?);

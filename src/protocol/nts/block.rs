@@ -29,7 +29,7 @@ pub fn expand_key(key: &Block) -> Aes128Enc {
     Aes128Enc::new(key.into())
 }
 
-/// Taking bytes or one `u128` here compiles to far slower code than two words do.
+/// The exclusive or of two blocks. It takes two words, since bytes compile to far slower code.
 #[inline(always)]
 pub fn xor(a: Block, b: Block) -> Block {
     let [a, b]: [[u64; 2]; 2] = zerocopy::transmute!([a, b]);

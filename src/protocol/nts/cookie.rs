@@ -12,6 +12,7 @@ use zerocopy::big_endian::U32;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::aead::{MAX_NONCE_LEN, TAG_LEN};
+pub use super::nonces::Nonces;
 use super::siv::Siv;
 use super::{Aead, SessionKeys};
 use crate::time::calendar::DAY;
@@ -69,17 +70,6 @@ impl Secret {
         let hkdf = Hkdf::<Sha256>::new(Some(SECRET_PREFIX.as_bytes()), &self.0);
         hkdf.expand(&day.to_be_bytes(), &mut key).ok()?;
         Some(key)
-    }
-}
-
-/// A counter that yields nonces, which the caller starts at a random value. Both algorithms need
-/// their nonces only to differ, not to be unpredictable.
-pub struct Nonces(pub u128);
-
-impl Nonces {
-    pub fn next(&mut self) -> [u8; MAX_NONCE_LEN] {
-        self.0 = self.0.wrapping_add(1);
-        self.0.to_le_bytes()
     }
 }
 
@@ -188,11 +178,11 @@ mod tests {
         for (aead, length) in [(Aead::AesSivCmac256, 100), (Aead::Aes128GcmSiv, 68)] {
             let keys = SessionKeys::example(aead);
             let secret = Secret::parse(&Secret([9; 32]).to_text()).unwrap();
-            let mut issuer = CookieJar::new(secret, Nonces(0));
+            let mut issuer = CookieJar::new(secret, Nonces::new(0));
             let cookie = issuer.seal(&keys, midnight(0)).unwrap();
             assert_eq!(cookie.len(), length);
 
-            let mut other_server = CookieJar::new(Secret([9; 32]), Nonces(77));
+            let mut other_server = CookieJar::new(Secret([9; 32]), Nonces::new(77));
             for (day, opens) in [(-2, false), (-1, true), (0, true), (7, true), (8, false)] {
                 let opened = other_server.open(&cookie, midnight(day));
                 assert_eq!(opened == Some(keys), opens, "day {day}");

@@ -15,8 +15,8 @@ use polyval::universal_hash::UniversalHash;
 use super::block::{self, BLOCK_LEN, Backend, Block, expand_key, keep_if_authentic, little_endian};
 
 pub const NONCE_LEN: usize = 12;
-/// It is clear in the block that becomes the tag, and set in the counter blocks, so that they
-/// never meet (RFC 8452 section 4).
+/// The bit that is clear in the block that becomes the tag, and set in the counter blocks, so that
+/// they never meet (RFC 8452 section 4).
 const TOP_BIT: u128 = 1 << 127;
 
 type Nonce = [u8; NONCE_LEN];

@@ -14,6 +14,7 @@ pub mod cookie;
 mod fields;
 mod gcm_siv;
 pub mod grant;
+mod nonces;
 pub mod pool;
 pub mod records;
 pub mod request;
