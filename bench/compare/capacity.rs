@@ -2,7 +2,7 @@
 
 use crate::contenders::{
     CHRONY, CHRONY_NTS, Contender, ECHO, KERNEL_ECHO, Kind, Load, Running, TOCKD_KERNEL,
-    TOCKD_MODES, TOCKD_NTS, TOCKD_SOCKETS, TOCKD_XDP, bad_replies, peak_megabytes,
+    TOCKD_MODES, TOCKD_NTS, TOCKD_SOCKETS, TOCKD_XDP, failures, peak_megabytes,
 };
 use crate::support::host::{CLIENT, SERVER};
 use crate::support::server::number_at;
@@ -17,7 +17,7 @@ const CLOSED_LOOP: &str = "--interface eth0 --closed-loop 64 --duration 0.5";
 #[derive(Default)]
 struct Tally {
     rates: Vec<f64>,
-    invalid: u64,
+    failed: u64,
     megabytes: f64,
 }
 
@@ -54,7 +54,7 @@ pub fn run(only: &str) {
             for (server, tally) in &mut servers {
                 let result = server.load(0, CLOSED_LOOP);
                 tally.rates.push(number_at(&result, "/replies_per_second"));
-                tally.invalid += bad_replies(&result);
+                tally.failed += failures(&result);
                 tally.megabytes = tally.megabytes.max(peak_megabytes(&server.process));
             }
         }
@@ -66,7 +66,7 @@ pub fn run(only: &str) {
             .find(|(one, _)| one.name == wanted.name)
             .map_or(f64::NAN, |(_, tally)| tally.mean_rate())
     };
-    println!("\n| On one core | Replies/s | Against chrony | Invalid | Peak memory |");
+    println!("\n| On one core | Replies/s | Against chrony | Failed | Peak memory |");
     println!("|---|--:|--:|--:|--:|");
     for (contender, tally) in &tallies {
         let rate = rate_of(*contender);
@@ -79,7 +79,7 @@ pub fn run(only: &str) {
             "| {} | {rate:.0} | {:.2} | {} | {:.0} MB |",
             contender.name,
             rate / rate_of(chrony),
-            tally.invalid,
+            tally.failed,
             tally.megabytes
         );
     }

@@ -1,7 +1,7 @@
 //! Loads other than plain IPv4 on one core, each against its baseline in alternate short runs.
 
 use crate::contenders::{
-    CHRONY, Contender, KERNEL_ECHO, Kind, Load, Running, TOCKD_KERNEL, TOCKD_XDP, bad_replies,
+    CHRONY, Contender, KERNEL_ECHO, Kind, Load, Running, TOCKD_KERNEL, TOCKD_XDP, failures,
 };
 use crate::median;
 use crate::support::server::number_at;
@@ -48,21 +48,21 @@ const PAIRS: [[Contender; 2]; 8] = [
 ];
 
 pub fn run(only: &str) {
-    println!("\n| In turns | Against | Replies/s | Ratio | Lowest | Highest | Invalid |");
+    println!("\n| In turns | Against | Replies/s | Ratio | Lowest | Highest | Failed |");
     println!("|---|---|--:|--:|--:|--:|--:|");
     for pair in PAIRS
         .into_iter()
         .filter(|[subject, _]| subject.is_among(only))
     {
         let servers = pair.map(|contender| Running::start(contender).unwrap());
-        let mut invalid = 0;
+        let mut failed = 0;
         let mut rates = Vec::new();
         let mut ratios = Vec::new();
         for _ in 0..ROUNDS {
             let [subject, baseline] = [0, 1].map(|side| {
                 let in_flight = 64 * pair[side].cores.split(',').count();
                 let result = servers[side].load(0, &format!("{CLOSED_LOOP} {in_flight}"));
-                invalid += bad_replies(&result);
+                failed += failures(&result);
                 number_at(&result, "/replies_per_second")
             });
             rates.push(subject);
@@ -70,7 +70,7 @@ pub fn run(only: &str) {
         }
         ratios.sort_by(f64::total_cmp);
         println!(
-            "| {} | {} | {:.0} | {:.2} | {:.2} | {:.2} | {invalid} |",
+            "| {} | {} | {:.0} | {:.2} | {:.2} | {:.2} | {failed} |",
             pair[0].name,
             pair[1].name,
             median(rates),

@@ -5,7 +5,7 @@
 
 use crate::contenders::{
     CHRONY, CHRONY_NTS, Contender, ECHO, Load, Running, TOCKD_NTS, TOCKD_SOCKETS, TOCKD_XDP,
-    bad_replies,
+    failures,
 };
 
 const SECONDS: f64 = 3.0;
@@ -50,7 +50,7 @@ const COMPARISONS: [Comparison; 5] = [
 /// One server's result in one round.
 struct Lap {
     replies: f64,
-    invalid: u64,
+    failed: u64,
     /// The CPU time of all the server's threads, with the kernel's work on their behalf.
     busy_seconds: f64,
 }
@@ -64,7 +64,7 @@ impl Lap {
 pub fn run(only: &str) {
     println!(
         "\n| Side by side | Against | Rounds | Ratio | Standard error | Core accounted for | \
-         Invalid |"
+         Failed |"
     );
     println!("|---|---|--:|--:|--:|--:|--:|");
     for comparison in COMPARISONS {
@@ -81,7 +81,7 @@ fn compare(comparison: Comparison) {
         rounds,
     } = comparison;
     let mut log_ratios = Vec::new();
-    let mut invalid = 0;
+    let mut failed = 0;
     let mut busy_seconds = 0.0;
     for round in 0..rounds {
         // The two take turns to be the first to start.
@@ -90,7 +90,7 @@ fn compare(comparison: Comparison) {
         let mut laps = race(order);
         laps.rotate_left(round % 2);
         let [subject_lap, baseline_lap] = laps;
-        invalid += subject_lap.invalid + baseline_lap.invalid;
+        failed += subject_lap.failed + baseline_lap.failed;
         busy_seconds += subject_lap.busy_seconds + baseline_lap.busy_seconds;
         log_ratios.push((subject_lap.rate() / baseline_lap.rate()).ln());
     }
@@ -102,7 +102,7 @@ fn compare(comparison: Comparison) {
     // Far below 100%, other work ran or the kernel books softirqs apart, and the ratio is void.
     let percent = 100.0 * busy_seconds / (count * SECONDS);
     println!(
-        "| {} | {} | {rounds} | {ratio:.3} | {error:.3} | {percent:.0}% | {invalid} |",
+        "| {} | {} | {rounds} | {ratio:.3} | {error:.3} | {percent:.0}% | {failed} |",
         subject.name, baseline.name
     );
 }
@@ -125,7 +125,7 @@ fn lap(server: &Running) -> Lap {
     );
     Lap {
         replies: result["replies"].as_f64().unwrap(),
-        invalid: bad_replies(&result),
+        failed: failures(&result),
         busy_seconds: server.busy_seconds() - before,
     }
 }

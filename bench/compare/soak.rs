@@ -12,10 +12,10 @@ const SETTLED_SHARE: f64 = 0.1;
 
 pub fn run(seconds: u32) {
     println!(
-        "| {seconds} s at full load | Replies | Invalid | Lost | Ring faults | \
+        "| {seconds} s at full load | Replies | With NTS | Invalid | Lost | Ring faults | \
          Seconds out of lock | Memory after a tenth | Halfway | At the end |"
     );
-    println!("|---|--:|--:|--:|--:|--:|--:|--:|--:|");
+    println!("|---|--:|--:|--:|--:|--:|--:|--:|--:|--:|");
     for contender in TOCKD_MODES {
         if let Kind::Tockd(flags) = contender.kind {
             soak(contender.name, flags, seconds);
@@ -57,9 +57,10 @@ fn soak(name: &str, flags: &str, seconds: u32) {
         "no rings".into()
     };
     println!(
-        "| {name} | {} | {} | {} | {faults} | {seconds_unlocked} | \
+        "| {name} | {} | {} | {} | {} | {faults} | {seconds_unlocked} | \
          {:.2} MB | {:.2} MB | {:.2} MB |",
         result["replies"],
+        server.number("/traffic/features/nts"),
         bad_replies(&result),
         result["lost"],
         memory[(memory.len() as f64 * SETTLED_SHARE) as usize],
