@@ -6,6 +6,7 @@ use super::departure::{Forecast, Pending};
 use super::fast_path::{self, PlainReply};
 use super::{BATCH, Incoming, Reply, Responder};
 use crate::protocol::frame::Layout;
+use crate::protocol::kernel::Arrival;
 use crate::protocol::steered;
 use crate::stats::Outcome;
 use crate::time::{Raw, Stamp};
@@ -20,7 +21,8 @@ struct FullReply {
 #[derive(Default)]
 pub struct FrameBatch {
     plain: [Option<PlainReply>; BATCH],
-    /// Current only where `plain` has nothing.
+    /// This and `full` are current only where `plain` has nothing.
+    opened: [Option<(Arrival, Layout)>; BATCH],
     full: [Option<FullReply>; BATCH],
     pub pending: Pending,
 }
@@ -54,21 +56,32 @@ impl FrameBatch {
         context: &BatchContext<'_>,
         frames: &mut [&mut [u8]],
     ) {
-        for ((frame, slot), plain) in frames.iter_mut().zip(&mut self.full).zip(&self.plain) {
+        // All are opened first, so that the cache misses for their senders overlap.
+        for ((frame, slot), plain) in frames.iter_mut().zip(&mut self.opened).zip(&self.plain) {
             if plain.is_some() {
                 continue;
             }
-            *slot = match FullReply::prepare(responder, context, frame) {
-                Ok(full) => {
-                    self.pending.replies += 1;
-                    self.pending.signed += usize::from(full.reply.is_signed());
-                    Some(full)
-                }
-                Err(outcome) => {
-                    responder.tally.count_outcome(outcome);
-                    None
-                }
-            };
+            *slot = steered::open(frame);
+            if let Some((_, layout)) = slot {
+                responder.prefetch_for(layout.addresses.source);
+            }
+        }
+        for (index, frame) in frames.iter_mut().enumerate().take(BATCH) {
+            if self.plain[index].is_some() {
+                continue;
+            }
+            self.full[index] =
+                match FullReply::prepare(responder, context, frame, &self.opened[index]) {
+                    Ok(full) => {
+                        self.pending.replies += 1;
+                        self.pending.signed += usize::from(full.reply.is_signed());
+                        Some(full)
+                    }
+                    Err(outcome) => {
+                        responder.tally.count_outcome(outcome);
+                        None
+                    }
+                };
         }
     }
 
@@ -108,8 +121,9 @@ impl FullReply {
         responder: &mut Responder,
         context: &BatchContext<'_>,
         frame: &mut [u8],
+        opened: &Option<(Arrival, Layout)>,
     ) -> Result<Self, Outcome> {
-        let (arrival, layout) = steered::open(frame).ok_or(Outcome::Malformed)?;
+        let (arrival, layout) = opened.ok_or(Outcome::Malformed)?;
         let age = context.age(&arrival, layout.payload().end)?;
         let incoming = Incoming {
             source: layout.addresses.source,

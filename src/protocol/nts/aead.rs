@@ -58,24 +58,42 @@ impl Aead {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Key {
     /// For AES-SIV-CMAC-256 (RFC 5297), which every implementation has.
-    Siv([u8; 32]),
+    Siv(Aligned<32>),
     /// For AES-128-GCM-SIV (RFC 8452).
-    GcmSiv([u8; 16]),
+    GcmSiv(Aligned<16>),
+}
+
+/// Bytes that the compiler copies in whole blocks. The processor can pass a block that was just
+/// written straight to its next reader, but a read across two writes waits for all earlier work.
+#[derive(Clone, Copy, PartialEq)]
+#[repr(align(16))]
+pub struct Aligned<const LEN: usize>([u8; LEN]);
+
+impl<const LEN: usize> Aligned<LEN> {
+    #[inline]
+    fn write<'a>(&self, room: &'a mut [u8]) -> Option<&'a mut [u8]> {
+        let (start, rest) = room.split_first_chunk_mut()?;
+        *start = self.0;
+        Some(rest)
+    }
 }
 
 impl Key {
     /// The key's length tells its algorithm.
     #[inline]
     pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
-        let siv = bytes.try_into().map(Self::Siv);
-        siv.or_else(|_| bytes.try_into().map(Self::GcmSiv)).ok()
+        match bytes.try_into() {
+            Ok(key) => Some(Self::Siv(Aligned(key))),
+            Err(_) => Some(Self::GcmSiv(Aligned(bytes.try_into().ok()?))),
+        }
     }
 
+    /// Copies the key to the start of `room`, and returns the rest of that.
     #[inline]
-    pub fn as_bytes(&self) -> &[u8] {
+    pub fn write<'a>(&self, room: &'a mut [u8]) -> Option<&'a mut [u8]> {
         match self {
-            Self::Siv(key) => key,
-            Self::GcmSiv(key) => key,
+            Self::Siv(key) => key.write(room),
+            Self::GcmSiv(key) => key.write(room),
         }
     }
 
@@ -90,11 +108,11 @@ impl Key {
     /// the tag.
     pub fn encrypt(&self, associated_data: &[u8], nonce: &[u8], buffer: &mut [u8]) -> Option<()> {
         match self {
-            Self::Siv(key) => {
+            Self::Siv(Aligned(key)) => {
                 let (tag, text) = buffer.split_first_chunk_mut()?;
                 *tag = siv::encrypt(key, &[associated_data, nonce], text);
             }
-            Self::GcmSiv(key) => {
+            Self::GcmSiv(Aligned(key)) => {
                 let (text, tag) = buffer.split_last_chunk_mut::<TAG_LEN>()?;
                 *tag = gcm_siv::encrypt(key, nonce.try_into().ok()?, associated_data, text);
             }
@@ -112,12 +130,12 @@ impl Key {
     ) -> Option<&'a [u8]> {
         let text = scratch.get_mut(..ciphertext.len().checked_sub(TAG_LEN)?)?;
         match self {
-            Self::Siv(key) => {
+            Self::Siv(Aligned(key)) => {
                 let (tag, encrypted) = ciphertext.split_first_chunk()?;
                 text.copy_from_slice(encrypted);
                 siv::decrypt(key, &[associated_data, nonce], text, tag)?;
             }
-            Self::GcmSiv(key) => {
+            Self::GcmSiv(Aligned(key)) => {
                 let (encrypted, tag) = ciphertext.split_last_chunk::<TAG_LEN>()?;
                 text.copy_from_slice(encrypted);
                 gcm_siv::decrypt(key, nonce.try_into().ok()?, associated_data, text, tag)?;

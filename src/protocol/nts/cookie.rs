@@ -98,6 +98,7 @@ impl CookieJar {
     }
 
     /// Switches to `secret`, which a reload may have changed. It is cheap if nothing has.
+    #[inline]
     pub fn use_secret(&mut self, secret: Secret) {
         if secret != self.secret {
             self.secret = secret;
@@ -122,6 +123,7 @@ impl CookieJar {
     }
 
     /// Like `seal`, into room of `cookie_len` bytes.
+    #[inline]
     pub fn seal_into(
         &mut self,
         room: &mut [u8],
@@ -130,10 +132,8 @@ impl CookieJar {
     ) -> Option<()> {
         let day = day_of(now);
         let (head, text) = CookieHead::mut_from_prefix(room).ok()?;
-        let key_len = keys.aead().key_len();
-        let (to_server, to_client) = text.get_mut(..2 * key_len)?.split_at_mut(key_len);
-        to_server.copy_from_slice(keys.to_server.as_bytes());
-        to_client.copy_from_slice(keys.to_client.as_bytes());
+        let rest = keys.to_server.write(text)?;
+        keys.to_client.write(rest)?;
         head.version_and_day = U32::new(VERSION_BITS | day);
         head.nonce = self.nonces.next();
         head.tag = self.cipher_for(day)?.encrypt(&[&head.nonce], text);
@@ -141,6 +141,7 @@ impl CookieJar {
     }
 
     /// The keys in `cookie`, unless it has expired or was not made with our secret.
+    #[inline]
     pub fn open(&mut self, cookie: &[u8], now: Stamp<Utc>) -> Option<SessionKeys> {
         let (cookie, encrypted_keys) = CookieHead::ref_from_prefix(cookie).ok()?;
         // Any other version leaves high bits set, which puts the day out of range.

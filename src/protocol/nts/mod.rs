@@ -71,14 +71,8 @@ impl SessionKeys {
 
     #[cfg(any(test, feature = "internals"))]
     pub fn example(aead: Aead) -> Self {
-        let key = |first: usize| match aead {
-            Aead::AesSivCmac256 => Key::Siv(std::array::from_fn(|index| (first + index) as u8)),
-            Aead::Aes128GcmSiv => Key::GcmSiv(std::array::from_fn(|index| (first + index) as u8)),
-        };
-        Self {
-            to_server: key(0),
-            to_client: key(aead.key_len()),
-        }
+        let bytes: Vec<u8> = (0..2 * aead.key_len() as u8).collect();
+        Self::from_bytes(&bytes).unwrap()
     }
 }
 
