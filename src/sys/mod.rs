@@ -5,6 +5,7 @@ pub mod bpf;
 pub mod cache;
 pub mod clock;
 pub mod datagrams;
+mod fill_order;
 pub mod netlink;
 pub mod nic;
 pub mod opener;

@@ -15,9 +15,8 @@ use nix::sys::socket::{self, MsgFlags};
 use xsk_rs::config::{BindFlags, FrameSize, LibxdpFlags, QueueSize, SocketConfig, UmemConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
 
-use super::cache::prefetch;
-
-const CACHE_LINE: usize = 64;
+use super::cache::{self, prefetch};
+use super::fill_order::FillOrder;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct XskOptions {
@@ -54,6 +53,8 @@ pub struct Xsk<const BATCH: usize> {
     receive: RxQueue,
     transmit: TxQueue,
     fill: FillQueue,
+    /// Kept only in copy mode, since in zero copy it is the NIC that writes the frames.
+    fill_order: Option<FillOrder>,
     completed: CompQueue,
     umem: Umem,
     is_zero_copy: bool,
@@ -114,13 +115,26 @@ impl<const BATCH: usize> Xsk<BATCH> {
             unsafe { Socket::new(config, &umem, &interface.parse()?, queue) }.map_err(cause)?;
         let (mut fill, completed) =
             rings.ok_or_else(|| io::Error::other("the socket has no fill ring"))?;
+        let mut fill_order = frames.first().filter(|_| !options.zero_copy).map(|first| {
+            // SAFETY: the frame is this socket's, and the kernel does not have it yet.
+            let start = unsafe { umem.data(first) }.contents().as_ptr().addr();
+            FillOrder::new(
+                start - first.addr(),
+                options.frame_size as usize,
+                frames.len(),
+            )
+        });
         let spare = frames.split_off(options.receive_frames as usize);
         // SAFETY: the frames are this socket's, and are nowhere else.
         unsafe { fill.produce(&frames) };
+        if let Some(order) = &mut fill_order {
+            order.lend(&frames);
+        }
         Ok(Self {
             receive,
             transmit,
             fill,
+            fill_order,
             completed,
             umem,
             is_zero_copy: options.zero_copy,
@@ -140,6 +154,14 @@ impl<const BATCH: usize> Xsk<BATCH> {
         if self.held == 0 {
             // SAFETY: the descriptors are overwritten with frames of this socket.
             self.held = unsafe { self.receive.consume(&mut self.batch[..most.min(BATCH)]) };
+            if let Some(order) = &mut self.fill_order
+                && self.held > 0
+            {
+                order.prefetch_after(
+                    &self.batch[..self.held],
+                    self.receive.nb_avail_exact() as usize,
+                );
+            }
         }
         self.held
     }
@@ -153,7 +175,10 @@ impl<const BATCH: usize> Xsk<BATCH> {
             let mut data = unsafe { self.umem.data_mut(descriptor) };
             let bytes = data.contents_mut();
             // A plain request lies in two cache lines.
-            for byte in [bytes.first(), bytes.get(CACHE_LINE)].into_iter().flatten() {
+            for byte in [bytes.first(), bytes.get(cache::LINE_LEN)]
+                .into_iter()
+                .flatten()
+            {
                 prefetch(byte);
             }
             // SAFETY: the frames are distinct, and stay in the batch while `self` is borrowed.
@@ -186,6 +211,9 @@ impl<const BATCH: usize> Xsk<BATCH> {
         unsafe {
             self.sending += self.transmit.produce(&self.batch[..replies]);
             self.fill.produce(&self.batch[replies..held]);
+        }
+        if let Some(order) = &mut self.fill_order {
+            order.lend(&self.batch[replies..held]);
         }
         self.queued += replies as u64;
     }
@@ -244,6 +272,9 @@ impl<const BATCH: usize> Xsk<BATCH> {
             } else {
                 // SAFETY: the kernel has just given these frames back.
                 unsafe { self.fill.produce(&done[..count]) };
+                if let Some(order) = &mut self.fill_order {
+                    order.lend(&done[..count]);
+                }
             }
         }
     }
