@@ -40,6 +40,27 @@ struct CookieHead {
     tag: [u8; TAG_LEN],
 }
 
+impl CookieHead {
+    /// Any other version leaves high bits set, which puts the day out of range.
+    fn day(&self) -> u32 {
+        self.version_and_day.get() ^ VERSION_BITS
+    }
+}
+
+/// What an authentic cookie holds.
+pub struct Opened {
+    keys: SessionKeys,
+    /// The head of the first cookie to replace it, if that has the same master key.
+    next_head: Option<CookieHead>,
+}
+
+impl Opened {
+    #[inline]
+    pub fn keys(&self) -> &SessionKeys {
+        &self.keys
+    }
+}
+
 /// The length of a cookie that holds keys for `aead`.
 pub const fn cookie_len(aead: Aead) -> usize {
     size_of::<CookieHead>() + 2 * aead.key_len()
@@ -124,28 +145,33 @@ impl CookieJar {
 
     /// Like `seal`, into room of `cookie_len` bytes.
     #[inline]
-    pub fn seal_into(
-        &mut self,
-        room: &mut [u8],
-        keys: &SessionKeys,
-        now: Stamp<Utc>,
-    ) -> Option<()> {
+    fn seal_into(&mut self, room: &mut [u8], keys: &SessionKeys, now: Stamp<Utc>) -> Option<()> {
         let day = day_of(now);
-        let (head, text) = CookieHead::mut_from_prefix(room).ok()?;
-        let rest = keys.to_server.write(text)?;
-        keys.to_client.write(rest)?;
+        let (head, text) = lay_out(room, keys)?;
         head.version_and_day = U32::new(VERSION_BITS | day);
         head.nonce = self.nonces.next();
         head.tag = self.cipher_for(day)?.encrypt(&[&head.nonce], text);
         Some(())
     }
 
-    /// The keys in `cookie`, unless it has expired or was not made with our secret.
+    /// Makes a fresh cookie with the keys of `opened`, in room of `cookie_len` bytes.
     #[inline]
-    pub fn open(&mut self, cookie: &[u8], now: Stamp<Utc>) -> Option<SessionKeys> {
+    pub fn renew(&mut self, room: &mut [u8], opened: &mut Opened, now: Stamp<Utc>) -> Option<()> {
+        let Some(next_head) = opened.next_head.take() else {
+            return self.seal_into(room, &opened.keys, now);
+        };
+        let (head, text) = lay_out(room, &opened.keys)?;
+        *head = next_head;
+        self.cipher_for(next_head.day())?
+            .encrypt_again(&next_head.tag, text);
+        Some(())
+    }
+
+    /// Returns `None` if `cookie` has expired or was not made with our secret.
+    #[inline]
+    pub fn open(&mut self, cookie: &[u8], now: Stamp<Utc>) -> Option<Opened> {
         let (cookie, encrypted_keys) = CookieHead::ref_from_prefix(cookie).ok()?;
-        // Any other version leaves high bits set, which puts the day out of range.
-        let day = cookie.version_and_day.get() ^ VERSION_BITS;
+        let day = cookie.day();
         let today = day_of(now);
         // Tomorrow counts, since another server with our secret may have passed midnight first.
         let accepted_days = today.saturating_sub(DAYS_KEPT)..=today + 1;
@@ -155,10 +181,30 @@ impl CookieJar {
         let mut room = [0; MAX_KEYS_LEN];
         let keys = room.get_mut(..encrypted_keys.len())?;
         keys.copy_from_slice(encrypted_keys);
-        self.cipher_for(day)?
-            .decrypt(&[&cookie.nonce], keys, &cookie.tag)?;
-        SessionKeys::from_bytes(keys)
+        let nonce = self.nonces.next();
+        let cipher = self.cipher_for(day)?;
+        let tag = cipher.decrypt(&[&cookie.nonce], keys, &cookie.tag, &[&nonce])?;
+        Some(Opened {
+            keys: SessionKeys::from_bytes(keys)?,
+            next_head: (day == today).then_some(CookieHead {
+                nonce,
+                tag,
+                ..*cookie
+            }),
+        })
     }
+}
+
+/// Divides `room` into a cookie's head and its keys, and writes the keys unencrypted.
+#[inline]
+fn lay_out<'a>(
+    room: &'a mut [u8],
+    keys: &SessionKeys,
+) -> Option<(&'a mut CookieHead, &'a mut [u8])> {
+    let (head, text) = CookieHead::mut_from_prefix(room).ok()?;
+    let rest = keys.to_server.write(text)?;
+    keys.to_client.write(rest)?;
+    Some((head, text))
 }
 
 /// Days since 1970.
@@ -186,13 +232,37 @@ mod tests {
             let mut other_server = CookieJar::new(Secret([9; 32]), Nonces::new(77));
             for (day, opens) in [(-2, false), (-1, true), (0, true), (7, true), (8, false)] {
                 let opened = other_server.open(&cookie, midnight(day));
-                assert_eq!(opened == Some(keys), opens, "day {day}");
+                assert_eq!(
+                    opened.is_some_and(|opened| opened.keys == keys),
+                    opens,
+                    "day {day}"
+                );
             }
             for cut in 0..length {
                 assert!(other_server.open(&cookie[..cut], midnight(0)).is_none());
             }
             other_server.use_secret(Secret([8; 32]));
             assert!(other_server.open(&cookie, midnight(0)).is_none());
+        }
+    }
+
+    #[test]
+    fn each_renewed_cookie_is_new_and_lasts_a_week_from_its_own_day() {
+        for aead in Aead::ALL {
+            for day in [-1, 0, 3] {
+                let keys = SessionKeys::example(aead);
+                let mut jar = CookieJar::new(Secret([9; 32]), Nonces::new(0));
+                let mut cookies = vec![jar.seal(&keys, midnight(0)).unwrap()];
+                let mut opened = jar.open(&cookies[0], midnight(day)).unwrap();
+                for _ in 0..3 {
+                    let mut cookie = vec![0; cookie_len(aead)];
+                    jar.renew(&mut cookie, &mut opened, midnight(day)).unwrap();
+                    assert!(jar.open(&cookie, midnight(day + 7)).unwrap().keys == keys);
+                    assert!(jar.open(&cookie, midnight(day + 8)).is_none());
+                    assert!(!cookies.contains(&cookie));
+                    cookies.push(cookie);
+                }
+            }
         }
     }
 }

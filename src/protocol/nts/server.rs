@@ -3,10 +3,10 @@
 
 use std::ops::Range;
 
+use super::MAX_COOKIES;
 use super::aead::{Key, MAX_NONCE_LEN};
-use super::cookie::{CookieJar, cookie_len};
+use super::cookie::{CookieJar, Opened, cookie_len};
 use super::fields::{self, AUTHENTICATOR, COOKIE, MIN_UNIQUE_ID_LEN, PLACEHOLDER, UNIQUE_ID};
-use super::{MAX_COOKIES, SessionKeys};
 use crate::protocol::ntp::HEADER_LEN;
 use crate::protocol::trailer::{self, FIELD_HEADER_LEN, Field, Trailer, field_header};
 use crate::time::{Stamp, Utc};
@@ -22,8 +22,8 @@ pub fn is_nts(trailer: &Trailer<'_>) -> bool {
 pub struct Request {
     /// Where the whole unique identifier field lies in the packet.
     unique_id: Range<usize>,
-    /// The client's keys, if the cookie opened and the authenticator was right.
-    keys: Option<SessionKeys>,
+    /// The cookie, if it opened and the authenticator was right.
+    cookie: Option<Opened>,
     cookies_wanted: usize,
 }
 
@@ -65,11 +65,12 @@ impl Request {
         }
         let mut request = Self {
             unique_id: unique_id.start..unique_id.end(),
-            keys: None,
+            cookie: None,
             cookies_wanted: 1,
         };
-        if let Some(keys) = jar.open(cookie.body, now)
-            && let Some(plaintext) = fields::open(packet, authenticator, &keys.to_server, scratch)
+        if let Some(opened) = jar.open(cookie.body, now)
+            && let Some(plaintext) =
+                fields::open(packet, authenticator, &opened.keys().to_server, scratch)
         {
             if has_others || !plaintext.is_empty() {
                 // RFC 8915 section 5.5: a placeholder counts only if it is as long as the cookie,
@@ -81,7 +82,7 @@ impl Request {
                     .count();
                 request.cookies_wanted = (1 + placeholders).min(MAX_COOKIES);
             }
-            request.keys = Some(keys);
+            request.cookie = Some(opened);
         }
         Some(request)
     }
@@ -90,7 +91,7 @@ impl Request {
     /// request `other_fields` and an authenticator that holds fresh cookies. Returns `None` if they
     /// do not fit.
     pub fn rewrite(
-        &self,
+        &mut self,
         packet: &mut [u8],
         other_fields: &[u8],
         jar: &mut CookieJar,
@@ -101,14 +102,14 @@ impl Request {
         }
         packet.copy_within(self.unique_id.clone(), HEADER_LEN);
         let unique_id_end = HEADER_LEN + self.unique_id.len();
-        let Some(keys) = &self.keys else {
+        let Some(opened) = &mut self.cookie else {
             return Some(Response {
                 length: unique_id_end,
                 seal: None,
             });
         };
 
-        let aead = keys.aead();
+        let aead = opened.keys().aead();
         let authenticator_start = unique_id_end + other_fields.len();
         let cookie_field_len = FIELD_HEADER_LEN + cookie_len(aead);
         let cookies_len = self.cookies_wanted * cookie_field_len;
@@ -119,11 +120,11 @@ impl Request {
         for field in reply[cookies_start..][..cookies_len].chunks_exact_mut(cookie_field_len) {
             let (header, body) = field.split_first_chunk_mut()?;
             *header = field_header(COOKIE, body.len());
-            jar.seal_into(body, keys, now)?;
+            jar.renew(body, opened, now)?;
         }
         let seal = Seal {
             authenticator_start,
-            key: keys.to_client,
+            key: opened.keys().to_client,
             nonce: jar.nonces.next(),
         };
         Some(Response {

@@ -28,7 +28,7 @@ pub fn encrypt(key: &SivKey, headers: &[&[u8]], text: &mut [u8]) -> Block {
     let [mac_key, ctr_key] = split(key);
     let mac_cipher = expand_key(mac_key);
     let ctr_cipher = expand_key(ctr_key);
-    let tag = synthetic_iv(&mac_cipher, None, headers, text);
+    let [tag] = synthetic_ivs(&mac_cipher, None, [headers], text);
     apply_key_stream(&ctr_cipher, &tag, text);
     tag
 }
@@ -40,7 +40,7 @@ pub fn decrypt(key: &SivKey, headers: &[&[u8]], text: &mut [u8], tag: &Block) ->
     if !text.is_empty() {
         apply_key_stream(&expand_key(ctr_key), tag, text);
     }
-    let expected = synthetic_iv(&expand_key(mac_key), None, headers, text);
+    let [expected] = synthetic_ivs(&expand_key(mac_key), None, [headers], text);
     keep_if_authentic(text, tag, &expected)
 }
 
@@ -72,16 +72,30 @@ impl Siv {
 
     /// Like [`encrypt`].
     pub fn encrypt(&self, headers: &[&[u8]], text: &mut [u8]) -> Block {
-        let tag = synthetic_iv(&self.mac_cipher, Some(&self.constants), headers, text);
+        let [tag] = synthetic_ivs(&self.mac_cipher, Some(&self.constants), [headers], text);
         apply_key_stream(&self.ctr_cipher, &tag, text);
         tag
     }
 
-    /// Like [`decrypt`].
-    pub fn decrypt(&self, headers: &[&[u8]], text: &mut [u8], tag: &Block) -> Option<()> {
+    /// Like [`decrypt`]. It also returns the tag that the plaintext has under `next_headers`, which
+    /// costs next to nothing, since most of the work on the two tags is the same.
+    pub fn decrypt(
+        &self,
+        headers: &[&[u8]],
+        text: &mut [u8],
+        tag: &Block,
+        next_headers: &[&[u8]],
+    ) -> Option<Block> {
         apply_key_stream(&self.ctr_cipher, tag, text);
-        let expected = synthetic_iv(&self.mac_cipher, Some(&self.constants), headers, text);
-        keep_if_authentic(text, tag, &expected)
+        let both = [headers, next_headers];
+        let [expected, next] = synthetic_ivs(&self.mac_cipher, Some(&self.constants), both, text);
+        keep_if_authentic(text, tag, &expected)?;
+        Some(next)
+    }
+
+    /// Encrypts a plaintext again, given the tag that `decrypt` returned for that same plaintext.
+    pub fn encrypt_again(&self, tag: &Block, text: &mut [u8]) {
+        apply_key_stream(&self.ctr_cipher, tag, text);
     }
 }
 
@@ -91,20 +105,20 @@ fn split(key: &SivKey) -> &[Block; 2] {
 }
 
 #[inline(always)]
-fn synthetic_iv(
+fn synthetic_ivs<const COUNT: usize>(
     cipher: &Aes128Enc,
     constants: Option<&KeyConstants>,
-    headers: &[&[u8]],
+    header_lists: [&[&[u8]]; COUNT],
     plaintext: &[u8],
-) -> Block {
-    let mut tag = Block::default();
+) -> [Block; COUNT] {
+    let mut tags = [Block::default(); COUNT];
     cipher.encrypt_with_backend(S2v {
         constants,
-        headers,
+        header_lists,
         plaintext,
-        tag: &mut tag,
+        tags: &mut tags,
     });
-    tag
+    tags
 }
 
 #[inline(always)]
@@ -136,19 +150,19 @@ impl BlockCipherEncClosure for &mut KeyConstants {
     }
 }
 
-/// The S2V function of RFC 5297 section 2.4.
-struct S2v<'a> {
+/// The S2V function of RFC 5297 section 2.4, for one plaintext under each of some lists of headers.
+struct S2v<'a, const COUNT: usize> {
     constants: Option<&'a KeyConstants>,
-    headers: &'a [&'a [u8]],
+    header_lists: [&'a [&'a [u8]]; COUNT],
     plaintext: &'a [u8],
-    tag: &'a mut Block,
+    tags: &'a mut [Block; COUNT],
 }
 
-impl BlockSizeUser for S2v<'_> {
+impl<const COUNT: usize> BlockSizeUser for S2v<'_, COUNT> {
     type BlockSize = U16;
 }
 
-impl BlockCipherEncClosure for S2v<'_> {
+impl<const COUNT: usize> BlockCipherEncClosure for S2v<'_, COUNT> {
     #[inline(always)]
     fn call<B: BlockCipherEncBackend<BlockSize = U16>>(self, backend: &B) {
         let constants = match self.constants {
@@ -163,34 +177,38 @@ impl BlockCipherEncClosure for S2v<'_> {
         };
         let (mut text_blocks, rest) = before.as_chunks();
         let mut text_state = [0; BLOCK_LEN];
-        let mut digest = constants.digest_of_zero;
-        for mut header in self.headers.iter().copied() {
-            // Each block of a CMAC waits for the one before, so the plaintext's blocks go through
-            // the cipher's pipeline beside a header's.
-            let mut header_state = [0; BLOCK_LEN];
-            while let Some((header_block, header_rest @ [_, ..])) = header.split_first_chunk()
-                && let Some(text_block) = text_blocks.split_off_first()
-            {
-                header_state = backend.encrypted(xor(header_state, *header_block));
-                text_state = backend.encrypted(xor(text_state, *text_block));
-                header = header_rest;
+        let mut digests = [constants.digest_of_zero; COUNT];
+        for (digest, headers) in digests.iter_mut().zip(self.header_lists) {
+            for mut header in headers.iter().copied() {
+                // Each block of a CMAC waits for the one before, so the plaintext's blocks go
+                // through the cipher's pipeline beside a header's.
+                let mut header_state = [0; BLOCK_LEN];
+                while let Some((header_block, header_rest @ [_, ..])) = header.split_first_chunk()
+                    && let Some(text_block) = text_blocks.split_off_first()
+                {
+                    header_state = backend.encrypted(xor(header_state, *header_block));
+                    text_state = backend.encrypted(xor(text_state, *text_block));
+                    header = header_rest;
+                }
+                *digest = xor(double(*digest), cmac.finish(header_state, header));
             }
-            digest = xor(double(digest), cmac.finish(header_state, header));
         }
         let text_state = cmac.chain(text_state, text_blocks);
-        *self.tag = match last {
-            None => cmac.of(&xor(double(digest), padded(self.plaintext))),
-            Some(last) if rest.is_empty() => cmac.finish(text_state, &xor(*last, digest)),
-            Some(last) => {
-                // The digest goes over the last 16 bytes, which lie across two blocks.
-                let bits = 8 * rest.len();
-                let ending = u128::from_le_bytes(xor(*last, digest));
-                let straddling = little_endian(rest) | ending << bits;
-                let state = cmac.chain(text_state, &[straddling.to_le_bytes()]);
-                let padded_end = ending >> (128 - bits) | 0x80 << bits;
-                cmac.chain(state, &[xor(padded_end.to_le_bytes(), double(subkey))])
-            }
-        };
+        for (tag, digest) in self.tags.iter_mut().zip(digests) {
+            *tag = match last {
+                None => cmac.of(&xor(double(digest), padded(self.plaintext))),
+                Some(last) if rest.is_empty() => cmac.finish(text_state, &xor(*last, digest)),
+                Some(last) => {
+                    // The digest goes over the last 16 bytes, which lie across two blocks.
+                    let bits = 8 * rest.len();
+                    let ending = u128::from_le_bytes(xor(*last, digest));
+                    let straddling = little_endian(rest) | ending << bits;
+                    let state = cmac.chain(text_state, &[straddling.to_le_bytes()]);
+                    let padded_end = ending >> (128 - bits) | 0x80 << bits;
+                    cmac.chain(state, &[xor(padded_end.to_le_bytes(), double(subkey))])
+                }
+            };
+        }
     }
 }
 
@@ -307,9 +325,21 @@ mod tests {
             prop_assert_eq!((&text, &tag[..]), (&expected, &expected_tag[..]));
 
             let forged = (u128::from_be_bytes(tag) ^ (1 << bit)).to_be_bytes();
-            prop_assert_eq!(siv.decrypt(&headers, &mut text.clone(), &forged), None);
-            prop_assert_eq!(siv.decrypt(&headers, &mut text, &tag), Some(()));
+            prop_assert_eq!(
+                siv.decrypt(&headers, &mut text.clone(), &forged, &headers),
+                None
+            );
+            prop_assert_eq!(siv.decrypt(&headers, &mut text, &tag, &headers), Some(tag));
             prop_assert_eq!(&text, &plaintext);
+
+            let other_tag = siv.encrypt(&[&key], &mut text);
+            prop_assert_eq!(
+                siv.decrypt(&[&key], &mut text, &other_tag, &headers),
+                Some(tag)
+            );
+            siv.encrypt_again(&tag, &mut text);
+            prop_assert_eq!(&text, &expected);
+            text.clone_from(&plaintext);
 
             prop_assert_eq!(encrypt(&key, &headers, &mut text), tag);
             prop_assert_eq!(&text, &expected);

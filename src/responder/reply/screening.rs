@@ -73,7 +73,7 @@ impl Responder {
             self.jar.use_secret(secret);
             let now = template.time;
             let scratch = &mut self.nts_scratch;
-            let request = nts::Request::check(packet, &trailer, &mut self.jar, now, scratch)
+            let mut request = nts::Request::check(packet, &trailer, &mut self.jar, now, scratch)
                 .ok_or(Outcome::Malformed)?;
             let response = request
                 .rewrite(packet, other_fields, &mut self.jar, now)
