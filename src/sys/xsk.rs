@@ -15,7 +15,7 @@ use nix::sys::socket::{self, MsgFlags};
 use xsk_rs::config::{BindFlags, FrameSize, LibxdpFlags, QueueSize, SocketConfig, UmemConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
 
-use super::cache::{self, prefetch};
+use super::cache::{LINE_LEN, prefetch, prefetch_address};
 use super::fill_order::FillOrder;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -52,11 +52,10 @@ pub struct XskStatistics {
 pub struct Xsk<const BATCH: usize> {
     receive: RxQueue,
     transmit: TxQueue,
-    fill: FillQueue,
-    /// Kept only in copy mode, since in zero copy it is the NIC that writes the frames.
-    fill_order: Option<FillOrder>,
+    fill: FillRing,
     completed: CompQueue,
     umem: Umem,
+    umem_address: usize,
     is_zero_copy: bool,
     ring_size: u32,
     batch: [FrameDesc; BATCH],
@@ -66,6 +65,26 @@ pub struct Xsk<const BATCH: usize> {
     queued: u64,
     refused: u64,
     spare: Option<Vec<FrameDesc>>,
+}
+
+struct FillRing {
+    queue: FillQueue,
+    /// Kept only in copy mode, since in zero copy it is the NIC that writes the frames.
+    order: Option<FillOrder>,
+}
+
+impl FillRing {
+    /// # Safety
+    ///
+    /// The frames must be this socket's, and be nowhere else.
+    #[inline]
+    unsafe fn produce(&mut self, frames: &[FrameDesc]) {
+        // SAFETY: the caller has promised what the queue asks for.
+        unsafe { self.queue.produce(frames) };
+        if let Some(order) = &mut self.order {
+            order.lend(frames.iter().map(FrameDesc::addr));
+        }
+    }
 }
 
 /// Whether the kernel has AF_XDP (CONFIG_XDP_SOCKETS).
@@ -91,9 +110,12 @@ impl<const BATCH: usize> Xsk<BATCH> {
             .ok_or(io::ErrorKind::InvalidInput)?;
         let ring_size = frame_count.get().next_power_of_two();
         let size = QueueSize::new(ring_size).map_err(cause)?;
+        // The kernel shows a frame as received a moment before it shows it as taken from the fill
+        // ring (`xsk_flush` in net/xdp/xsk.c), so that ring needs room to spare.
+        let fill_size = QueueSize::new(2 * ring_size).map_err(cause)?;
         let config = UmemConfig::builder()
             .frame_size(FrameSize::new(options.frame_size).map_err(cause)?)
-            .fill_queue_size(size)
+            .fill_queue_size(fill_size)
             .comp_queue_size(size)
             .build()
             .map_err(cause)?;
@@ -113,30 +135,26 @@ impl<const BATCH: usize> Xsk<BATCH> {
         // SAFETY: the frames are shared with no other socket, and libxdp loads no program.
         let (transmit, receive, rings) =
             unsafe { Socket::new(config, &umem, &interface.parse()?, queue) }.map_err(cause)?;
-        let (mut fill, completed) =
+        let (fill_queue, completed) =
             rings.ok_or_else(|| io::Error::other("the socket has no fill ring"))?;
-        let mut fill_order = frames.first().filter(|_| !options.zero_copy).map(|first| {
-            // SAFETY: the frame is this socket's, and the kernel does not have it yet.
-            let start = unsafe { umem.data(first) }.contents().as_ptr().addr();
-            FillOrder::new(
-                start - first.addr(),
-                options.frame_size as usize,
-                frames.len(),
-            )
-        });
+        // SAFETY: the frame is this socket's, and the kernel does not have it yet.
+        let first_frame = unsafe { umem.data(&frames[0]) }.contents().as_ptr();
+        let umem_address = first_frame.addr() - frames[0].addr();
+        let order = FillOrder::new(options.frame_size as usize, frames.len());
+        let mut fill = FillRing {
+            queue: fill_queue,
+            order: (!options.zero_copy).then_some(order),
+        };
         let spare = frames.split_off(options.receive_frames as usize);
         // SAFETY: the frames are this socket's, and are nowhere else.
         unsafe { fill.produce(&frames) };
-        if let Some(order) = &mut fill_order {
-            order.lend(&frames);
-        }
         Ok(Self {
             receive,
             transmit,
             fill,
-            fill_order,
             completed,
             umem,
+            umem_address,
             is_zero_copy: options.zero_copy,
             ring_size,
             batch: [FrameDesc::default(); BATCH],
@@ -154,16 +172,25 @@ impl<const BATCH: usize> Xsk<BATCH> {
         if self.held == 0 {
             // SAFETY: the descriptors are overwritten with frames of this socket.
             self.held = unsafe { self.receive.consume(&mut self.batch[..most.min(BATCH)]) };
-            if let Some(order) = &mut self.fill_order
-                && self.held > 0
-            {
-                order.prefetch_after(
-                    &self.batch[..self.held],
-                    self.receive.nb_avail_exact() as usize,
-                );
+            if self.held > 0 {
+                self.prefetch_next_frames();
             }
         }
         self.held
+    }
+
+    #[inline]
+    fn prefetch_next_frames(&mut self) {
+        let Some(order) = &mut self.fill.order else {
+            return;
+        };
+        let bytes_of = |frame: &FrameDesc| frame.addr()..frame.addr() + frame.lengths().data();
+        let received = self.batch[..self.held].iter().map(bytes_of);
+        for packet in order.advance(received, self.receive.nb_avail_exact() as usize) {
+            for offset in packet.step_by(LINE_LEN) {
+                prefetch_address(self.umem_address + offset);
+            }
+        }
     }
 
     /// The frames of the batch in hand, followed by empty slices.
@@ -175,10 +202,7 @@ impl<const BATCH: usize> Xsk<BATCH> {
             let mut data = unsafe { self.umem.data_mut(descriptor) };
             let bytes = data.contents_mut();
             // A plain request lies in two cache lines.
-            for byte in [bytes.first(), bytes.get(cache::LINE_LEN)]
-                .into_iter()
-                .flatten()
-            {
+            for byte in [bytes.first(), bytes.get(LINE_LEN)].into_iter().flatten() {
                 prefetch(byte);
             }
             // SAFETY: the frames are distinct, and stay in the batch while `self` is borrowed.
@@ -211,9 +235,6 @@ impl<const BATCH: usize> Xsk<BATCH> {
         unsafe {
             self.sending += self.transmit.produce(&self.batch[..replies]);
             self.fill.produce(&self.batch[replies..held]);
-        }
-        if let Some(order) = &mut self.fill_order {
-            order.lend(&self.batch[replies..held]);
         }
         self.queued += replies as u64;
     }
@@ -272,9 +293,6 @@ impl<const BATCH: usize> Xsk<BATCH> {
             } else {
                 // SAFETY: the kernel has just given these frames back.
                 unsafe { self.fill.produce(&done[..count]) };
-                if let Some(order) = &mut self.fill_order {
-                    order.lend(&done[..count]);
-                }
             }
         }
     }
@@ -310,7 +328,7 @@ impl<const BATCH: usize> Xsk<BATCH> {
 
     /// Whether the driver found the fill ring empty, and has stopped receiving until it is woken.
     pub fn is_receiver_asleep(&self) -> bool {
-        self.fill.needs_wakeup()
+        self.fill.queue.needs_wakeup()
     }
 
     /// Wakes the driver's receive side. With busy polling, it runs that from this thread.
