@@ -143,8 +143,8 @@ INLINE void count_latency(struct Counts *tally, __u64 nanos)
 /*
  * The monotonic time at which a reply is ready. Reading the clock is a sixth of a request's cost, so
  * while requests come back to back most get a forecast: their arrival, plus a low estimate of the
- * time that this program has lately taken. An early timestamp only looks like path delay. The first
- * request of a burst gets a reading, since those before it were slowed by cold caches.
+ * time that this program has lately taken. An early timestamp only looks like path delay. After a pause
+ * the first back-to-back request gets a reading too, since cold caches made the estimate too high.
  */
 INLINE __u64 departure(struct Counts *tally, __u64 arrival)
 {

@@ -170,8 +170,8 @@ pub fn bad_replies(result: &Value) -> u64 {
     result["invalid"].as_u64().unwrap() + result["unsynchronised"].as_u64().unwrap()
 }
 
-/// The requests of a closed loop that got no good reply. A lost one is not replaced, so the rest of
-/// its run has a lighter load.
+/// The requests of a closed loop that got no good reply. Each changes the number in flight, and so
+/// the load, for the rest of its run.
 pub fn failures(result: &Value) -> u64 {
     bad_replies(result) + result["lost"].as_u64().unwrap()
 }

@@ -56,7 +56,8 @@ impl FrameBatch {
         context: &BatchContext<'_>,
         frames: &mut [&mut [u8]],
     ) {
-        // All are opened first, so that the cache misses for their senders overlap.
+        // All are opened first, so that the cache misses for their senders' counters overlap.
+        // Opening moves a frame's bytes, so its result is kept.
         for ((frame, slot), plain) in frames.iter_mut().zip(&mut self.opened).zip(&self.plain) {
             if plain.is_some() {
                 continue;

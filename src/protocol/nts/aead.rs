@@ -63,8 +63,8 @@ pub enum Key {
     GcmSiv(Aligned<16>),
 }
 
-/// Bytes that the compiler copies in whole blocks. The processor can pass a block that was just
-/// written straight to its next reader, but a read across two writes waits for all earlier work.
+/// Aligned so that copies use whole 16-byte loads and stores. A load that spans two recent stores
+/// defeats the processor's store forwarding, and stalls.
 #[derive(Clone, Copy, PartialEq)]
 #[repr(align(16))]
 pub struct Aligned<const LEN: usize>([u8; LEN]);
@@ -85,6 +85,16 @@ impl Key {
         match bytes.try_into() {
             Ok(key) => Some(Self::Siv(Aligned(key))),
             Err(_) => Some(Self::GcmSiv(Aligned(bytes.try_into().ok()?))),
+        }
+    }
+
+    /// A key whose bytes count up from `first`.
+    #[cfg(any(test, feature = "internals"))]
+    pub fn example(aead: Aead, first: usize) -> Self {
+        let byte = |index| (first + index) as u8;
+        match aead {
+            Aead::AesSivCmac256 => Self::Siv(Aligned(std::array::from_fn(byte))),
+            Aead::Aes128GcmSiv => Self::GcmSiv(Aligned(std::array::from_fn(byte))),
         }
     }
 

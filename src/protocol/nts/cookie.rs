@@ -50,7 +50,8 @@ impl CookieHead {
 /// What an authentic cookie holds.
 pub struct Opened {
     keys: SessionKeys,
-    /// The head of the first cookie to replace it, if that has the same master key.
+    /// The nonce and tag of the first cookie to replace this one, worked out while this one was
+    /// verified. `None` if this one is not today's, and once they have been used.
     next_head: Option<CookieHead>,
 }
 
@@ -154,7 +155,8 @@ impl CookieJar {
         Some(())
     }
 
-    /// Makes a fresh cookie with the keys of `opened`, in room of `cookie_len` bytes.
+    /// Makes a fresh cookie with the keys of `opened`, in room of `cookie_len` bytes. `opened` must
+    /// come from this jar, with the same secret and the same `now`.
     #[inline]
     pub fn renew(&mut self, room: &mut [u8], opened: &mut Opened, now: Stamp<Utc>) -> Option<()> {
         let Some(next_head) = opened.next_head.take() else {
@@ -203,8 +205,8 @@ fn lay_out<'a>(
 ) -> Option<(&'a mut CookieHead, &'a mut [u8])> {
     let (head, text) = CookieHead::mut_from_prefix(room).ok()?;
     let rest = keys.to_server.write(text)?;
-    keys.to_client.write(rest)?;
-    Some((head, text))
+    let spare = keys.to_client.write(rest)?;
+    spare.is_empty().then_some((head, text))
 }
 
 /// Days since 1970.

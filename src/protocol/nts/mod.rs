@@ -71,8 +71,10 @@ impl SessionKeys {
 
     #[cfg(any(test, feature = "internals"))]
     pub fn example(aead: Aead) -> Self {
-        let bytes: Vec<u8> = (0..2 * aead.key_len() as u8).collect();
-        Self::from_bytes(&bytes).unwrap()
+        Self {
+            to_server: Key::example(aead, 0),
+            to_client: Key::example(aead, aead.key_len()),
+        }
     }
 }
 

@@ -77,8 +77,8 @@ impl Siv {
         tag
     }
 
-    /// Like [`decrypt`]. It also returns the tag that the plaintext has under `next_headers`, which
-    /// costs next to nothing, since most of the work on the two tags is the same.
+    /// Like [`decrypt`]. It also returns the tag that the plaintext has under `next_headers`. The
+    /// two tags share the CMAC of all but the plaintext's last block, and the cipher's pipeline.
     pub fn decrypt(
         &self,
         headers: &[&[u8]],
