@@ -79,6 +79,7 @@ pub struct Trailer<'a> {
 impl<'a> Trailer<'a> {
     /// Parses all that follows the header of `packet`. Returns `None` if the header is cut short,
     /// or if any byte after it belongs to neither an extension field nor a MAC.
+    #[inline]
     pub fn of_packet(packet: &'a [u8]) -> Option<Self> {
         // Before version 4 there were no extension fields, and the whole trailer is a MAC.
         let may_have_fields = Flags::of_packet(packet)?.version() == Version::V4;

@@ -116,6 +116,7 @@ impl Key {
 
     /// Makes a ciphertext in place. `buffer` has the plaintext at `Aead::text_offset`, and room for
     /// the tag.
+    #[inline]
     pub fn encrypt(&self, associated_data: &[u8], nonce: &[u8], buffer: &mut [u8]) -> Option<()> {
         match self {
             Self::Siv(Aligned(key)) => {
@@ -131,6 +132,7 @@ impl Key {
     }
 
     /// Decrypts `ciphertext` into `scratch`. Returns `None` if it is not authentic.
+    #[inline]
     pub fn decrypt<'a>(
         &self,
         associated_data: &[u8],

@@ -30,6 +30,7 @@ pub const fn plaintext_offset(aead: Aead) -> usize {
 
 /// Fills in the authenticator that reaches from offset `start` to the end of `packet`, and covers
 /// all that is before it. The plaintext at `plaintext_offset` is encrypted in place.
+#[inline]
 pub fn seal(packet: &mut [u8], start: usize, key: &Key, nonce: &[u8; MAX_NONCE_LEN]) -> Option<()> {
     let nonce = &nonce[..key.aead().nonce_len()];
     let (associated_data, field) = packet.split_at_mut_checked(start)?;
@@ -44,6 +45,7 @@ pub fn seal(packet: &mut [u8], start: usize, key: &Key, nonce: &[u8; MAX_NONCE_L
 
 /// Verifies `packet` against its authenticator field. Returns the encrypted extension fields,
 /// decrypted into `scratch`, or `None` if the field is malformed or the packet is not authentic.
+#[inline]
 pub fn open<'a>(
     packet: &[u8],
     authenticator: Field<'_>,

@@ -24,8 +24,9 @@ type Nonce = [u8; NONCE_LEN];
 /// Encrypts `text` in place, and returns its authentication tag.
 pub fn encrypt(key: &Block, nonce: &Nonce, associated_data: &[u8], text: &mut [u8]) -> Block {
     let keys = MessageKeys::derive(key, nonce);
+    let mut polyval = Polyval::new(&keys.authentication.into());
     let cipher = expand_key(&keys.encryption);
-    let tag = keys.tag(&cipher, associated_data, text);
+    let tag = keys.tag(&mut polyval, &cipher, associated_data, text);
     apply_key_stream(&cipher, &tag, text);
     tag
 }
@@ -39,9 +40,13 @@ pub fn decrypt(
     tag: &Block,
 ) -> Option<()> {
     let keys = MessageKeys::derive(key, nonce);
+    let mut polyval = Polyval::new(&keys.authentication.into());
     let cipher = expand_key(&keys.encryption);
-    apply_key_stream(&cipher, tag, text);
-    let expected = keys.tag(&cipher, associated_data, text);
+    // Most requests have nothing to decrypt.
+    if !text.is_empty() {
+        apply_key_stream(&cipher, tag, text);
+    }
+    let expected = keys.tag(&mut polyval, &cipher, associated_data, text);
     keep_if_authentic(text, tag, &expected)
 }
 
@@ -64,10 +69,17 @@ impl MessageKeys {
         keys
     }
 
-    /// `cipher` has the encryption key.
+    /// `polyval` and `cipher` have the two keys. Set up one after the other, they overlap in the
+    /// processor's pipeline.
     #[inline(always)]
-    fn tag(&self, cipher: &Aes128Enc, associated_data: &[u8], plaintext: &[u8]) -> Block {
-        let hash = hash(&self.authentication, associated_data, plaintext);
+    fn tag(
+        &self,
+        polyval: &mut Polyval,
+        cipher: &Aes128Enc,
+        associated_data: &[u8],
+        plaintext: &[u8],
+    ) -> Block {
+        let hash = hash(polyval, associated_data, plaintext);
         let mut tag = ((hash ^ self.nonce) & !TOP_BIT).to_le_bytes().into();
         cipher.encrypt_block(&mut tag);
         tag.into()
@@ -94,8 +106,7 @@ impl BlockCipherEncClosure for &mut MessageKeys {
 
 /// The POLYVAL of both parts, each padded to whole blocks, and then of their lengths in bits.
 #[inline(always)]
-fn hash(key: &Block, associated_data: &[u8], plaintext: &[u8]) -> u128 {
-    let mut polyval = Polyval::new(key.into());
+fn hash(polyval: &mut Polyval, associated_data: &[u8], plaintext: &[u8]) -> u128 {
     // A whole group of blocks is hashed as quickly as a single one. Zero blocks at the start leave
     // the hash unchanged, so the first group is filled out with them.
     let mut group = polyval::ParBlocks::default();
@@ -120,7 +131,7 @@ fn hash(key: &Block, associated_data: &[u8], plaintext: &[u8]) -> u128 {
     }
     let bits_of = |part: &[u8]| 8 * part.len() as u128;
     push((bits_of(associated_data) | bits_of(plaintext) << u64::BITS).to_le_bytes());
-    u128::from_le_bytes(polyval.finalize().into())
+    u128::from_le_bytes(polyval.finalize_reset().into())
 }
 
 /// Only the first 32 bits of the counter block count, and they wrap.

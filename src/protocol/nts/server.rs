@@ -12,6 +12,7 @@ use crate::protocol::trailer::{self, FIELD_HEADER_LEN, Field, Trailer, field_hea
 use crate::time::{Stamp, Utc};
 
 /// Whether a packet asks for NTS, however badly.
+#[inline]
 pub fn is_nts(trailer: &Trailer<'_>) -> bool {
     trailer
         .fields()
@@ -47,6 +48,7 @@ pub struct Seal {
 impl Request {
     /// Returns `None` unless `packet` has exactly one authenticator, and before it exactly one
     /// unique identifier and one cookie. Its encrypted fields are decrypted into `scratch`.
+    #[inline]
     pub fn check(
         packet: &[u8],
         trailer: &Trailer<'_>,
@@ -90,6 +92,7 @@ impl Request {
     /// Writes the reply's fields over the request's: the unique identifier, and for an authentic
     /// request `other_fields` and an authenticator that holds fresh cookies. Returns `None` if they
     /// do not fit.
+    #[inline]
     pub fn rewrite(
         &mut self,
         packet: &mut [u8],
@@ -100,7 +103,10 @@ impl Request {
         if self.unique_id.end > packet.len() {
             return None;
         }
-        packet.copy_within(self.unique_id.clone(), HEADER_LEN);
+        // Most clients send it first, where the reply has it too.
+        if self.unique_id.start != HEADER_LEN {
+            packet.copy_within(self.unique_id.clone(), HEADER_LEN);
+        }
         let unique_id_end = HEADER_LEN + self.unique_id.len();
         let Some(opened) = &mut self.cookie else {
             return Some(Response {
@@ -115,7 +121,9 @@ impl Request {
         let cookies_len = self.cookies_wanted * cookie_field_len;
         let length = authenticator_start + fields::authenticator_overhead(aead) + cookies_len;
         let reply = packet.get_mut(..length)?;
-        reply[unique_id_end..authenticator_start].copy_from_slice(other_fields);
+        if !other_fields.is_empty() {
+            reply[unique_id_end..authenticator_start].copy_from_slice(other_fields);
+        }
         let cookies_start = authenticator_start + fields::plaintext_offset(aead);
         for field in reply[cookies_start..][..cookies_len].chunks_exact_mut(cookie_field_len) {
             let (header, body) = field.split_first_chunk_mut()?;
@@ -136,6 +144,7 @@ impl Request {
 
 impl Seal {
     /// Encrypts the cookies and authenticates `reply`, which must not change afterwards.
+    #[inline]
     pub fn apply(&self, reply: &mut [u8]) -> Option<()> {
         fields::seal(reply, self.authenticator_start, &self.key, &self.nonce)
     }

@@ -24,16 +24,16 @@ pub type SivKey = [u8; 2 * BLOCK_LEN];
 
 /// Encrypts `text` in place, with a key that is not kept. `headers` are the associated data, with
 /// the nonce last. The synthetic IV that it returns is also the authentication tag.
+#[inline]
 pub fn encrypt(key: &SivKey, headers: &[&[u8]], text: &mut [u8]) -> Block {
     let [mac_key, ctr_key] = split(key);
-    let mac_cipher = expand_key(mac_key);
-    let ctr_cipher = expand_key(ctr_key);
-    let [tag] = synthetic_ivs(&mac_cipher, None, [headers], text);
-    apply_key_stream(&ctr_cipher, &tag, text);
+    let [tag] = synthetic_ivs(&expand_key(mac_key), None, [headers], text);
+    apply_key_stream(&expand_key(ctr_key), &tag, text);
     tag
 }
 
 /// Decrypts `text` in place, or zeroes it and returns `None` if it is not authentic.
+#[inline]
 pub fn decrypt(key: &SivKey, headers: &[&[u8]], text: &mut [u8], tag: &Block) -> Option<()> {
     let [mac_key, ctr_key] = split(key);
     // Most requests have nothing to decrypt.
@@ -79,6 +79,7 @@ impl Siv {
 
     /// Like [`decrypt`]. It also returns the tag that the plaintext has under `next_headers`. The
     /// two tags share the CMAC of all but the plaintext's last block, and the cipher's pipeline.
+    #[inline]
     pub fn decrypt(
         &self,
         headers: &[&[u8]],
@@ -94,6 +95,7 @@ impl Siv {
     }
 
     /// Encrypts a plaintext again, given the tag that `decrypt` returned for that same plaintext.
+    #[inline]
     pub fn encrypt_again(&self, tag: &Block, text: &mut [u8]) {
         apply_key_stream(&self.ctr_cipher, tag, text);
     }
@@ -130,12 +132,17 @@ fn apply_key_stream(cipher: &Aes128Enc, tag: &Block, text: &mut [u8]) {
 }
 
 impl KeyConstants {
+    /// Takes `beside` two blocks further meanwhile, in the pipeline's spare room.
     #[inline(always)]
-    fn new(backend: &impl Backend) -> Self {
-        let cmac = Cmac::new(backend);
+    fn new(backend: &impl Backend, beside: &mut CmacProgress<'_>) -> Self {
+        let encrypted_zero = backend.encrypted([0; BLOCK_LEN]);
+        beside.advance(backend);
+        beside.advance(backend);
+        let cmac_subkey = double(encrypted_zero);
         Self {
-            cmac_subkey: cmac.subkey,
-            digest_of_zero: cmac.of(&[0; BLOCK_LEN]),
+            cmac_subkey,
+            // The zero block is its message's last, so the subkey is added to it.
+            digest_of_zero: backend.encrypted(cmac_subkey),
         }
     }
 }
@@ -146,7 +153,7 @@ impl BlockSizeUser for &mut KeyConstants {
 
 impl BlockCipherEncClosure for &mut KeyConstants {
     fn call<B: BlockCipherEncBackend<BlockSize = U16>>(self, backend: &B) {
-        *self = KeyConstants::new(backend);
+        *self = KeyConstants::new(backend, &mut CmacProgress::new(&[]));
     }
 }
 
@@ -165,9 +172,11 @@ impl<const COUNT: usize> BlockSizeUser for S2v<'_, COUNT> {
 impl<const COUNT: usize> BlockCipherEncClosure for S2v<'_, COUNT> {
     #[inline(always)]
     fn call<B: BlockCipherEncBackend<BlockSize = U16>>(self, backend: &B) {
-        let constants = match self.constants {
-            Some(constants) => *constants,
-            None => KeyConstants::new(backend),
+        let mut first_header = self.header_lists[0].first().copied().map(CmacProgress::new);
+        let constants = match (self.constants, &mut first_header) {
+            (Some(constants), _) => *constants,
+            (None, Some(header)) => KeyConstants::new(backend, header),
+            (None, None) => KeyConstants::new(backend, &mut CmacProgress::new(&[])),
         };
         let subkey = constants.cmac_subkey;
         let cmac = Cmac { backend, subkey };
@@ -179,18 +188,17 @@ impl<const COUNT: usize> BlockCipherEncClosure for S2v<'_, COUNT> {
         let mut text_state = [0; BLOCK_LEN];
         let mut digests = [constants.digest_of_zero; COUNT];
         for (digest, headers) in digests.iter_mut().zip(self.header_lists) {
-            for mut header in headers.iter().copied() {
+            for header in headers {
+                let mut header = first_header.take().unwrap_or(CmacProgress::new(header));
                 // Each block of a CMAC waits for the one before, so the plaintext's blocks go
                 // through the cipher's pipeline beside a header's.
-                let mut header_state = [0; BLOCK_LEN];
-                while let Some((header_block, header_rest @ [_, ..])) = header.split_first_chunk()
-                    && let Some(text_block) = text_blocks.split_off_first()
+                while let [text_block, later @ ..] = text_blocks
+                    && header.advance(backend)
                 {
-                    header_state = backend.encrypted(xor(header_state, *header_block));
                     text_state = backend.encrypted(xor(text_state, *text_block));
-                    header = header_rest;
+                    text_blocks = later;
                 }
-                *digest = xor(double(*digest), cmac.finish(header_state, header));
+                *digest = xor(double(*digest), cmac.finish(header.state, header.rest));
             }
         }
         let text_state = cmac.chain(text_state, text_blocks);
@@ -212,6 +220,33 @@ impl<const COUNT: usize> BlockCipherEncClosure for S2v<'_, COUNT> {
     }
 }
 
+/// A CMAC that is part of the way through its message.
+struct CmacProgress<'a> {
+    state: Block,
+    rest: &'a [u8],
+}
+
+impl<'a> CmacProgress<'a> {
+    #[inline(always)]
+    fn new(message: &'a [u8]) -> Self {
+        Self {
+            state: [0; BLOCK_LEN],
+            rest: message,
+        }
+    }
+
+    /// Takes in one more block, or returns false at the last one, which needs the subkey.
+    #[inline(always)]
+    fn advance(&mut self, backend: &impl Backend) -> bool {
+        let Some((block, rest @ [_, ..])) = self.rest.split_first_chunk() else {
+            return false;
+        };
+        self.state = backend.encrypted(xor(self.state, *block));
+        self.rest = rest;
+        true
+    }
+}
+
 /// AES-CMAC (RFC 4493).
 struct Cmac<'a, B> {
     backend: &'a B,
@@ -219,13 +254,7 @@ struct Cmac<'a, B> {
     subkey: Block,
 }
 
-impl<'a, B: Backend> Cmac<'a, B> {
-    #[inline(always)]
-    fn new(backend: &'a B) -> Self {
-        let subkey = double(backend.encrypted([0; BLOCK_LEN]));
-        Self { backend, subkey }
-    }
-
+impl<B: Backend> Cmac<'_, B> {
     #[inline(always)]
     fn of(&self, message: &[u8]) -> Block {
         self.finish([0; BLOCK_LEN], message)
