@@ -4,6 +4,7 @@ use crate::contenders::{
     CHRONY, CHRONY_NTS, Contender, ECHO, KERNEL_ECHO, Kind, Load, Running, TOCKD_KERNEL,
     TOCKD_MODES, TOCKD_NTS, TOCKD_SOCKETS, TOCKD_XDP, failures, peak_megabytes,
 };
+use crate::median;
 use crate::support::host::{CLIENT, SERVER};
 use crate::support::server::number_at;
 
@@ -12,6 +13,7 @@ use crate::support::server::number_at;
 const STARTS: usize = 4;
 /// The machine's speed changes from second to second, so the servers take many short turns.
 const TURNS_PER_START: usize = 6;
+const STRAIN_TURNS: usize = 5;
 const CLOSED_LOOP: &str = "--interface eth0 --closed-loop 64 --duration 0.5";
 
 #[derive(Default)]
@@ -102,17 +104,20 @@ fn strain() {
             .ip(&format!("route add 10.0.0.0/8 via {CLIENT}"));
         let rate = |from: &str, in_flight: u32| {
             let line = format!(
-                "taskset -c 0 tockd-load {SERVER} --json --interface eth0 --duration 3 \
+                "taskset -c 0 tockd-load {SERVER} --json --interface eth0 --duration 0.7 \
                  --from {from} --closed-loop {in_flight}"
             );
-            server.client.run(&line).json()["replies_per_second"]
-                .as_f64()
-                .unwrap()
+            number_at(&server.client.run(&line).json(), "/replies_per_second")
         };
-        let usual = rate("10.0.0.0/12", 64);
+        let usual_rate = || rate("10.0.0.0/12", 64);
+        usual_rate();
         let memory = peak_megabytes(&server.process);
-        let crowded = rate("10.0.0.0/8", 64) / usual;
-        let swamped = rate("10.0.0.0/12", 4096) / usual;
+        let against_usual = |from, in_flight| {
+            let ratios = (0..STRAIN_TURNS).map(|_| rate(from, in_flight) / usual_rate());
+            median(ratios.collect())
+        };
+        let crowded = against_usual("10.0.0.0/8", 64);
+        let swamped = against_usual("10.0.0.0/12", 4096);
         println!(
             "| {} | {crowded:.2} | {swamped:.2} | {:.1} MB |",
             contender.name,
