@@ -37,7 +37,7 @@ const COMPARISONS: [Comparison; 5] = [
     Comparison {
         subject: TOCKD_XDP.under("tockd, AF_XDP, NTS with GCM-SIV", Load::Nts(30)),
         baseline: TOCKD_NTS,
-        rounds: 8,
+        rounds: 24,
     },
     // A server against itself shows the method's own error.
     Comparison {
