@@ -148,7 +148,7 @@ impl Timekeeping {
     }
 
     fn read_host_clock(&mut self) {
-        let now = clock::read();
+        let now = clock::read_after_waking();
         self.last_host_read = now.raw;
         self.handle(now.raw, Event::System(now.real));
         let read_error = now.uncertainty_nanos as f64 * 1e-9;

@@ -45,6 +45,19 @@ pub fn read() -> Clocks {
     best
 }
 
+/// Like [`read`], for a thread that has just woken. Its first reading stalls on cold caches, which
+/// can skew one clock against another by a few hundred nanoseconds, so the quickest of several is
+/// kept.
+pub fn read_after_waking() -> Clocks {
+    // A call through an opaque pointer runs the same, warmed instructions each time.
+    let read: fn() -> Clocks = std::hint::black_box(read);
+    let mut best = read();
+    for _ in 0..MAX_RETRIES {
+        best = std::cmp::min_by_key(best, read(), |clocks| clocks.uncertainty_nanos);
+    }
+    best
+}
+
 #[inline]
 fn read_once() -> Clocks {
     let before = raw();

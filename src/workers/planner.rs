@@ -41,12 +41,12 @@ pub fn spawn(
     let hash_keys = context.shared.hash_keys();
     let mut snapshot = context.snapshot.clone();
     let run = move || {
-        let mut last = clock::read();
+        let mut last = clock::read_after_waking();
         let mut distrusted_until = last.raw;
         loop {
             std::thread::sleep(Duration::from_secs_f64(SPAN / PLANS_PER_SPAN));
             heartbeat.beat();
-            let now = clock::read();
+            let now = clock::read_after_waking();
             let mono_gain = now.raw.since(last.raw) / now.mono.since(last.mono) - 1.0;
             let reading_error = (now.uncertainty_nanos + last.uncertainty_nanos) as f64
                 / now.mono.nanos_since(last.mono) as f64;
